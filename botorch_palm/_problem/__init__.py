@@ -1,0 +1,1 @@
+"""The optimisation problem as plain float64 tensors."""

@@ -1,0 +1,65 @@
+"""A batch of boxes."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import torch
+from torch import Tensor
+
+from botorch_palm._problem.rounding import gamma
+
+
+@dataclass(frozen=True)
+class Boxes:
+    """`B` boxes in `d` columns.
+
+    Bounds describe a point of a box as `center + half_width * s`, with `s` in the unit
+    cube `[-1, 1]^d`.
+
+    Attributes:
+        lower: `B x d`.
+        upper: `B x d`.
+        case: `B` integers: which row of the function's weights applies in each box.
+    """
+
+    lower: Tensor
+    upper: Tensor
+    case: Tensor
+
+    def __len__(self) -> int:
+        return self.lower.shape[0]
+
+    def __getitem__(self, rows: Tensor | slice) -> Boxes:
+        return Boxes(self.lower[rows], self.upper[rows], self.case[rows])
+
+    @cached_property
+    def center(self) -> Tensor:
+        return torch.add(self.lower / 2, self.upper, alpha=0.5)
+
+    @cached_property
+    def half_width(self) -> Tensor:
+        """Rounded up, so that the unit cube covers the box."""
+        reach = torch.maximum(self.upper - self.center, self.center - self.lower)
+        return reach.mul_(1 + gamma(2))
+
+    def point(self, s: Tensor) -> Tensor:
+        """Return each box's point at unit-cube coordinates `s`."""
+        return self.center.addcmul(self.half_width, s).clamp_(self.lower, self.upper)
+
+
+@dataclass(frozen=True)
+class Assessment:
+    """What a method has learnt about `B` boxes, given a level to beat.
+
+    Attributes:
+        boxes: The boxes, perhaps trimmed. No feasible point that was trimmed away lies
+            below the level.
+        bound: `B` lower bounds on the feasible points that remain, or `-inf`.
+        points: `B x d` promising points.
+    """
+
+    boxes: Boxes
+    bound: Tensor
+    points: Tensor

@@ -1,0 +1,173 @@
+"""A sum of kernel sums, in the form that the search evaluates and bounds."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+from functools import cached_property, reduce
+
+import torch
+from torch import Tensor
+
+from botorch_palm._problem.boxes import Boxes
+from botorch_palm._problem.factor import Factor
+from botorch_palm._problem.rounding import accurate_sum, gamma
+
+_BLOCK_ENTRIES = 2**17
+
+
+@dataclass(frozen=True)
+class Part:
+    """`sum_i weights[case, i] * product_f factor_f(x)_i`.
+
+    Attributes:
+        factors: Usually one; several for a product that is not itself one kernel.
+        weights: `cases x N`, or `1 x N` for all. No weight before `num_negative` is
+            positive, and no later one is negative.
+        num_negative: Where the signs change.
+        size: The largest sum of absolute weights of a case.
+        noise: Bounds the rounding error of the part's value, when it is computed from
+            `Factor.sq_dist` and `accurate_sum`.
+    """
+
+    factors: tuple[Factor, ...]
+    weights: Tensor
+    num_negative: int
+    size: float
+    noise: float
+
+    @classmethod
+    def build(cls, factors: tuple[Factor, ...], weights: Tensor, width: int) -> Part:
+        """Order the terms by sign. One whose sign depends on the case appears twice.
+
+        Args:
+            factors: The kernels.
+            weights: `cases x N`, not all zero.
+            width: The most columns that a factor had before any were fixed.
+        """
+        negative = (weights < 0).any(0).nonzero()[:, 0]
+        positive = (weights > 0).any(0).nonzero()[:, 0]
+        order = torch.cat([negative, positive])
+        signed = [weights[:, negative].clamp(max=0), weights[:, positive].clamp(min=0)]
+        size = float(weights.abs().sum(-1).max()) * (1 + gamma(len(order)))
+        return cls(
+            factors=tuple(factor.take(order) for factor in factors),
+            weights=torch.cat(signed, -1),
+            num_negative=len(negative),
+            size=size,
+            # Per factor: `width + 4` roundings in the distance, 8 in the profile, and
+            # a share of those in the weight and the sum.
+            noise=gamma(len(factors) * (width + 14)) * size,
+        )
+
+    def __len__(self) -> int:
+        return self.weights.shape[1]
+
+    @staticmethod
+    def per_box(per_case: Tensor, case: Tensor) -> Tensor:
+        """Return each box's row, or the one row that all cases share."""
+        return per_case if per_case.shape[0] == 1 else per_case[case]
+
+    def weights_of(self, case: Tensor) -> Tensor:
+        """Return weights that broadcast to `B x N`."""
+        return self.per_box(self.weights, case)
+
+    def value(self, x: Tensor, case: Tensor) -> Tensor:
+        kernels = (f.profile(f.sq_dist(f.select(x))) for f in self.factors)
+        terms = reduce(torch.mul, kernels).mul_(self.weights_of(case))
+        return accurate_sum(terms, self.size)
+
+    def value_and_gradient(self, x: Tensor, case: Tensor) -> tuple[Tensor, Tensor]:
+        """Return `n` values and `n x d` gradients. A cusp's gradient counts as zero."""
+        terms, rates = self.weights_of(case), []
+        for factor in self.factors:
+            sq_dist = factor.sq_dist(factor.select(x))
+            value, slope = factor.profile.derivatives(sq_dist, 1)
+            terms = terms * value
+            rates.append(slope.div_(value).nan_to_num_(neginf=0.0))
+        gradient = torch.zeros_like(x)
+        for factor, rate in zip(self.factors, rates, strict=True):
+            pull = rate.mul_(terms)
+            scaled = (factor.select(x) - factor.origin) / factor.lengthscale
+            moment = scaled.mul_(pull.sum(-1, keepdim=True)) - pull @ factor.scaled
+            moment = moment.div_(factor.lengthscale).mul_(2)
+            if len(factor.columns) == x.shape[-1]:
+                gradient += moment
+            else:
+                gradient[:, list(factor.columns)] += moment
+        return terms.sum(-1), gradient
+
+
+@dataclass(frozen=True)
+class Function:
+    """`offset[case] + slope · x + sum of parts`.
+
+    A case is one of the boxes that a search starts from. Each has its own setting of
+    the columns that only rescale weights, such as a task or a category.
+
+    Attributes:
+        dim: `d`.
+        offset: `cases`.
+        slope: `d`, or `None` for zero.
+        parts: The kernel sums.
+        error: Bounds how far the rounding in building this function has moved it from
+            the mean that it stands for.
+    """
+
+    dim: int
+    offset: Tensor
+    slope: Tensor | None
+    parts: tuple[Part, ...]
+    error: float
+
+    @cached_property
+    def num_terms(self) -> int:
+        return sum(len(part) * len(part.factors) for part in self.parts)
+
+    @cached_property
+    def noise(self) -> float:
+        """The margin that no box is small enough to remove."""
+        return self.error + sum(part.noise for part in self.parts)
+
+    @cached_property
+    def precisions(self) -> Tensor:
+        """`parts x d` inverse squared lengthscales; zero where a part ignores a column."""
+        precisions = self.offset.new_zeros(len(self.parts), self.dim)
+        for row, part in zip(precisions, self.parts, strict=True):
+            for factor in part.factors:
+                row[list(factor.columns)] += factor.lengthscale**-2
+        return precisions
+
+    def magnitude(self, boxes: Boxes) -> float:
+        """Bound the function's absolute value on the boxes, as `0 <= κ <= 1`."""
+        total = float(self.offset.abs().max()) + sum(p.size for p in self.parts)
+        if self.slope is not None:
+            reach = torch.maximum(boxes.lower.abs(), boxes.upper.abs())
+            total += float((reach @ self.slope.abs()).max())
+        count = len(self.parts) + boxes.lower.shape[1] + 2
+        return math.nextafter((total + self.noise) * (1 + gamma(count)), math.inf)
+
+    def value(self, x: Tensor, case: Tensor) -> Tensor:
+        """Evaluate `n x d` points, each in its own case."""
+        step = max(2, _BLOCK_ENTRIES // max(1, self.num_terms))
+        if x.shape[0] > step:
+            return torch.cat(list(map(self.value, x.split(step), case.split(step))))
+        total = self._affine(x, case)
+        for part in self.parts:
+            total += part.value(x, case)
+        return total
+
+    def value_and_gradient(self, x: Tensor, case: Tensor) -> tuple[Tensor, Tensor]:
+        total = self._affine(x, case)
+        gradient = torch.zeros_like(x)
+        if self.slope is not None:
+            gradient += self.slope
+        for part in self.parts:
+            part_value, part_gradient = part.value_and_gradient(x, case)
+            total += part_value
+            gradient += part_gradient
+        return total, gradient
+
+    def _affine(self, x: Tensor, case: Tensor) -> Tensor:
+        offset = self.offset.index_select(0, case)
+        return offset if self.slope is None else offset.addmv_(x, self.slope)

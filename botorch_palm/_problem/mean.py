@@ -1,0 +1,161 @@
+"""A posterior mean in the user's units, before a search space is chosen."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor
+
+from botorch_palm._problem.factor import Factor
+from botorch_palm._problem.warping import Warping
+
+_BLOCK_ENTRIES = 2**20
+
+
+@dataclass(frozen=True)
+class Switch:
+    """A multiplier of weights that is known only by its values, like a task kernel.
+
+    Attributes:
+        name: What to call it in an error message.
+        columns: The columns that it sees. A search must fix or enumerate them.
+        multiplier: From `n x d` points in the user's units to `n x N` or `n x 1`.
+        foreign: Whether it is a switch only for want of a bound, like a periodic kernel.
+    """
+
+    name: str
+    columns: tuple[int, ...]
+    multiplier: Callable[[Tensor], Tensor]
+    foreign: bool = False
+
+    @property
+    def refusal(self) -> str:
+        advice = (
+            f"Give columns {list(self.columns)} in fixed_features, fixed_features_list, "
+            "cat_dims or discrete_dims."
+        )
+        if self.foreign:
+            advice = "RBF and Matérn kernels can be bounded, and their sums and products."
+        return f"{self.name} is not supported on columns that vary continuously. {advice}"
+
+
+@dataclass(frozen=True)
+class Term:
+    """`sum_i weights_i * product of switches(x)_i * product of factors(x)_i`.
+
+    Attributes:
+        weights: `N`.
+        factors: Kernels, on columns that have been through `warpings`.
+        switches: Multipliers, on raw columns.
+        warpings: The monotone map of each column that a factor sees.
+    """
+
+    weights: Tensor
+    factors: tuple[Factor, ...] = ()
+    switches: tuple[Switch, ...] = ()
+    warpings: tuple[tuple[int, Warping], ...] = ()
+
+    def weights_at(self, x: Tensor) -> Tensor:
+        """Return the `n x N` weights at `n x d` points, or `1 x N` if they are equal."""
+        weights = self.weights[None]
+        for switch in self.switches:
+            weights = weights * switch.multiplier(x)
+        return weights
+
+    def summands(self, x: Tensor) -> Tensor:
+        """Return the `n x N` numbers whose row sums are the term's values."""
+        summands = self.weights_at(x).expand(x.shape[0], -1)
+        warped = warp(x, self.warpings)
+        for factor in self.factors:
+            summands = summands * factor.profile(factor.sq_dist(factor.select(warped)))
+        return summands
+
+
+@dataclass(frozen=True)
+class Ramp:
+    """`slope * warping(x[column])`: one column's share of a linear prior mean."""
+
+    column: int
+    slope: float
+    warping: Warping
+
+
+@dataclass(frozen=True)
+class Mean:
+    """`offset + sum of ramps + sum of terms`.
+
+    Attributes:
+        dim: The number of input columns.
+        offset: The constant.
+        terms: The kernel sums.
+        ramps: The linear part.
+        scale: The outcome's typical variation, or zero if there is none to go by.
+        dtype: The model's own precision, in which results are given.
+        device: Where its tensors are.
+    """
+
+    dim: int
+    offset: float
+    terms: tuple[Term, ...]
+    ramps: tuple[Ramp, ...]
+    scale: float
+    dtype: torch.dtype
+    device: torch.device
+
+    def __call__(self, x: Tensor) -> Tensor:
+        """Evaluate `n x d` float64 points."""
+        longest = max((len(term.weights) for term in self.terms), default=1)
+        step = max(2, _BLOCK_ENTRIES // longest)
+        if x.shape[0] > step:
+            return torch.cat([self(block) for block in x.split(step)])
+        total = x.new_zeros(x.shape[0])
+        for term in self.terms:
+            total += term.summands(x).sum(-1)
+        for ramp in self.ramps:
+            total += ramp.slope * ramp.warping.forward(x[:, ramp.column])
+        return total + self.offset
+
+    @property
+    def switches(self) -> list[Switch]:
+        return [switch for term in self.terms for switch in term.switches]
+
+    @property
+    def warpings(self) -> set[tuple[int, Warping]]:
+        """Every column that a factor or ramp sees, with each map it is seen through."""
+        of_terms = {pair for term in self.terms for pair in term.warpings}
+        return of_terms | {(ramp.column, ramp.warping) for ramp in self.ramps}
+
+    def rescaled(self, multiplier: float, shift: float = 0.0) -> Mean:
+        """Return `multiplier * self + shift`."""
+        return replace(
+            self,
+            offset=multiplier * self.offset + shift,
+            terms=tuple(replace(t, weights=t.weights * multiplier) for t in self.terms),
+            ramps=tuple(replace(r, slope=r.slope * multiplier) for r in self.ramps),
+            scale=abs(multiplier) * self.scale,
+        )
+
+
+def combine(
+    means: Sequence[Mean], weights: Sequence[float], shift: float = 0.0
+) -> Mean:
+    """Return `shift + sum_j weights_j * means_j`, with scales added in quadrature."""
+    used = [mean.rescaled(w) for mean, w in zip(means, weights, strict=True) if w != 0]
+    return replace(
+        means[0],
+        offset=shift + sum(mean.offset for mean in used),
+        terms=tuple(term for mean in used for term in mean.terms),
+        ramps=tuple(ramp for mean in used for ramp in mean.ramps),
+        scale=sum(mean.scale**2 for mean in used) ** 0.5,
+    )
+
+
+def warp(x: Tensor, warpings: Iterable[tuple[int, Warping]]) -> Tensor:
+    """Apply each column's map to `... x d` points."""
+    nonlinear = [(column, warping) for column, warping in warpings if warping.steps]
+    warped = x.clone() if nonlinear else x
+    for column, warping in nonlinear:
+        warped[..., column] = warping.forward(x[..., column])
+    return warped
