@@ -1,0 +1,1 @@
+"""A batch of boxes in, valid lower bounds out."""

@@ -1,0 +1,121 @@
+"""The default method's bound: climb the ladder with the boxes that survive."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from botorch_palm._bounding.ladder import Ladder
+from botorch_palm._bounding.lagrangian import lagrangian
+from botorch_palm._bounding.minimization import negative_range, separate
+from botorch_palm._problem.boxes import Assessment, Boxes
+from botorch_palm._problem.problem import Problem
+from botorch_palm._problem.rounding import round_down, round_up
+
+TUNE = dict(chunk=2**17, credit=0.1, best=0.25, pause=8)
+_CHUNK_ENTRIES = 2**17
+_MIN_CREDIT = 0.1
+_MAX_PAUSE = 8
+
+
+@dataclass
+class _Schedule:
+    """Rests a rung that does not pay, for longer each time.
+
+    It counts boxes and never reads a clock, so a search can be repeated exactly.
+    """
+
+    wait: int = 0
+    pause: int = 1
+
+    def record(self, credit: float) -> None:
+        if credit >= TUNE['credit']:
+            self.pause = 1
+        else:
+            self.wait, self.pause = self.pause, min(2 * self.pause, TUNE['pause'])
+
+
+class Relaxation:
+    """Bounds a problem on batches of boxes, and trims what cannot beat a level."""
+
+    def __init__(self, problem: Problem) -> None:
+        self._linear = problem.domain.linear
+        self._objective = Ladder(problem.objective)
+        self._constraints = [Ladder(function) for function in problem.constraints]
+        self.reset_schedule()
+        longest = max((len(p) for f in problem.functions for p in f.parts), default=1)
+        self._chunk = max(16, TUNE['chunk'] // longest)
+
+    def reset_schedule(self) -> None:
+        rungs = max(map(len, [self._objective, *self._constraints]))
+        self._schedules = [_Schedule() for _ in range(rungs)]
+
+    def assess(self, boxes: Boxes, level: float) -> Assessment:
+        lower, upper = boxes.lower.clone(), boxes.upper.clone()
+        points = boxes.center.clone()
+        bound = torch.full_like(lower[:, 0], -torch.inf)
+        winner = torch.full_like(boxes.case, -1)
+        tried = {}
+        for rung, rows in self._plan(boxes):
+            rows = (rows & (bound < level)).nonzero()[:, 0]
+            if len(rows) == 0:
+                continue
+            tried[rung] = len(rows)
+            for chunk in rows.tensor_split(-(-len(rows) // self._chunk)):
+                some = Boxes(lower[chunk], upper[chunk], boxes.case[chunk])
+                result = self._climb(rung, some, level)
+                lower[chunk], upper[chunk] = result.boxes.lower, result.boxes.upper
+                better = result.bound > bound[chunk]
+                chunk = chunk[better]
+                bound[chunk], points[chunk] = result.bound[better], result.points[better]
+                winner[chunk] = rung
+        # Closing a box counts in full, and giving an open one its best bound in part.
+        worth = (bound >= level).double().clamp_(min=TUNE['best'])
+        credits = (winner + 1).bincount(worth, len(self._schedules) + 1)[1:].tolist()
+        for rung, count in tried.items():
+            self._schedules[rung].record(credits[rung] / count)
+        return Assessment(Boxes(lower, upper, boxes.case), bound, points.clamp_(lower, upper))
+
+    def _plan(self, boxes: Boxes) -> list[tuple[int, Tensor]]:
+        """Choose the rungs to use now, each with the boxes that suit it."""
+        plan, covered = [], torch.zeros_like(boxes.case, dtype=torch.bool)
+        for rung, schedule in reversed(list(enumerate(self._schedules))):
+            if schedule.wait:
+                schedule.wait -= 1
+                if rung == 1:  # The tangent bound takes what no other rung will see.
+                    plan.append((rung, ~covered))
+                continue
+            rows = self._objective.worthwhile(rung, boxes)
+            for ladder in self._constraints:
+                rows |= ladder.worthwhile(rung, boxes)
+            covered |= rows
+            plan.append((rung, rows))
+        return plan[::-1]
+
+    def _climb(self, rung: int, boxes: Boxes, level: float) -> Assessment:
+        """Bound the boxes with one rung. Whatever is not finite proves nothing."""
+        quadratic = self._objective.cut(rung, boxes, level)
+        cuts = [ladder.cut(rung, boxes, 0.0) for ladder in self._constraints]
+        if cuts or self._linear is not None:
+            quadratic = lagrangian(quadratic, cuts, self._linear, boxes)
+        separable, point = separate(quadratic)
+        lowest, limits = negative_range(separable)
+        if self._objective.is_damped(rung):
+            lowest.clamp_(max=0)
+        bound = round_down(lowest + level)
+        bound = torch.where(lowest >= 0, bound.clamp(min=level), bound)
+        for cut in cuts:
+            violation, cut_limits = negative_range(separate(cut)[0])
+            bound.masked_fill_(violation > 0, torch.inf)
+            limits = torch.minimum(limits, cut_limits)
+        reach = limits * boxes.half_width
+        trimmed = Boxes(
+            torch.maximum(boxes.lower, round_down(boxes.center - reach[0])),
+            torch.minimum(boxes.upper, round_up(boxes.center + reach[1])),
+            boxes.case,
+        )
+        empty = (trimmed.lower > trimmed.upper).any(-1)
+        bound = torch.where(empty, bound.clamp(min=level), bound)
+        return Assessment(trimmed, bound, boxes.point(point.nan_to_num_(0.0)))
