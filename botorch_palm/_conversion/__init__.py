@@ -1,0 +1,1 @@
+"""From BoTorch models to means. Nothing else knows GPyTorch's internals."""

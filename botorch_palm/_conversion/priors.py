@@ -1,0 +1,102 @@
+"""Prior means and outcome transforms: what surrounds the kernel sum."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+from botorch.exceptions import UnsupportedError
+from botorch.models.transforms import outcome
+from gpytorch import means
+from torch import Tensor
+
+from botorch_palm._conversion.features import Monotone
+from botorch_palm._conversion.members import pick
+from botorch_palm._conversion.view import View
+from botorch_palm._problem.mean import Mean, Ramp, Switch, Term
+
+_CONSTANT = (means.ZeroMean, means.ConstantMean)
+
+
+def with_prior(mean: Mean, prior: Any, view: View) -> Mean:
+    """Add a GPyTorch prior mean."""
+    kind = type(prior)
+    if kind in _CONSTANT:
+        return replace(mean, offset=_constant(prior, view.member))
+    if kind is means.LinearMean:
+        return _with_linear_prior(mean, prior, view)
+    if kind is means.MultitaskMean and view.tasks is not None:
+        others = [base for base in prior.base_means if type(base) not in _CONSTANT]
+        if not others:
+            constants = [_constant(base, view.member) for base in prior.base_means]
+            values = partial(_task_values, constants, view)
+            switch = Switch("MultitaskMean", view.columns_of([view.tasks.column]), values)
+            return _plus_switch(mean, switch, view)
+        kind = type(others[0])
+    raise UnsupportedError(
+        f"The prior mean {kind.__name__} is not supported here. Use ZeroMean, "
+        "ConstantMean or, outside a multi-task model, LinearMean."
+    )
+
+
+def _constant(prior: Any, member: int) -> float:
+    return 0.0 if type(prior) is means.ZeroMean else float(pick(prior.constant, member, 0))
+
+
+def _with_linear_prior(mean: Mean, prior: Any, view: View) -> Mean:
+    offset = 0.0 if prior.bias is None else float(pick(prior.bias, view.member, 0))
+    slopes, ramps = pick(prior.weights, view.member, 2)[:, 0].tolist(), []
+    for slope, feature in zip(slopes, view.features, strict=True):
+        if not isinstance(feature, Monotone):
+            raise UnsupportedError(f"LinearMean on {feature.name} is not supported.")
+        slope /= feature.affine.coefficient
+        offset -= slope * feature.affine.offset
+        ramps.append(Ramp(feature.column, slope, feature.warping))
+    return replace(mean, offset=offset, ramps=tuple(ramps))
+
+
+def _task_values(values: list[float], view: View, x: Tensor) -> Tensor:
+    assert view.tasks is not None
+    rows = view.indexed(view.run(x))[:, view.tasks.column, None].long()
+    return x.new_tensor(values)[rows]
+
+
+def _plus_switch(mean: Mean, switch: Switch, view: View) -> Mean:
+    term = Term(view.own_centers.new_ones(1), switches=(switch,))
+    return replace(mean, terms=(*mean.terms, term))
+
+
+def untransformed(mean: Mean, transform: Any, view: View) -> Mean:
+    """Undo an outcome transform."""
+    kind = type(transform)
+    if transform is None:
+        return mean
+    if kind is outcome.ChainedOutcomeTransform:
+        for link in reversed(transform.values()):
+            mean = untransformed(mean, link, view)
+        return mean
+    if kind is outcome.Standardize and transform._outputs is None:
+        stdv, shift = (pick(t, view.member, 0) for t in (transform.stdvs, transform.means))
+        return mean.rescaled(float(stdv), float(shift))
+    if kind is outcome.StratifiedStandardize and not mean.ramps:
+        columns = view.columns_of([transform._stratification_idx])
+        shifts, stdvs = (
+            Switch(kind.__name__, columns, partial(_stratum, transform, view, which))
+            for which in (0, 1)
+        )
+        terms = [*mean.terms, Term(view.own_centers.new_tensor([mean.offset]))]
+        scaled = tuple(replace(t, switches=(*t.switches, stdvs)) for t in terms)
+        scale = mean.scale * float(transform.stdvs.min())
+        mean = replace(mean, offset=0.0, terms=scaled, scale=scale)
+        return _plus_switch(mean, shifts, view)
+    raise UnsupportedError(
+        f"The outcome transform {kind.__name__} is not supported, because the mean after "
+        "it is not a sum of kernels. Transform the targets yourself and use Standardize."
+    )
+
+
+def _stratum(transform: Any, view: View, which: int, x: Tensor) -> Tensor:
+    """Return the `n x 1` means (`which` is 0) or standard deviations (1)."""
+    moments = transform._get_per_input_means_stdvs(view.run(x), include_stdvs_sq=False)
+    return pick(moments[which], view.member, 2)

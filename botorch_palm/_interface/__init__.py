@@ -1,0 +1,1 @@
+"""Between the caller's arguments and units, and the search's."""

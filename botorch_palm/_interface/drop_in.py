@@ -1,0 +1,58 @@
+"""The rest of `optimize_acqf`'s arguments."""
+
+from __future__ import annotations
+
+import difflib
+from collections.abc import Iterable
+from typing import Any
+
+from botorch.exceptions import UnsupportedError
+
+# After `fixed_features`, in the order of `optimize_acqf`'s signature.
+_POSITIONAL = (
+    "post_processing_func",
+    "batch_initial_conditions",
+    "return_best_only",
+    "gen_candidates",
+    "sequential",
+    "acq_function_sequence",
+)
+# These only steer multistart's guess, so a proved optimum cannot depend on them.
+_HARMLESS = {
+    "batch_initial_conditions",
+    "gen_candidates",
+    "ic_generator",
+    "retry_on_optimization_warning",
+    "return_acq_values",
+    "sequential",
+}
+# These would change the answer: the value that does not, and what to do instead.
+_REFUSED: dict[str, tuple[object, str]] = {
+    "q": (1, "The posterior mean has one optimum, so use q=1."),
+    "nonlinear_inequality_constraints": (
+        None,
+        "A Python function cannot be bounded. Model it with a GP and pass "
+        "outcome_constraints.",
+    ),
+    "post_processing_func": (None, "To round inputs, pass discrete_dims."),
+    "return_best_only": (True, "Only the best point is proved."),
+    "return_full_tree": (False, "There is no one-shot tree here."),
+    "acq_function_sequence": (None, "Optimise one posterior mean at a time."),
+}
+
+
+def check_drop_in(
+    positional: tuple[Any, ...], keywords: dict[str, Any], known: Iterable[str]
+) -> None:
+    """Raise for an argument that is unknown, or that would change the answer."""
+    if len(positional) > len(_POSITIONAL):
+        raise TypeError("Too many positional arguments. Pass them by keyword.")
+    for name, value in [*zip(_POSITIONAL, positional, strict=False), *keywords.items()]:
+        if name in _REFUSED:
+            neutral, advice = _REFUSED[name]
+            if (value or None) != (neutral or None):
+                raise UnsupportedError(f"{name}={value!r} is not supported. {advice}")
+        elif name not in _HARMLESS:
+            close = difflib.get_close_matches(name, list(known), n=1)
+            hint = f"Did you mean {close[0]!r}?" if close else "Remove it."
+            raise TypeError(f"Unknown keyword {name!r}. {hint}")

@@ -1,0 +1,61 @@
+"""One box's MIQCP, for users to inspect."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from typing import TYPE_CHECKING
+
+import torch
+from numpy.typing import ArrayLike
+from torch import Tensor
+from torch.nn import Module
+
+from botorch_palm._interface.formulation import Formulation
+from botorch_palm._interface.space import Constraint, read_space
+from botorch_palm._interface.target import read_target
+from botorch_palm._kernel_sum import KernelSum
+from botorch_palm._palm.settings import PalmMean
+
+if TYPE_CHECKING:
+    import gurobipy
+
+
+def build_node_miqcp(
+    model: Module | KernelSum,
+    bounds: Tensor | ArrayLike,
+    *,
+    maximize: bool = True,
+    method: PalmMean | None = None,
+    fixed_features: Mapping[int, float] | None = None,
+    inequality_constraints: Sequence[Constraint] | None = None,
+    equality_constraints: Sequence[Constraint] | None = None,
+) -> gurobipy.Model:
+    """Return the PALM-Mean relaxation of a posterior mean on one box, not yet solved.
+
+    The objective is in the outcome's units and direction, so after `optimize()` its
+    `ObjBound` bounds the mean on the box. Variable `s[j]` runs from -1 to 1 across the
+    `j`-th column that is not fixed, and each `distance` variable from 0 to 1 across one
+    important term's distances.
+
+    Args:
+        model: As for `optimize_posterior_mean_global`, like the arguments not listed.
+        bounds: The `2 x d` box.
+        method: Gives `rho`, `segments`, `threads` and `env`. Without an `env`, the Gurobi
+            model gets a quiet one that lasts as long as it does.
+    """
+    from botorch_palm._palm.miqcp import NodeBuilder, start_environment
+
+    settings = method or PalmMean()
+    with torch.no_grad():
+        space = read_space(
+            bounds,
+            fixed_features,
+            inequality_constraints=inequality_constraints,
+            equality_constraints=equality_constraints,
+        )
+        target = read_target(model, space.box, maximize)
+        formulation = Formulation(target.mean, (), space, target.maximize)
+        problem, scale = formulation.problem, formulation.scale / abs(formulation.unit)
+        builder = NodeBuilder(problem, settings, settings.env or start_environment(), scale)
+        node = builder.relax(problem.domain.roots)
+        return builder.build(node, formulation.unit, formulation.offset)

@@ -1,0 +1,1 @@
+"""The PALM-Mean method of Tang, Kudva, Tsay and Paulson (arXiv:2605.00855)."""

@@ -1,0 +1,81 @@
+"""The paper's Algorithm 1, as a method for the common search loop."""
+
+from __future__ import annotations
+
+import math
+import time
+
+import torch
+from torch import Tensor
+
+from botorch_palm._palm.miqcp import Env, NodeBuilder
+from botorch_palm._palm.settings import PalmMean
+from botorch_palm._problem.boxes import Assessment, Boxes
+from botorch_palm._problem.problem import Problem
+from botorch_palm._search.incumbent import Incumbent
+from botorch_palm._search.local import LocalProblem
+from botorch_palm._search.method import Method
+
+
+class Palm(Method):
+    """For each box, a local search for an upper bound and an MIQCP for a lower one."""
+
+    def __init__(self, problem: Problem, settings: PalmMean, env: Env, scale: float) -> None:
+        super().__init__(problem)
+        self._settings, self._scale = settings, scale
+        self._builder = NodeBuilder(problem, settings, env, scale)
+        self.depth_first = settings.selection == "depth_first"
+        if settings.branching == "longest_relative_edge":
+            half_width = problem.domain.roots.half_width[0]
+            self.resolution = (1 / half_width).nan_to_num(posinf=0.0)
+
+    def first_boxes(self) -> Boxes:
+        """Cut the root into a grid whose cells' edges are as alike as they can be."""
+        root = self.problem.domain.roots
+        lengths, counts = (root.half_width[0] * self.resolution).tolist(), [1] * self.problem.dim
+        while True:
+            column = max(range(len(counts)), key=lambda j: lengths[j] / counts[j])
+            total = math.prod(counts) // counts[column] * (counts[column] + 1)
+            if total > self._settings.root_boxes or lengths[column] == 0:
+                break
+            counts[column] += 1
+        ranges = [torch.arange(count, device=root.case.device) for count in counts]
+        cells = torch.cartesian_prod(*ranges).view(-1, len(counts))
+        divisions = root.lower.new_tensor(counts)
+        lower, upper = (root.lower.lerp(root.upper, c / divisions) for c in (cells, cells + 1))
+        return Boxes(lower, upper, root.case.repeat(len(cells)))
+
+    def assess(
+        self, boxes: Boxes, level: float, incumbent: Incumbent, deadline: float
+    ) -> Assessment:
+        results = [
+            self._assess_one(boxes[row : row + 1], level, incumbent, deadline)
+            for row in range(len(boxes))
+        ]
+        bounds = boxes.lower.new_tensor([bound for bound, _ in results])
+        return Assessment(boxes, bounds, torch.cat([point for _, point in results]))
+
+    def _assess_one(
+        self, box: Boxes, level: float, incumbent: Incumbent, deadline: float
+    ) -> tuple[float, Tensor]:
+        settings, problem = self._settings, self.problem
+        node, point = self._builder.relax(box), box.center
+        if node.analytic_bound >= level:
+            return node.analytic_bound, point
+        if settings.local_search:
+            point = LocalProblem(problem, box, point[0]).solve(deadline)[None]
+        upper_bound = math.inf
+        if problem.violation(point, box.case) == 0:
+            upper_bound = float(problem.objective.value(point, box.case))
+            incumbent.accept(upper_bound, point[0], int(box.case))
+            if settings.early_stop and node(point) < level:
+                return node.analytic_bound, point  # The MIQCP cannot close this box.
+
+        excess = (upper_bound - incumbent.value) / self._scale if incumbent.exists else 0
+        gap = self._scale * max(settings.min_node_gap, min(settings.max_node_gap, excess))
+        seconds = min(settings.node_timeout_sec, deadline - time.monotonic())
+        bound = self._builder.lower_bound(node, level, gap, seconds)
+        # A bound above a feasible value can only come from numerical trouble.
+        if bound > upper_bound + 1e-6:
+            bound = -math.inf
+        return max(bound, node.analytic_bound), point

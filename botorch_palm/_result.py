@@ -1,0 +1,116 @@
+"""What a search reports."""
+
+from __future__ import annotations
+
+import html
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass
+from enum import StrEnum
+from typing import NamedTuple
+
+from torch import Tensor
+
+
+class Status(StrEnum):
+    """Why a search ended. The bound is valid under every status."""
+
+    OPTIMAL = "optimal"
+    TIME_LIMIT = "time_limit"
+    NODE_LIMIT = "node_limit"
+    PRECISION_LIMIT = "precision_limit"
+    STOPPED = "stopped"
+
+
+_LOOSER = "accept a larger atol, or narrow the bounds."
+ADVICE = {
+    Status.TIME_LIMIT: f"Raise timeout_sec, {_LOOSER}",
+    Status.NODE_LIMIT: f"Raise max_nodes, {_LOOSER}",
+    Status.PRECISION_LIMIT: (
+        "Rounding allows no smaller gap for this model. Accept a larger atol, or fit the "
+        "model in float64 and with more noise."
+    ),
+    Status.STOPPED: "The callback stopped the search. Let it run on to close the gap.",
+}
+
+
+class Milestone(NamedTuple):
+    """One entry of `Result.history`. Before any feasible point, `value` is infinite."""
+
+    runtime: float
+    num_nodes: int
+    value: float
+    bound: float
+
+
+@dataclass(frozen=True, eq=False)
+class State:
+    """A search in progress, as a callback sees it. See `Result` for the fields.
+
+    Before any feasible point is found, `candidate` is `None` and `value` is infinite.
+    """
+
+    candidate: Tensor | None
+    value: Tensor
+    bound: Tensor
+    gap: Tensor
+    num_nodes: int
+    runtime: float
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Result:
+    """An optimum and its proof. It unpacks as `(candidate, value)`.
+
+    Attributes:
+        candidate: The best feasible point found, `1 x d`, in the model's dtype.
+        value: The posterior mean there, 0-dim, in the model's dtype.
+        bound: No feasible point is better than this. 0-dim, in float64.
+        gap: `abs(bound - value)`.
+        status: Whether the gap is within the tolerance, and if not, why.
+        num_nodes: How many boxes were bounded.
+        runtime: The whole call's seconds.
+        history: Value and bound over time, thinned out on long runs.
+    """
+
+    candidate: Tensor
+    value: Tensor
+    bound: Tensor
+    gap: Tensor
+    status: Status
+    num_nodes: int
+    runtime: float
+    history: tuple[Milestone, ...]
+
+    def __iter__(self) -> Iterator[Tensor]:
+        return iter((self.candidate, self.value))
+
+    def __len__(self) -> int:
+        return 2
+
+    def __getitem__(self, index: int) -> Tensor:
+        return (self.candidate, self.value)[index]
+
+    def __repr__(self) -> str:
+        return "\n".join(f"{name:>9}: {text}" for name, text in self._rows())
+
+    def _repr_html_(self) -> str:
+        cell = '<td style="text-align: left">'
+        rows = (f"<tr><th>{n}</th>{cell}{html.escape(t)}</td></tr>" for n, t in self._rows())
+        return f"<table>{''.join(rows)}</table>"
+
+    def _rows(self) -> list[tuple[str, str]]:
+        value, bound, gap = float(self.value), float(self.bound), float(self.gap)
+        # Enough digits to tell the value from the bound.
+        ratio = abs(value) / gap if 0 < gap < math.inf else 1.0
+        digits = min(17, max(6, 2 + int(math.log10(max(ratio, 1.0)))))
+        candidate = ", ".join(f"{x:.6g}" for x in self.candidate[0].tolist())
+        rows = [
+            ("status", str(self.status)),
+            ("candidate", f"[{candidate}]"),
+            ("value", f"{value:.{digits}g}"),
+            ("bound", f"{bound:.{digits}g} (no feasible point is better)"),
+            ("gap", f"{gap:.2g}"),
+            ("effort", f"{self.num_nodes:,} boxes in {self.runtime:.3g} s"),
+        ]
+        return rows + ([("advice", ADVICE[self.status])] if self.status in ADVICE else [])

@@ -1,0 +1,136 @@
+"""The best feasible point so far, and the ways to look for a better one."""
+
+from __future__ import annotations
+
+import math
+
+import torch
+from torch import Tensor
+from torch.quasirandom import SobolEngine
+
+from botorch_palm._problem.boxes import Boxes
+from botorch_palm._problem.problem import Problem
+from botorch_palm._search.local import LocalProblem, descend
+
+# Caps the operations of one pass over sample points, so that a deadline is kept.
+_MAX_WORK = 2e8
+_PENALTY = 10.0
+
+
+class Incumbent:
+    """Holds the best point, whose value is infinite until a feasible one is found.
+
+    Args:
+        problem: The problem.
+        polish: Whether to use local search. A proof does not depend on it.
+    """
+
+    def __init__(self, problem: Problem, polish: bool = True) -> None:
+        self.problem = problem
+        self.value = math.inf
+        self.point = problem.domain.roots.center[0]
+        self.case = 0
+        self._polishes = polish
+        self._wait, self._pause = 0, 1
+
+    @property
+    def exists(self) -> bool:
+        return self.value < math.inf
+
+    def accept(self, value: float, point: Tensor, case: int) -> None:
+        """Take a feasible point, if it is better."""
+        if value < self.value:
+            self.value, self.point, self.case = value, point.clone(), case
+
+    def offer(self, points: Tensor, case: Tensor, deadline: float) -> None:
+        """Try the points that a batch of boxes suggests, the most promising first."""
+        before = self.value
+        self._keep_best(points, case)
+        if self.value < before - 1e-7:
+            self._polish(self.point, self.case, deadline)
+        elif self.problem.is_constrained:
+            # A box's point hardly ever meets an equality, so repair one now and then.
+            self._wait -= 1
+            if self._wait < 0:
+                self._polish(points[0], int(case[0]), deadline)
+                self._pause = 1 if self.value < before - 1e-7 else min(2 * self._pause, 8)
+                self._wait = self._pause if self.exists else 0
+
+    def explore(self, samples: int, starts: int, deadline: float) -> None:
+        """Run a multistart search from the best of the centres and some Sobol points."""
+        if not self._polishes:
+            return
+        problem = self.problem
+        most = max(8, int(_MAX_WORK / problem.work))
+        pools = [self._centers(most), self._sobol(min(samples, most))]
+        points, case = (torch.cat(parts) for parts in zip(*pools, strict=True))
+        order = self._merit(points, case).argsort()
+        if starts > 1 and not problem.is_constrained:
+            # Good values crowd into few basins, so a third of the starts ignore them.
+            starts = min(starts, max(2, most // 8))
+            spread = torch.arange(len(points), device=order.device).flip(0)
+            rows = torch.cat([order[: starts - starts // 3], spread[: starts // 3]])
+            case = case[rows]
+            points = descend(problem, problem.domain.roots[case], points[rows], deadline)
+            order = self._merit(points, case).argsort()
+            starts = 2
+        self._keep_best(points[order[:64]], case[order[:64]])
+        for row in order[: min(starts, 8)].tolist():
+            self._polish(points[row], int(case[row]), deadline)
+
+    def _merit(self, points: Tensor, case: Tensor) -> Tensor:
+        values = self.problem.objective.value(points, case)
+        if self.problem.is_constrained:
+            values += _PENALTY * self.problem.violation(points, case)
+        return values
+
+    def _keep_best(self, points: Tensor, case: Tensor) -> None:
+        points = self.problem.domain.snap(points)
+        values = self.problem.objective.value(points, case)
+        if self.problem.is_constrained:
+            values.masked_fill_(self.problem.violation(points, case) != 0, math.inf)
+        row = int(values.nan_to_num_(math.inf, math.inf, math.inf).argmin())
+        self.accept(float(values[row]), points[row], int(case[row]))
+
+    def _polish(self, point: Tensor, case: int, deadline: float) -> None:
+        """Descend with the discrete columns relaxed, then again with them on levels."""
+        if not self._polishes:
+            return
+        domain = self.problem.domain
+        box = domain.roots[case : case + 1]
+        points = LocalProblem(self.problem, box, point).solve(deadline)[None]
+        if domain.levels:
+            starts = domain.snap(torch.cat([points, point[None]]))
+            if torch.equal(starts[0, domain.discrete], starts[1, domain.discrete]):
+                starts = starts[:1]
+            ends = []
+            for start in starts:
+                lower = torch.where(domain.discrete, start, box.lower)
+                upper = torch.where(domain.discrete, start, box.upper)
+                pinned = Boxes(lower, upper, box.case)
+                ends.append(LocalProblem(self.problem, pinned, start).solve(deadline))
+            points = torch.stack(ends)
+        self._keep_best(points, box.case.expand(len(points)))
+
+    def _sobol(self, count: int) -> tuple[Tensor, Tensor]:
+        cube = SobolEngine(self.problem.dim).draw(count, dtype=torch.float64)
+        roots = self._roots(count)
+        return roots.point(2 * cube.to(roots.lower) - 1), roots.case
+
+    def _centers(self, most: int) -> tuple[Tensor, Tensor]:
+        """Return the objective's centres, moved into the roots."""
+        parts = self.problem.objective.parts
+        count = len(parts[0]) if parts else 0
+        stride = max(1, -(-count // most))
+        roots = self._roots(len(range(0, count, stride)))
+        points = roots.center.clone()
+        for part in parts:
+            for factor in part.factors if len(part) == count else ():
+                points[:, list(factor.columns)] = factor.centers[::stride]
+        return points.clamp_(roots.lower, roots.upper), roots.case
+
+    def _roots(self, count: int) -> Boxes:
+        roots = self.problem.domain.roots
+        # A large odd stride keeps the cases from following the Sobol points' pattern.
+        steps = torch.arange(count, device=roots.case.device) * 2654435761 >> 8
+        return roots[steps % len(roots)]

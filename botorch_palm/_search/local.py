@@ -1,0 +1,143 @@
+"""Local minimisation on exact gradients."""
+
+from __future__ import annotations
+
+import time
+from contextlib import suppress
+from typing import Any
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+from scipy.optimize import Bounds, minimize
+from torch import Tensor
+
+from botorch_palm._problem.boxes import Boxes
+from botorch_palm._problem.function import Function
+from botorch_palm._problem.problem import Problem
+
+Array = NDArray[np.float64]
+
+# SLSQP aims this far inside an outcome constraint, so that it ends up feasible.
+_CLEARANCE = 2e-9
+
+
+class _OutOfTimeError(Exception):
+    pass
+
+
+class LocalProblem:
+    """The problem on one box, as SciPy sees it: in lengthscales from a start."""
+
+    def __init__(self, problem: Problem, box: Boxes, start: Tensor) -> None:
+        self._problem, self._box, self._start = problem, box, start
+        resolution = problem.resolution
+        self._unit = torch.where(resolution > 0, 1 / resolution, 1.0)
+        self._best: tuple[float, Array] = (np.inf, np.zeros(problem.dim))
+        self._deadline = np.inf
+
+    def solve(self, deadline: float) -> Tensor:
+        """Descend with L-BFGS-B, or with SLSQP if there are constraints."""
+        self._deadline = deadline
+        ends = torch.cat([self._box.lower, self._box.upper])
+        lower, upper = ((ends - self._start) / self._unit).cpu().numpy()
+        if (lower >= upper).all():
+            return self._start
+        settings: dict[str, Any] = {
+            "method": "L-BFGS-B",
+            "options": {"ftol": 1e-11, "gtol": 1e-6, "maxfun": 150},
+        }
+        if self._problem.is_constrained:
+            settings = {
+                "method": "SLSQP",
+                "options": {"ftol": 1e-11, "maxiter": 60},
+                "constraints": [*self._linear_rows(), *self._outcome_rows()],
+            }
+        step = None
+        with suppress(_OutOfTimeError):
+            start, bounds = np.zeros_like(lower), Bounds(lower, upper)
+            step = minimize(self._objective, start, jac=True, bounds=bounds, **settings).x
+        if step is None or not np.isfinite(step).all():
+            step = self._best[1]
+        point = self._point(step)[0]
+        # Scaling back may miss a face by a rounding error.
+        for end, scaled in zip(ends, (lower, upper), strict=True):
+            touching = torch.as_tensor(abs(step - scaled) < 1e-13, device=point.device)
+            point = torch.where(touching, end, point)
+        return point.clamp(*ends)
+
+    def _point(self, step: Array) -> Tensor:
+        steps = torch.from_numpy(step).to(self._unit.device)
+        return self._start.addcmul(steps, self._unit)[None]
+
+    def _evaluate(self, function: Function, step: Array) -> tuple[float, Array]:
+        value, gradient = function.value_and_gradient(self._point(step), self._box.case)
+        return value.item(), gradient[0].mul_(self._unit).cpu().numpy()
+
+    def _objective(self, step: Array) -> tuple[float, Array]:
+        if time.monotonic() > self._deadline:
+            raise _OutOfTimeError
+        value, gradient = self._evaluate(self._problem.objective, step)
+        if value < self._best[0]:
+            self._best = value, step.copy()
+        return value, gradient
+
+    def _linear_rows(self) -> list[dict[str, Any]]:
+        linear = self._problem.domain.linear
+        if linear is None:
+            return []
+        free = self._box.lower[0] < self._box.upper[0]
+        matrix = (linear.matrix * self._unit * free).cpu().numpy()
+        room = (linear.matrix @ self._start - linear.low).cpu().numpy()
+        equal = (linear.low == linear.high).cpu().numpy()
+        norms = np.linalg.norm(matrix, axis=1)
+        constraints = []
+        for kind, rows in (("eq", equal & (norms > 0)), ("ineq", ~equal & (norms > 0))):
+            a, b = matrix[rows] / norms[rows, None], room[rows] / norms[rows]
+            if kind == "eq" and len(a) > 1:
+                # SLSQP fails on equalities that repeat each other.
+                left, sizes, right = np.linalg.svd(a, full_matrices=False)
+                kept = sizes > 1e-10
+                a, b = right[kept], (b @ left)[kept] / sizes[kept]
+            if len(a):
+                constraints.append(
+                    {
+                        "type": kind,
+                        "fun": lambda step, a=a, b=b: a @ step + b,
+                        "jac": lambda step, a=a: a,
+                    }
+                )
+        return constraints
+
+    def _outcome_rows(self) -> list[dict[str, Any]]:
+        return [
+            {
+                "type": "ineq",
+                "fun": lambda step, f=f: -self._evaluate(f, step)[0] - _CLEARANCE,
+                "jac": lambda step, f=f: -self._evaluate(f, step)[1],
+            }
+            for f in self._problem.constraints
+        ]
+
+
+def descend(problem: Problem, boxes: Boxes, x: Tensor, deadline: float) -> Tensor:
+    """Improve many points at once, by projected gradient steps of adaptive length."""
+    metric = torch.where(problem.resolution > 0, problem.resolution**-2, 0.0)
+    value, gradient = problem.objective.value_and_gradient(x, boxes.case)
+    length = torch.full_like(x[:, :1], 0.3)
+    for _ in range(25):
+        if time.monotonic() > deadline:
+            break
+        trial = (x - length * metric * gradient).clamp_(boxes.lower, boxes.upper)
+        new_value, new_gradient = problem.objective.value_and_gradient(trial, boxes.case)
+        moved = trial - x
+        # The Barzilai-Borwein length, where the curvature along the step is positive.
+        curvature = (moved * (new_gradient - gradient)).sum(-1, keepdim=True)
+        secant = (moved * problem.resolution).square().sum(-1, keepdim=True) / curvature
+        longer = torch.where(curvature > 0, secant, torch.inf).minimum(4 * length)
+        better = (new_value < value)[:, None]
+        length = torch.where(better, longer, length / 4)
+        x = torch.where(better, trial, x)
+        gradient = torch.where(better, new_gradient, gradient)
+        value = torch.where(better[:, 0], new_value, value)
+    return x

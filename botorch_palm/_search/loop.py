@@ -1,0 +1,69 @@
+"""The one search loop, and its limits."""
+
+from __future__ import annotations
+
+import time
+from collections.abc import Callable
+from dataclasses import dataclass
+
+from botorch_palm._result import Status
+from botorch_palm._search.tree import Tree
+
+# A search that has done this much work is worth a thorough local search.
+_THOROUGH_WORK = 2e7
+# How long past its deadline a search may go on improving its candidate, in seconds.
+_GRACE = 0.5
+
+
+@dataclass(frozen=True)
+class Limits:
+    """When to give up: at a time on `time.monotonic`'s clock, or a number of boxes."""
+
+    deadline: float
+    max_nodes: float
+
+
+def search(
+    tree: Tree,
+    limits: Limits,
+    step: Callable[[float, float], None],
+    should_stop: Callable[[], bool],
+) -> Status:
+    """Branch and bound until no box is open, or a limit is reached.
+
+    Args:
+        tree: A tree with no boxes yet.
+        limits: The limits.
+        step: `tree.step`, or something that shares that work out.
+        should_stop: Called between batches.
+
+    Returns:
+        Why the search ended. `OPTIMAL` only says that no box is left open.
+    """
+    explored, next_review = False, 256
+    tree.plant(limits.max_nodes, limits.deadline)
+    while (status := _status(tree, limits, should_stop())) is None:
+        if tree.num_nodes < next_review:
+            step(limits.max_nodes, limits.deadline)
+            continue
+        next_review = 2 * tree.num_nodes
+        if not explored and tree.num_nodes * tree.problem.work > _THOROUGH_WORK:
+            explored = True
+            tree.incumbent.explore(1024, 64, limits.deadline)
+        tree.review(limits.deadline)
+    if status is not Status.OPTIMAL:
+        # Without a proof, the candidate must at least be as good as multistart's.
+        tree.incumbent.explore(8192, 768, limits.deadline + _GRACE)
+    return status
+
+
+def _status(tree: Tree, limits: Limits, stopped: bool) -> Status | None:
+    if tree.is_finished:
+        return Status.OPTIMAL
+    if stopped:
+        return Status.STOPPED
+    if tree.num_nodes >= limits.max_nodes:
+        return Status.NODE_LIMIT
+    if time.monotonic() >= limits.deadline:
+        return Status.TIME_LIMIT
+    return None

@@ -1,0 +1,103 @@
+"""What the search needs from a method, and the default one."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+
+import torch
+from torch import Tensor
+
+from botorch_palm._bounding.relaxation import Relaxation
+from botorch_palm._bounding.shells import Shells, shell_cost
+from botorch_palm._problem.boxes import Assessment, Boxes
+from botorch_palm._problem.problem import Problem
+from botorch_palm._search.incumbent import Incumbent
+
+TUNE = dict(minb=4e5, cap=192, shell=25)
+class Method(ABC):
+    """A bound, with the branching rule and the batch sizes that suit it.
+
+    Attributes:
+        resolution: Multiplies a box's edges, of which the longest is bisected.
+        depth_first: Whether the newest boxes come next, not those of least bound.
+        min_batch: Boxes are split several times over to reach this many.
+        max_batch: The most boxes to assess between two looks at the limits.
+    """
+
+    def __init__(self, problem: Problem) -> None:
+        self.problem = problem
+        self.resolution = problem.resolution
+        self.depth_first = False
+        self.min_batch = self.max_batch = 2
+
+    def first_boxes(self) -> Boxes:
+        """Return boxes that cover the roots."""
+        return self.problem.domain.roots
+
+    @abstractmethod
+    def assess(
+        self, boxes: Boxes, level: float, incumbent: Incumbent, deadline: float
+    ) -> Assessment:
+        """Bound the boxes. One whose bound reaches `level` is closed."""
+
+    def review(
+        self,
+        boxes: Boxes,
+        level: float,
+        incumbent: Incumbent,
+        num_nodes: int,
+        deadline: float,
+    ) -> Tensor | None:
+        """Perhaps bound all open boxes anew. Called each time the search has doubled."""
+        return None
+
+
+class ClosedForm(Method):
+    """`method="auto"`: batched closed-form bounds."""
+
+    def __init__(self, problem: Problem) -> None:
+        super().__init__(problem)
+        self._relaxation = Relaxation(problem)
+        # A batch should outweigh the fixed cost of its tensor operations, and be done
+        # in a small part of a second.
+        parts = max(1, sum(len(function.parts) for function in problem.functions))
+        most = min(4096, 2**16 // problem.dim, 30_000_000 // problem.work)
+        self.max_batch = max(4, most)
+        least = min(TUNE['cap'], int(TUNE['minb'] * parts // problem.work))
+        self.min_batch = min(max(16, least), self.max_batch)
+        self._shells: Shells | None = None
+        self._shells_for = (0, torch.inf)
+
+    def forget(self) -> None:
+        """Keep the tables, but drop what was learnt about which bounds pay."""
+        self._relaxation.reset_schedule()
+
+    def assess(
+        self, boxes: Boxes, level: float, incumbent: Incumbent, deadline: float
+    ) -> Assessment:
+        return self._relaxation.assess(boxes, level)
+
+    def review(
+        self,
+        boxes: Boxes,
+        level: float,
+        incumbent: Incumbent,
+        num_nodes: int,
+        deadline: float,
+    ) -> Tensor | None:
+        """Use the shell bound, once the boxes so far have cost about as much as it."""
+        problem, case = self.problem, incumbent.case
+        spent = num_nodes * problem.work * TUNE['shell']
+        copies = sum(shell_cost(problem.objective, n) <= spent for n in (1, 2))
+        if not copies or not incumbent.exists:
+            return None
+        last_copies, last_value = self._shells_for
+        if copies > last_copies or incumbent.value < last_value - 1e-6:
+            root = problem.domain.roots[case : case + 1]
+            self._shells = Shells(
+                problem.objective, root, incumbent.point, level, copies, deadline
+            )
+            self._shells_for = copies, incumbent.value
+        assert self._shells is not None
+        chunks = [boxes[start : start + 8192] for start in range(0, len(boxes), 8192)]
+        return torch.cat([self._shells(chunk) for chunk in chunks])

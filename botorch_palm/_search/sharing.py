@@ -1,0 +1,151 @@
+"""Sharing subtrees out to an executor."""
+
+from __future__ import annotations
+
+import logging
+import math
+import os
+import pickle
+import threading
+import time
+import uuid
+from concurrent.futures import Executor, Future, wait
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from botorch_palm._problem.boxes import Boxes
+from botorch_palm._search.incumbent import Incumbent
+from botorch_palm._search.method import ClosedForm
+from botorch_palm._search.tree import Tree
+
+logger = logging.getLogger("botorch_palm")
+
+# Work is counted as boxes times `Problem.work`. A task lasts a fraction of a second.
+_START_WORK = 4e6
+_TASK_WORK = 4e7
+_MIN_SHARE = 32
+# How long past the deadline to wait for workers, which watch it themselves.
+_PATIENCE = 0.3
+
+_worker = threading.local()
+
+
+@dataclass(frozen=True)
+class _Share:
+    """Some open boxes and the best point known, on their way to a worker or back."""
+
+    boxes: Boxes
+    bounds: Tensor
+    best: tuple[float, Tensor, int]
+    closed_bound: float = math.inf
+    num_nodes: int = 0
+
+
+class SharedStep:
+    """A step of the search in which each worker grows a share of the open boxes.
+
+    Boxes are dealt out afresh for every round, which balances the load, and with them
+    goes the best point that anyone has found. Results are merged in a fixed order, so the
+    answer does not depend on which worker was quickest.
+    """
+
+    def __init__(self, tree: Tree, executor: Executor) -> None:
+        self._tree, self._executor = tree, executor
+        self._workers = _count_workers(executor)
+        self._setup = uuid.uuid4().hex, pickle.dumps((tree.problem, tree.tolerance))
+        self._failures = 0
+
+    def __call__(self, max_nodes: float, deadline: float) -> None:
+        tree, work = self._tree, self._tree.problem.work
+        # Rounds grow with the search, so that a short one does not wait on long tasks.
+        budget = min(_TASK_WORK / work, 2 * tree.num_nodes)
+        budget = int(min(budget, (max_nodes - tree.num_nodes) / self._workers))
+        if (
+            self._failures >= 2
+            or tree.num_nodes * work < _START_WORK
+            or min(budget, len(tree.frontier) // self._workers) < _MIN_SHARE
+        ):
+            tree.step(max_nodes, deadline)
+            return
+        boxes, bounds = tree.frontier.pop(self._workers * budget)
+        order, best = bounds.argsort(), _best(tree.incumbent)
+        hands = [order[n :: self._workers] for n in range(self._workers)]
+        shares = [_Share(boxes[hand], bounds[hand], best) for hand in hands]
+        futures = [self._submit(share, budget, deadline) for share in shares]
+        try:
+            patience = deadline + _PATIENCE - time.monotonic()
+            wait(futures, None if math.isinf(patience) else max(0, patience))
+            results = list(map(self._collect, futures, shares))
+        finally:
+            for future in futures:
+                future.cancel()
+        lost = any(result is share for result, share in zip(results, shares, strict=True))
+        self._failures = self._failures + 1 if lost else 0
+        for result in results:
+            tree.frontier.push(result.boxes, result.bounds)
+            tree.incumbent.accept(*result.best)
+            tree.closed_bound = min(tree.closed_bound, result.closed_bound)
+            tree.num_nodes += result.num_nodes
+
+    def _submit(self, share: _Share, budget: int, deadline: float) -> Future[bytes]:
+        # Bytes, because torch would send tensors to a process through shared files.
+        task = pickle.dumps((share, budget, deadline - time.monotonic()))
+        try:
+            return self._executor.submit(_grow, *self._setup, task, os.getpid())
+        except Exception as error:
+            failed: Future[bytes] = Future()
+            failed.set_exception(error)
+            return failed
+
+    def _collect(self, future: Future[bytes], share: _Share) -> _Share:
+        """Return the worker's result, or the share as it was if the worker is lost."""
+        try:
+            result: _Share = pickle.loads(future.result(timeout=0))
+        except Exception as error:
+            level = logging.WARNING if future.done() else logging.INFO
+            logger.log(level, "A worker's boxes go back to the search: %r", error)
+            return share
+        return result
+
+
+def _grow(key: str, setup: bytes, task: bytes, parent: int) -> bytes:
+    """Run in a worker: search a share until its budget or its time is spent."""
+    threads, elsewhere = torch.get_num_threads(), os.getpid() != parent
+    if elsewhere:  # Workers would crowd each other, and OpenMP hangs after a fork.
+        torch.set_num_threads(1)
+    try:
+        with torch.inference_mode():
+            share, budget, seconds = pickle.loads(task)
+            deadline = time.monotonic() + seconds
+            if getattr(_worker, "key", None) != key:
+                _worker.key, _worker.setup = key, pickle.loads(setup)
+                _worker.method = ClosedForm(_worker.setup[0])
+            problem, tolerance = _worker.setup
+            _worker.method.forget()
+            tree = Tree(_worker.method, Incumbent(problem), tolerance)
+            tree.incumbent.accept(*share.best)
+            tree.frontier.push(share.boxes, share.bounds)
+            while tree.num_nodes < budget and not tree.is_finished:
+                if time.monotonic() > deadline:
+                    break
+                tree.step(budget, deadline)
+            boxes, bounds = tree.frontier.boxes, tree.frontier.bounds.clone()
+            boxes = Boxes(boxes.lower.clone(), boxes.upper.clone(), boxes.case)
+            best = _best(tree.incumbent)
+            return pickle.dumps(_Share(boxes, bounds, best, tree.closed_bound, tree.num_nodes))
+    finally:
+        if elsewhere:
+            torch.set_num_threads(threads)
+
+
+def _best(incumbent: Incumbent) -> tuple[float, Tensor, int]:
+    return incumbent.value, incumbent.point, incumbent.case
+
+
+def _count_workers(executor: Executor) -> int:
+    """Ask the standard pools or Dask for their size; `Executor` itself does not tell."""
+    if client := getattr(executor, "_client", None):
+        return max(1, sum(client.nthreads().values()))
+    return getattr(executor, "_max_workers", None) or os.cpu_count() or 1

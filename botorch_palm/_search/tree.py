@@ -1,0 +1,130 @@
+"""The tree of boxes: one step pops some, splits them and assesses the children."""
+
+from __future__ import annotations
+
+import math
+import time
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+from botorch_palm._problem.boxes import Boxes
+from botorch_palm._search.branching import Brancher
+from botorch_palm._search.frontier import Frontier
+from botorch_palm._search.incumbent import Incumbent
+from botorch_palm._search.method import Method
+from botorch_palm._search.tolerance import Tolerance
+
+_MAX_OFFERS = 32
+
+
+class Tree:
+    """Every feasible point is in an open box, or is no better than `closed_bound`.
+
+    Attributes:
+        frontier: The open boxes.
+        closed_bound: The least bound of all that was closed or trimmed away.
+        num_nodes: How many boxes have been assessed.
+        on_close: If set, is shown each batch of closed boxes.
+    """
+
+    def __init__(
+        self, method: Method, incumbent: Incumbent, tolerance: Tolerance
+    ) -> None:
+        self.problem = incumbent.problem
+        self.method, self.incumbent, self.tolerance = method, incumbent, tolerance
+        self.frontier = Frontier(self.problem.domain.roots)
+        self.closed_bound = math.inf
+        self.num_nodes = 0
+        self.on_close: Callable[[Boxes], None] | None = None
+        self._brancher = Brancher(self.problem, method.resolution)
+
+    @property
+    def level(self) -> float:
+        """The bound that closes a box. With no incumbent, only an empty box gets there."""
+        if not self.incumbent.exists:
+            return self.problem.ceiling
+        return self.tolerance.level(self.incumbent.value)
+
+    @property
+    def bound(self) -> float:
+        return min(self.closed_bound, self.frontier.lowest(), self.incumbent.value)
+
+    @property
+    def is_finished(self) -> bool:
+        return self.frontier.lowest() >= self.level
+
+    def plant(self, max_nodes: float, deadline: float) -> None:
+        """Assess the first boxes."""
+        boxes = self.method.first_boxes()
+        floor = torch.full_like(boxes.lower[:, 0], -self.problem.ceiling)
+        self._assess(boxes, floor, max_nodes, deadline)
+
+    def step(self, max_nodes: float, deadline: float) -> None:
+        """Branch on one batch of open boxes, and assess the children."""
+        boxes, bounds = self.frontier.pop(
+ self.method.max_batch // 2, self.method.depth_first)
+        done = (bounds >= self.level) | self._brancher.is_exhausted(boxes)
+        boxes, bounds = self._close(boxes, bounds, done)
+        if len(boxes):
+            times = max(1, int(math.log2(self.method.min_batch / len(boxes))))
+            children, parents = self._brancher.split(boxes, times)
+            self._assess(children, bounds[parents], max_nodes, deadline)
+
+    def review(self, deadline: float) -> None:
+        """Let the method raise the bounds of all open boxes."""
+        bounds = self.method.review(
+            self.frontier.boxes, self.level, self.incumbent, self.num_nodes, deadline
+        )
+        if bounds is not None:
+            self.frontier.bounds.clamp_(min=_finite_or_nothing(bounds))
+
+    def _assess(
+        self, boxes: Boxes, bounds: Tensor, max_nodes: float, deadline: float
+    ) -> None:
+        """Assess as many boxes as the limits allow; the rest keep their `bounds`."""
+        boxes, bounds = self._feasible(boxes, bounds)
+        while len(boxes):
+            count = int(min(self.method.max_batch, max_nodes - self.num_nodes))
+            if count <= 0 or (self.num_nodes and time.monotonic() > deadline):
+                self.frontier.push(boxes, bounds)
+                return
+            self._assess_batch(boxes[:count], bounds[:count], deadline)
+            boxes, bounds = boxes[count:], bounds[count:]
+
+    def _assess_batch(self, boxes: Boxes, inherited: Tensor, deadline: float) -> None:
+        level = self.level
+        result = self.method.assess(boxes, level, self.incumbent, deadline)
+        self.num_nodes += len(boxes)
+        bounds = result.bound.fmax(inherited)
+        trimmed = (result.boxes.lower > boxes.lower) | (result.boxes.upper < boxes.upper)
+        if trimmed.any():
+            self.closed_bound = min(self.closed_bound, level)
+        done = bounds >= level
+        self._close(boxes, bounds, done)
+        rows = (~done).nonzero()[:, 0]
+        if len(rows):
+            best = rows[bounds[rows].argsort()[: max(_MAX_OFFERS, len(rows) // 16)]]
+            self.incumbent.offer(result.points[best], boxes.case[best], deadline)
+            self.frontier.push(*self._feasible(result.boxes[rows], bounds[rows]))
+
+    def _feasible(self, boxes: Boxes, bounds: Tensor) -> tuple[Boxes, Tensor]:
+        domain = self.problem.domain
+        if domain.linear is None and not domain.levels:
+            return boxes, bounds
+        boxes, alive = domain.tighten(boxes)
+        return boxes[alive], bounds[alive]
+
+    def _close(self, boxes: Boxes, bounds: Tensor, done: Tensor) -> tuple[Boxes, Tensor]:
+        """Close the boxes that are `done`, and return the others."""
+        if not done.any():
+            return boxes, bounds
+        self.closed_bound = min(self.closed_bound, float(bounds[done].min()))
+        if self.on_close is not None:
+            self.on_close(boxes[done])
+        return boxes[~done], bounds[~done]
+
+
+def _finite_or_nothing(bounds: Tensor) -> Tensor:
+    return bounds.nan_to_num(-math.inf, -math.inf, -math.inf)
