@@ -58,8 +58,8 @@ class Hermite(Estimator):
         nearest = geometry.nearest_sq_dist(split)
         # Moving an end outward is always valid, and keeps `b` from being 0/0.
         up = geometry.farthest_sq_dist().sub_(d0).clamp_(min=d0 * 1e-5)
-        down = nearest.sub_(d0[:, negative]).clamp_(max=up[:, negative] / -2)
-        down.clamp_(min=-d0[:, negative])
+        down = nearest.sub_(d0[:, negative]).mul_(1 + gamma(2))
+        down.clamp_(max=up[:, negative] / -2).clamp_(min=-d0[:, negative])
 
         def bend(end_value: Tensor, step: Tensor, terms: slice) -> Tensor:
             secant = end_value.sub_(value[:, terms]).div_(step)

@@ -41,7 +41,7 @@ class Relaxation:
     """Bounds a problem on batches of boxes, and trims what cannot beat a level."""
 
     def __init__(self, problem: Problem) -> None:
-        self._linear = problem.domain.linear
+        self._linear, self._ceiling = problem.domain.linear, problem.ceiling
         self._objective = Ladder(problem.objective)
         self._constraints = [Ladder(function) for function in problem.constraints]
         self.reset_schedule()
@@ -108,7 +108,7 @@ class Relaxation:
         bound = torch.where(lowest >= 0, bound.clamp(min=level), bound)
         for cut in cuts:
             violation, cut_limits = negative_range(separate(cut)[0])
-            bound.masked_fill_(violation > 0, torch.inf)
+            bound.masked_fill_(violation > 0, self._ceiling)
             limits = torch.minimum(limits, cut_limits)
         reach = limits * boxes.half_width
         trimmed = Boxes(

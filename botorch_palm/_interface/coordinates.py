@@ -50,17 +50,21 @@ class Coordinates:
         """Return the search's coordinates of `... x d` points."""
         return warp(x, self._warpings.items())[..., self.moving]
 
+    def unwarp(self, points: Tensor) -> Tensor:
+        """Return `n x moving` points in the user's units, to within rounding."""
+        columns = zip(self._warpings.values(), points.T, strict=True)
+        return torch.stack([warping.inverse(y) for warping, y in columns], -1)
+
     def decode(self, point: Tensor, case: int) -> Tensor:
         """Return a point of the domain as `d` numbers in the user's units and dtype."""
         lower, upper = self.corners[:, case]
         x = lower.clone()
-        x[self.moving] = point
+        x[self.moving] = self.unwarp(point[None])[0]
         for position, column in enumerate(self.moving):
             if position in self._levels:
                 index = nearest_level(self.domain.levels[position], point[position, None])
                 x[column] = self._levels[position][index[0]]
             elif self._warpings[column].steps:
-                x[column] = self._warpings[column].inverse(point[position])
                 for side in (0, 1):
                     if point[position] == self._ends[side, case, position]:
                         x[column] = self.corners[side, case, column]

@@ -5,6 +5,7 @@ alternate in sign. The bounds rely on that, and on `|d κ'(d)| < 1`, by which a 
 error in `d` is at most the same absolute error in `κ`.
 """
 
+import math
 from abc import ABC, abstractmethod
 from dataclasses import dataclass, field
 
@@ -12,7 +13,9 @@ from torch import Tensor
 
 # Exponents are cut off here, which moves κ by under 1e-80 and avoids both slow
 # subnormal numbers and `inf * 0`.
-MAX_DECAY = 200.0
+_MAX_DECAY = 200.0
+# In torch, `exp2` is up to twice as fast as `exp`.
+_LOG2_E = math.log2(math.e)
 
 
 @dataclass(frozen=True)
@@ -48,7 +51,7 @@ class _Rbf(Profile):
     """`κ = exp(-d / 2)`."""
 
     def derivatives(self, sq_dist: Tensor, order: int) -> list[Tensor]:
-        value = (sq_dist * -0.5).clamp_(min=-MAX_DECAY).exp_()
+        value = (sq_dist * (-_LOG2_E / 2)).clamp_(min=-_LOG2_E * _MAX_DECAY).exp2_()
         return [value] + [value * (-0.5) ** n for n in range(1, order + 1)]
 
     def taylor_terms(self, sq_dist: Tensor, step: Tensor, degree: int) -> list[Tensor]:
@@ -75,8 +78,8 @@ class Matern(Profile):
         return terms
 
     def _radius_and_decay(self, sq_dist: Tensor) -> tuple[Tensor, Tensor]:
-        radius = sq_dist.sqrt().mul_(self.rate).clamp_(max=MAX_DECAY)
-        return radius, radius.neg().exp_()
+        radius = sq_dist.sqrt().mul_(self.rate).clamp_(max=_MAX_DECAY)
+        return radius, (radius * -_LOG2_E).exp2_()
 
 
 class _Matern12(Matern):

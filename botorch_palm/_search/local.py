@@ -15,6 +15,7 @@ from torch import Tensor
 from botorch_palm._problem.boxes import Boxes
 from botorch_palm._problem.function import Function
 from botorch_palm._problem.problem import Problem
+from botorch_palm._search.blas import single_threaded_blas
 
 Array = NDArray[np.float64]
 
@@ -54,7 +55,7 @@ class LocalProblem:
                 "constraints": [*self._linear_rows(), *self._outcome_rows()],
             }
         step = None
-        with suppress(_OutOfTimeError):
+        with suppress(_OutOfTimeError), single_threaded_blas():
             start, bounds = np.zeros_like(lower), Bounds(lower, upper)
             step = minimize(self._objective, start, jac=True, bounds=bounds, **settings).x
         if step is None or not np.isfinite(step).all():

@@ -55,13 +55,15 @@ class Method(ABC):
 class ClosedForm(Method):
     """`method="auto"`: batched closed-form bounds."""
 
+    MAX_BATCH = 4096
+
     def __init__(self, problem: Problem) -> None:
         super().__init__(problem)
         self._relaxation = Relaxation(problem)
         # A batch should outweigh the fixed cost of its tensor operations, and be done
         # in a small part of a second.
         parts = max(1, sum(len(function.parts) for function in problem.functions))
-        most = min(4096, 2**16 // problem.dim, 30_000_000 // problem.work)
+        most = min(self.MAX_BATCH, 2**16 // problem.dim, 30_000_000 // problem.work)
         self.max_batch = max(4, most)
         least = min(TUNE['cap'], int(TUNE['minb'] * parts // problem.work))
         self.min_batch = min(max(16, least), self.max_batch)

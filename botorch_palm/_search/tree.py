@@ -97,7 +97,7 @@ class Tree:
         level = self.level
         result = self.method.assess(boxes, level, self.incumbent, deadline)
         self.num_nodes += len(boxes)
-        bounds = result.bound.fmax(inherited)
+        bounds = _finite_or_nothing(result.bound).maximum(inherited)
         trimmed = (result.boxes.lower > boxes.lower) | (result.boxes.upper < boxes.upper)
         if trimmed.any():
             self.closed_bound = min(self.closed_bound, level)

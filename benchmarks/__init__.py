@@ -1,0 +1,1 @@
+"""Benchmarks. Run them from the repository's root; docs/benchmarks.md has the commands."""

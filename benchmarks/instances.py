@@ -1,0 +1,169 @@
+"""Models to benchmark on: the paper's studies, real BO loops, and frozen files."""
+
+import warnings
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from pathlib import Path
+
+import cloudpickle
+import numpy as np
+import torch
+from botorch import test_functions
+from botorch.acquisition import LogExpectedImprovement
+from botorch.fit import fit_gpytorch_mll
+from botorch.models import SingleTaskGP
+from botorch.models.transforms import Normalize
+from botorch.models.utils.gpytorch_modules import get_covar_module_with_dim_scaled_prior
+from botorch.optim import optimize_acqf
+from gpytorch.constraints import Positive
+from gpytorch.kernels import MaternKernel, RBFKernel, ScaleKernel
+from gpytorch.likelihoods import GaussianLikelihood
+from gpytorch.mlls import ExactMarginalLogLikelihood
+from scipy.stats import qmc
+from torch import Tensor
+
+from botorch_palm import _benzylation
+
+# The frozen instances that are reported apart from the rest.
+HARD = (
+    "ackley20_n200_default",
+    "levy10_n200_default",
+    "loop_ackley10",
+    "loop_rosenbrock12",
+    "prior_d8_n405",
+)
+
+
+@dataclass(frozen=True)
+class Instance:
+    """A fitted model whose targets have unit variance, and what to do with it."""
+
+    family: str
+    name: str
+    model: SingleTaskGP
+    bounds: Tensor
+    maximize: bool = False
+
+
+def frozen(path: Path) -> Instance:
+    """Rebuild a model from an `.npz` file. docs/benchmarks.md gives the format."""
+    stored = np.load(path)
+    tensors = {key: torch.tensor(stored[key]) for key in stored if key != "kernel"}
+    bounds, kernel = tensors["bounds"], str(stored["kernel"])
+    dim = bounds.shape[1]
+    shape = RBFKernel if kernel == "rbf" else MaternKernel
+    smoothness = {} if kernel == "rbf" else {"nu": int(kernel[-2]) / 2}
+    with warnings.catch_warnings(action="ignore"):
+        model = SingleTaskGP(
+            tensors["train_X"],
+            tensors["train_Y"][:, None],
+            likelihood=GaussianLikelihood(noise_constraint=Positive()),
+            covar_module=ScaleKernel(shape(ard_num_dims=dim, **smoothness)),
+            outcome_transform=None,
+            input_transform=Normalize(dim, bounds=bounds),
+        )
+    modules = {
+        "lengthscale": model.covar_module.base_kernel,
+        "outputscale": model.covar_module,
+        "noise": model.likelihood,
+        "constant": model.mean_module,
+    }
+    for key, module in modules.items():
+        setattr(module, key, tensors[key])
+    family = "frozen, hard" if path.stem in HARD else "frozen, main"
+    return Instance(family, path.stem, model.eval(), bounds, bool(tensors["maximize"]))
+
+
+def _design(count: int, bounds: Tensor, seed: int) -> Tensor:
+    cube = qmc.LatinHypercube(bounds.shape[1], seed=seed).random(count)
+    return bounds[0].lerp(bounds[1], torch.tensor(cube))
+
+
+def _box(dim: int, lower: float, upper: float) -> Tensor:
+    return torch.tensor([[lower] * dim, [upper] * dim], dtype=torch.float64)
+
+
+def _study(family: str, x: Tensor, y: Tensor, bounds: Tensor, seed: int) -> Instance:
+    torch.manual_seed(seed)
+    with warnings.catch_warnings(action="ignore"):
+        model = _benzylation.fit_paper_model(x, y, bounds)
+    return Instance(family, f"{family} d={x.shape[1]} N={len(x)} #{seed}", model, bounds)
+
+
+def eggholder(count: int, seed: int) -> Instance:
+    bounds = _box(2, -512, 512)
+    x = _design(count, bounds, seed)
+    return _study("EggHolder", x, test_functions.EggHolder()(x), bounds, seed)
+
+
+def schwefel(dim: int, count: int, seed: int) -> Instance:
+    bounds = _box(dim, -500, 500)
+    x = _design(count, bounds, seed)
+    y = 418.9829 * dim - (x * x.abs().sqrt().sin()).sum(-1)
+    return _study("Schwefel", x, y, bounds, seed)
+
+
+def prior_draw(seed: int) -> Instance:
+    rng = np.random.default_rng(seed)
+    dim, count = int(rng.integers(6, 11)), int(rng.integers(200, 601))
+    bounds = _box(dim, 0, 1)
+    x = _design(count, bounds, seed)
+    z = x / torch.tensor(rng.gamma(2, 0.1, dim))
+    covariance = (-torch.cdist(z, z).square() / 2).exp() + 1e-8 * torch.eye(count)
+    y = torch.linalg.cholesky(covariance) @ torch.tensor(rng.normal(size=count))
+    return _study("GP prior", x, y, bounds, seed)
+
+
+def benzylation() -> Instance:
+    x, impurity, sty = _benzylation.measurements()
+    cost = _benzylation.penalised_cost(impurity, sty)
+    return _study("N-benzylation", x, cost, x.new_tensor(_benzylation.BOUNDS), 0)
+
+
+def bo_loop(function: str, dim: int, rbf: bool, count: int, seed: int) -> Instance:
+    """Return the last model of a LogEI loop with BoTorch's default priors."""
+    problem = getattr(test_functions, function)(dim)
+    bounds = problem.bounds.double()
+    torch.manual_seed(seed)
+    x = _design(2 * dim, bounds, seed)
+    with warnings.catch_warnings(action="ignore"):
+        while True:
+            y = problem(x)[:, None]
+            y = (y - y.mean()) / y.std()
+            kernel = get_covar_module_with_dim_scaled_prior(dim, use_rbf_kernel=rbf)
+            model = SingleTaskGP(
+                x, y, covar_module=kernel, input_transform=Normalize(dim, bounds=bounds)
+            )
+            fit_gpytorch_mll(ExactMarginalLogLikelihood(model.likelihood, model))
+            if len(x) >= count:
+                break
+            improvement = LogExpectedImprovement(model, y.min(), maximize=False)
+            step, _ = optimize_acqf(improvement, bounds, 1, 4, 256, {"maxiter": 50})
+            x = torch.cat([x, step])
+    family = "BO loop, RBF" if rbf else "BO loop, Matérn 5/2"
+    return Instance(family, f"{family}: {function} d={dim} #{seed}", model, bounds)
+
+
+def generated(full: bool, seed: int, cache: Path) -> Iterator[Instance]:
+    """Yield the studies. Fitting is slow, so each model is kept in `cache`."""
+    recipes: list[tuple[Callable[..., Instance], tuple[object, ...]]] = [
+        (benzylation, ()),
+        (eggholder, (100, seed)),
+        (schwefel, (6, 200, seed)),
+        (prior_draw, (seed,)),
+        (bo_loop, ("Hartmann", 6, True, 50, seed)),
+    ]
+    if full:
+        recipes += [(eggholder, (count, seed)) for count in (500, 1000, 1500)]
+        recipes += [(schwefel, (6, count, seed)) for count in (400, 600)]
+        recipes += [(schwefel, (dim, 400, seed)) for dim in (4, 8, 10)]
+        recipes += [(prior_draw, (seed + n,)) for n in (1, 2)]
+        loops = ("StyblinskiTang", 8), ("Ackley", 10), ("Rosenbrock", 12), ("Levy", 14)
+        recipes += [(bo_loop, (*f, rbf, 100, seed)) for f in loops for rbf in (True, False)]
+    cache.mkdir(parents=True, exist_ok=True)
+    for make, arguments in recipes:
+        path = cache / "_".join([make.__name__, *map(str, arguments)])
+        if not path.exists():
+            instance = make(*arguments)
+            torch.save(instance, path, pickle_module=cloudpickle)
+        yield torch.load(path, weights_only=False)

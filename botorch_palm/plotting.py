@@ -1,0 +1,194 @@
+"""Pictures of a search and its optimum. They need matplotlib, the `plot` extra."""
+
+from __future__ import annotations
+
+import time
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import torch
+from numpy.typing import ArrayLike
+from torch import Tensor
+
+from botorch_palm._conversion.snapshot import snapshot
+from botorch_palm._interface.formulation import Formulation
+from botorch_palm._interface.numbers import as_count, as_non_negative
+from botorch_palm._interface.solve import Options, solve
+from botorch_palm._interface.space import read_space
+from botorch_palm._interface.target import read_target
+from botorch_palm._problem.boxes import Boxes
+from botorch_palm._result import Result
+
+try:
+    from matplotlib import pyplot as plt
+    from matplotlib.axes import Axes
+    from matplotlib.collections import PolyCollection
+except ImportError as missing:
+    raise ImportError("Plotting needs matplotlib: pip install matplotlib") from missing
+
+__all__ = ["plot_convergence", "plot_search", "plot_slices"]
+
+_VALUE, _BOUND = "tab:blue", "tab:red"
+_OPTIMUM: dict[str, Any] = {
+    "marker": "*",
+    "markersize": 14,
+    "color": "gold",
+    "markeredgecolor": "black",
+    "linestyle": "",
+    "clip_on": False,
+    "zorder": 5,
+    "label": "optimum",
+}
+
+
+def plot_convergence(result: Result, ax: Axes | None = None) -> Axes:
+    """Plot the best value and the bound over time, and return the axes."""
+    ax = ax or plt.subplots(figsize=(5, 3.2), layout="constrained")[1]
+    runtime, _, value, bound = np.array(result.history).T
+    ax.step(runtime, value, where="post", color=_VALUE, label="best value")
+    ax.step(runtime, bound, ".-", where="post", color=_BOUND, label="bound")
+    ax.fill_between(runtime, value, bound, step="post", color=_BOUND, alpha=0.1, lw=0)
+    # The first bounds can be so loose that the rest would look flat.
+    values = value[np.isfinite(value)]
+    reach = max(3 * np.median(abs(bound - value[-1])), 1.2 * np.ptp(values))
+    if reach > 0 and abs(bound[0] - value[-1]) > reach:
+        far = value[-1] + np.sign(bound[0] - value[-1]) * reach
+        near = values[0] + 0.1 * (value[-1] - far)
+        ax.set_ylim(*sorted((far, near)))
+    ax.set(xlabel="seconds", ylabel="posterior mean", title=f"{result.status}")
+    ax.legend()
+    return ax
+
+
+def plot_slices(
+    model: Any,
+    bounds: Tensor | ArrayLike,
+    result: Result,
+    axes: Sequence[Axes] | None = None,
+    *,
+    columns: Sequence[int] | None = None,
+    labels: Sequence[str] | None = None,
+    posterior_transform: Any = None,
+) -> list[Axes]:
+    """Plot the posterior along each input through the candidate, and return the axes.
+
+    Args:
+        model: What was optimised. A model's slices show two standard deviations too.
+        bounds: The `2 x d` box.
+        result: The result of the search.
+        axes: One for each slice.
+        columns: The inputs to slice along. By default, all but tasks and categories.
+        labels: The names of all `d` inputs.
+        posterior_transform: As in the search.
+    """
+    box = read_space(bounds).box
+    mean = read_target(model, box, True, posterior_transform).mean
+    if columns is None:
+        held = {column for switch in mean.switches for column in switch.columns}
+        columns = [c for c in range(mean.dim) if c not in held and box[0, c] < box[1, c]]
+    axes = _grid_of_axes(len(columns)) if axes is None else list(np.ravel(np.asarray(axes)))
+    if len(axes) != len(columns):
+        raise ValueError(f"Give {len(columns)} axes, one for each slice, not {len(axes)}.")
+    for ax, column in zip(axes, columns, strict=True):
+        x = result.candidate.double().repeat(201, 1)
+        x[:, column] = torch.linspace(*box[:, column].tolist(), len(x), dtype=x.dtype)
+        along, y = x[:, column].cpu(), mean(x).cpu()
+        ax.plot(along, y, color=_VALUE, label="mean")
+        spread = _two_sigma(model, x.to(mean.dtype), posterior_transform)
+        if spread is not None:
+            ax.fill_between(along, y - spread, y + spread, alpha=0.2, lw=0, label="±2 sd")
+        ax.axhline(float(result.bound), color=_BOUND, lw=1, ls="--", label="bound")
+        ax.plot(float(result.candidate[0, column]), float(result.value), **_OPTIMUM)
+        ax.set_xlabel(labels[column] if labels else f"x[{column}]")
+    if axes:
+        axes[0].set_ylabel("posterior")
+        axes[0].legend(fontsize="small")
+    return axes
+
+
+def plot_search(
+    model: Any,
+    bounds: Tensor | ArrayLike,
+    ax: Axes | None = None,
+    *,
+    maximize: bool = True,
+    atol: float | None = None,
+    max_nodes: int = 20_000,
+    fixed_features: Mapping[int, float] | None = None,
+) -> Axes:
+    """Search a mean with one or two free inputs, and draw it with the closed boxes.
+
+    The arguments are those of `optimize_posterior_mean_global`. What no box covers was
+    trimmed away by a bound, or is still open at `max_nodes`. Returns the axes.
+    """
+    space = read_space(bounds, fixed_features)
+    free = (space.box[0] < space.box[1]).nonzero()[:, 0].tolist()
+    target = read_target(model, space.box, maximize)
+    formulation = Formulation(target.mean, (), space, target.maximize)
+    if len(free) not in (1, 2) or formulation.coordinates.moving != free:
+        raise ValueError(
+            "plot_search draws one or two inputs on which the mean depends. Fix the "
+            "others with fixed_features."
+        )
+    closed: list[Boxes] = []
+    options = Options(
+        started=time.monotonic(),
+        atol=None if atol is None else as_non_negative(atol, "atol"),
+        max_nodes=as_count(max_nodes, "max_nodes", 0),
+        on_close=closed.append,
+    )
+    result = solve(formulation, options)
+    nothing = formulation.problem.domain.roots[:0]
+    lower, upper = (
+        formulation.coordinates.unwarp(torch.cat(ends)).cpu().numpy()
+        for ends in zip(*((b.lower, b.upper) for b in [nothing, *closed]), strict=True)
+    )
+
+    count = 400 if len(free) == 1 else 150
+    lines = [torch.linspace(*space.box[:, c].tolist(), count, dtype=torch.float64) for c in free]
+    x = result.candidate.double().repeat(count ** len(free), 1)
+    x[:, free] = torch.cartesian_prod(*lines).view(len(x), -1).to(x)
+    y, best = target.mean(x).cpu(), result.candidate[0, free].tolist()
+    ax = ax or plt.subplots(figsize=(5, 4), layout="constrained")[1]
+    if len(free) == 1:
+        for edge in np.unique([lower, upper]):
+            ax.axvline(edge, color="grey", lw=0.4)
+        ax.plot(lines[0], y, color=_VALUE)
+        best.append(float(result.value))
+        ax.set_ylabel("posterior mean")
+    else:
+        filled = ax.contourf(*lines, y.view(count, count).T, levels=20, cmap="viridis")
+        ax.figure.colorbar(filled, ax=ax, label="posterior mean")
+        outlines = [
+            [(a, b), (c, b), (c, d), (a, d)] for a, b, c, d in np.hstack([lower, upper])
+        ]
+        ax.add_collection(PolyCollection(outlines, fc="none", ec="white", lw=0.5))
+        ax.set_ylabel(f"x[{free[1]}]")
+    ax.plot(*best, **_OPTIMUM)
+    ax.set(xlabel=f"x[{free[0]}]", title=f"{result.status} after {result.num_nodes:,} boxes")
+    return ax
+
+
+def _grid_of_axes(count: int) -> list[Axes]:
+    across = max(1, min(count, 4))
+    down = max(1, -(-count // across))
+    size = 2.5 * across + 0.5, 2.6 * down
+    _, grid = plt.subplots(
+        down, across, figsize=size, sharey=True, squeeze=False, layout="constrained"
+    )
+    for spare in grid.flat[count:]:
+        spare.remove()
+    return list(grid.flat[:count])
+
+
+def _two_sigma(model: Any, x: Tensor, posterior_transform: Any) -> Tensor | None:
+    """Return two standard deviations at `n x d` points, if there is a posterior."""
+    posterior_transform = posterior_transform or getattr(model, "posterior_transform", None)
+    model = model if hasattr(model, "posterior") else getattr(model, "model", None)
+    if model is None:
+        return None
+    with torch.no_grad():
+        posterior = snapshot(model).posterior(x, posterior_transform=posterior_transform)
+        variance = getattr(posterior, "mixture_variance", posterior.variance)
+    return 2 * variance.reshape(-1).clamp(min=0).sqrt().cpu()

@@ -1,0 +1,139 @@
+"""The soundness checks, shared by the tests, the mutation tests and the soak."""
+
+import math
+
+import numpy as np
+import torch
+from flint import arb
+
+from botorch_palm._bounding import analytic, dipole, hermite, minimization, series
+from botorch_palm._bounding import shells, spheres, tangent, taylor
+from botorch_palm._bounding.quadratic import Quadratic
+from test import oracle
+from test.problems import KERNELS, boxes_of
+
+MATERNS = KERNELS[1:]
+MODULES = {
+    "Analytic": (analytic, KERNELS),
+    "TangentChord": (tangent, KERNELS),
+    "Hermite": (hermite, KERNELS),
+    "Series": (series, ["rbf"]),
+    "Taylor": (taylor, ["rbf", "matern32", "matern52"]),
+    "Dipole": (dipole, MATERNS),
+}
+BOUNDS = [(name, kernel) for name, (_, kernels) in MODULES.items() for kernel in kernels]
+
+
+def estimator(name, part):
+    return getattr(MODULES[name][0], name)(part)
+
+
+def lowest(quadratic):
+    return minimization.negative_range(minimization.separate(quadratic)[0])[0]
+
+
+def cube_points(boxes, made, count=48):
+    """Return `n x B x d` points of the cube: corners, faces, inside, and near centres."""
+    rng = np.random.default_rng(0)
+    s = rng.uniform(-2, 2, (count, *boxes.lower.shape))
+    s[count // 2 :] /= 2
+    s[0] = 0
+    with np.errstate(all="ignore"):
+        toward = (made.centers[:, None] - boxes.center.numpy()) / boxes.half_width.numpy()
+    s = np.nan_to_num(np.concatenate([s, toward, -toward]))
+    return torch.tensor(s.clip(-1, 1))
+
+
+def assert_lies_below(quadratic, made, boxes, level=None):
+    """Find each box's tightest sample in floats, then decide there in ball arithmetic.
+
+    With a `level`, the claim is about `exp(t/2) (f - level)`. Returns how many boxes had
+    a finite quadratic to check.
+    """
+    s = cube_points(boxes, made)
+    values = torch.tensor(made((boxes.center + boxes.half_width * s).numpy()))
+    scaled = boxes.half_width / torch.tensor(made.lengthscale)
+    if level is not None:
+        values = ((scaled * s).square().sum(-1) / 2).exp() * (values - level)
+    tightest = (values - quadratic(s)).nan_to_num(math.inf).argmin(0)
+    rows = quadratic.size().isfinite().nonzero()[:, 0].tolist()
+    for row in rows:
+        at = s[tightest[row], row].tolist()
+        x = oracle.point(boxes.center[row].tolist(), boxes.half_width[row].tolist(), at)
+        truth = made.exact(x)
+        if level is not None:
+            center = boxes.center[row].tolist()
+            steps = zip(x, center, made.lengthscale.tolist(), strict=True)
+            t = sum((((a - c) / scale) * ((a - c) / scale) for a, c, scale in steps), arb(0))
+            truth = (t / 2).exp() * (truth - level)
+        claim = oracle.quadratic(*_coefficients(quadratic, row), at)
+        assert claim <= truth, (made, boxes[row : row + 1], at)
+    return len(rows)
+
+
+def _coefficients(quadratic, row):
+    fields = quadratic.constant, quadratic.linear, quadratic.diagonal, quadratic.matrix
+    return [None if field is None else field[row].tolist() for field in fields]
+
+
+def check_estimator(name, made, boxes):
+    bound = estimator(name, made.part())
+    checked = assert_lies_below(bound(boxes), made, boxes)
+    if name == "Series":
+        for level in (-1.5, 0.5):
+            levels = torch.full((len(boxes),), level, dtype=torch.float64)
+            assert_lies_below(bound.excess(boxes, levels), made, boxes, level)
+    return checked
+
+
+def check_minimization(seed, dim):
+    """No sample of a random quadratic is below its bound, or negative and trimmed."""
+    generator = torch.Generator().manual_seed(seed)
+
+    def normal(*shape):
+        sizes = 10 ** torch.randint(-2, 2, shape[:1], generator=generator).double()
+        return (torch.randn(*shape, generator=generator).double().transpose(0, -1) * sizes).transpose(0, -1)
+
+    matrix = normal(200, dim, dim)
+    s = (4 * torch.rand(300, 200, dim, generator=generator).double() - 2).clamp(-1, 1)
+    for full in (None, matrix + matrix.mT):
+        quadratic = Quadratic(normal(200), normal(200, dim), normal(200, dim), full)
+        bound, limits = minimization.negative_range(minimization.separate(quadratic)[0])
+        values = quadratic(s)
+        assert (bound <= values).all()
+        trimmed = ((-s > limits[0]) | (s > limits[1])).any(-1)
+        assert (values[trimmed] > 0).all()
+        assert trimmed.any()
+
+
+def check_spheres(made, seed, copies):
+    """No direction into the box does worse than a sphere's bound."""
+    rng = np.random.default_rng(seed)
+    part, anchor = made.part(), rng.uniform(*made.bounds)
+    inward = rng.choice([-1.0, 0.0, 0.0, 1.0], made.dim)
+    radii = np.array([0.01, 0.1, 0.4, 1.0, 2.0, 4.0, 7.0])
+    bounds = spheres.Spheres(
+        part.factors[0], part.weights[0], torch.tensor(anchor), torch.tensor(inward)
+    ).lower_bounds(torch.tensor(radii), copies)
+    toward = (made.centers - anchor) / made.lengthscale
+    directions = np.vstack([rng.normal(size=(500, made.dim)), toward])
+    directions = np.where(inward != 0, abs(directions) * inward, directions)
+    directions /= np.linalg.norm(directions, axis=1, keepdims=True)
+    for radius, bound in zip(radii, bounds.tolist(), strict=True):
+        worst = directions[made(anchor + radius * directions * made.lengthscale).argmin()]
+        length = sum((arb(w) * w for w in worst.tolist()), arb(0)).sqrt()
+        steps = zip(anchor.tolist(), worst.tolist(), made.lengthscale.tolist(), strict=True)
+        assert bound <= made.exact([a + arb(w) / length * radius * s for a, w, s in steps])
+
+
+def check_shells(made, boxes, copies):
+    """No sample of a box is below the bound from a profile around the best point."""
+    anchor = made.argmin(*made.bounds)
+    root = boxes_of(*made.bounds)
+    boxes = boxes_of(*(ends.clamp(root.lower, root.upper) for ends in (boxes.lower, boxes.upper)))
+    level = float(made(anchor)) - 1e-4
+    profile = shells.Shells(made.function(), root, torch.tensor(anchor), level, copies, math.inf)
+    points = torch.stack([boxes.point(s) for s in cube_points(boxes, made)])
+    best = made(points.numpy()).argmin(0)
+    for row, bound in enumerate(profile(boxes).tolist()):
+        assert bound <= made.exact(points[best[row], row].tolist())

@@ -1,0 +1,93 @@
+"""The soundness checks bite: each slight break in a bound makes one of them fail."""
+
+import ast
+import inspect
+import types
+from functools import partial
+
+import pytest
+
+from botorch_palm._bounding import analytic, dipole, hermite, minimization, series
+from botorch_palm._bounding import shells, spheres, tangent, taylor
+from test.bounding import checks
+from test.problems import STYLES, random_boxes, random_sum
+
+
+def problems(kernels):
+    for seed in range(16):
+        for kernel in kernels:
+            made = random_sum(seed, kernel, dim=1 + seed // 4 % 3, style=STYLES[seed % 4])
+            yield seed, made
+
+
+def estimator_check(name):
+    for seed, made in problems(checks.MODULES[name][1]):
+        for exponents in ((-12, -1), (-1.5, 0.5)):
+            checks.check_estimator(name, made, random_boxes(seed, made, 60, exponents))
+
+
+def minimization_check():
+    for dim in range(1, 5):
+        checks.check_minimization(0, dim)
+
+
+def spheres_check():
+    for seed, made in problems(["rbf", "matern32"]):
+        for copies in (1, 2):
+            checks.check_spheres(made, seed, copies)
+
+
+def shells_check():
+    for seed, made in problems(["rbf", "matern52"]):
+        checks.check_shells(made, random_boxes(seed, made, 100), 1)
+
+
+CHECKS = {module: partial(estimator_check, name) for name, (module, _) in checks.MODULES.items()}
+CHECKS |= {minimization: minimization_check, spheres: spheres_check, shells: shells_check}
+
+MUTANTS = [
+    (analytic, "torch.minimum(near, far)", "near"),
+    (analytic, " - self.part.noise", ""),
+    (tangent, "value.addcmul_(slope, lift, value=-1)", "value.addcmul_(slope, lift, value=-2)"),
+    (tangent, ".mul_(-2)", ".mul_(2)"),
+    (tangent, " - 3 * self.part.noise", ""),
+    (hermite, "alpha=8)", "alpha=0)"),
+    (hermite, "steepest += a + rest", "steepest += a"),
+    (hermite, "near.addcmul_(chord, down, value=-1)", "near.addcmul_(chord, down)"),
+    (hermite, "self.part.size) - margin", "self.part.size)"),
+    (series, "sag.sub_(growth).sub_(tail)", "sag.sub_(growth)"),
+    (series, "sag.sub_(growth)", "(-growth)"),
+    (series, "alpha=1 / 6)", "alpha=-1 / 6)"),
+    (series, "level - loss", "level"),
+    (series, ".add_(self.part.noise)", ""),
+    (taylor, "polynomial.lowered(remainder)", "polynomial.lowered(remainder / 4)"),
+    (taylor, "matrix = 2 * second", "matrix = -2 * second"),
+    (dipole, " + 3 * strength * steepness", ""),
+    (dipole, "2 * net + ", ""),
+    (minimization, "shift.addcmul_(weights, highest)", "shift.addcmul_(weights, highest / 2)"),
+    (minimization, " & (a + c + b > 0)", ""),
+    (spheres, " - left_over", ""),
+    (spheres, "exact - penalty", "exact"),
+    (spheres, "slope * self._inward", "-slope * self._inward"),
+    (shells, "return (radii, ends - sag)", "return (radii, ends)"),
+]
+
+
+@pytest.mark.parametrize(
+    ("module", "old", "new"), MUTANTS, ids=lambda x: getattr(x, "__name__", x).split(".")[-1]
+)
+def test_a_broken_bound_is_caught(module, old, new, monkeypatch):
+    source = ast.unparse(ast.parse(inspect.getsource(module)))
+    assert source.count(old) == 1
+    mutant = types.ModuleType(module.__name__)
+    exec(source.replace(old, new), vars(mutant))
+    for name, member in vars(mutant).items():
+        if getattr(member, "__module__", None) == module.__name__:
+            monkeypatch.setattr(module, name, member)
+    with pytest.raises(AssertionError):
+        CHECKS[module]()
+
+
+@pytest.mark.parametrize("module", CHECKS, ids=lambda module: module.__name__)
+def test_the_same_check_passes_on_the_real_bound(module):
+    CHECKS[module]()

@@ -1,0 +1,46 @@
+"""Each bound's error shrinks with the box at the order that its docstring states."""
+
+import math
+
+import numpy as np
+import pytest
+import torch
+
+from botorch_palm._bounding.spheres import Spheres
+from test.bounding import checks
+from test.problems import boxes_of, random_sum
+
+ORDERS = {"Analytic": 1, "TangentChord": 2, "Hermite": 3, "Series": 3, "Dipole": 3}
+TAYLOR_ORDERS = {"rbf": 3, "matern52": 2.5, "matern32": 1.5}
+
+
+@pytest.mark.parametrize(("name", "kernel"), checks.BOUNDS)
+@pytest.mark.parametrize("seed", range(3))
+def test_error_shrinks_at_the_stated_order(name, kernel, seed):
+    made = random_sum(seed, kernel, dim=3)
+    bound = checks.estimator(name, made.part())
+    middles = np.random.default_rng(seed + 9).uniform(size=(30, 3))
+    errors = []
+    for half in (0.016 * made.lengthscale, 0.004 * made.lengthscale):
+        boxes = boxes_of(middles - half, middles + half)
+        s = checks.cube_points(boxes, made)
+        truth = torch.tensor(made((boxes.center + boxes.half_width * s).numpy()))
+        errors.append((truth - bound(boxes)(s)).amax(0))
+    order = math.log((errors[0] / errors[1]).median(), 4)
+    assert order == pytest.approx(ORDERS.get(name) or TAYLOR_ORDERS[kernel], abs=0.25)
+
+
+@pytest.mark.parametrize("copies", [1, 2])
+@pytest.mark.parametrize("kernel", list(TAYLOR_ORDERS))
+def test_spheres_are_exact_to_second_order_at_a_minimum(kernel, copies):
+    made = random_sum(4, kernel, dim=2)
+    anchor, part = made.argmin(made.bounds[0] - 2, made.bounds[1] + 2), made.part()
+    spheres = Spheres(part.factors[0], part.weights[0], torch.tensor(anchor), torch.zeros(2))
+    angles = np.linspace(0, 2 * np.pi, 20_000)
+    circle = np.stack([np.cos(angles), np.sin(angles)], -1) * made.lengthscale
+    errors = [
+        made(anchor + radius * circle).min()
+        - float(spheres.lower_bounds(torch.tensor([radius]).double(), copies))
+        for radius in (0.04, 0.01)
+    ]
+    assert math.log(errors[0] / errors[1], 4) > 2.5

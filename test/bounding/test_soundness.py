@@ -1,0 +1,102 @@
+"""No bound is ever above the function, rounding included."""
+
+import numpy as np
+import pytest
+import torch
+from hypothesis import given
+from hypothesis import strategies as st
+
+from botorch_palm._bounding import moments
+from botorch_palm._bounding.tangent import TangentChord
+from botorch_palm._problem.function import Part
+from botorch_palm._problem.rounding import EPS, accurate_sum
+from test.bounding import checks
+from test.problems import KERNELS, boxes_of, random_boxes, random_sum, seeds, sums
+
+SMOOTH = ["rbf", "matern32", "matern52"]
+
+
+@pytest.mark.parametrize(("name", "kernel"), checks.BOUNDS)
+@given(data=st.data(), seed=seeds)
+def test_quadratic_lies_below_the_function(name, kernel, data, seed):
+    made = data.draw(sums(kernel))
+    assert checks.check_estimator(name, made, random_boxes(seed, made, 40)) > 0
+
+
+@pytest.mark.parametrize(("name", "kernel"), checks.BOUNDS)
+def test_bound_is_below_what_local_search_finds(name, kernel):
+    for seed, style in enumerate(["plain", "interpolating", "cancelling"]):
+        made = random_sum(seed, kernel, dim=seed + 2, style=style)
+        boxes = random_boxes(seed, made, 12, exponents=(-6, 3))
+        bounds = checks.lowest(checks.estimator(name, made.part())(boxes)).tolist()
+        for lower, upper, bound in zip(boxes.lower, boxes.upper, bounds, strict=True):
+            best = made.argmin(lower.numpy(), upper.numpy(), samples=200, starts=1)
+            assert bound <= made.exact(best.tolist())
+
+
+@pytest.mark.parametrize(
+    ("name", "kernel", "degree"),
+    [("Series", "rbf", 1), ("Series", "rbf", 2), ("Taylor", "matern52", 1)]
+    + [("Hermite", kernel, 2) for kernel in KERNELS],
+)
+def test_lower_degrees_for_many_columns(name, kernel, degree, monkeypatch):
+    monkeypatch.setattr(moments, "_MAX_COLUMNS", {3: 0, 2: 9 * (degree - 1)})
+    for seed, style in enumerate(["plain", "one term", "interpolating", "cancelling"]):
+        made = random_sum(seed, kernel, dim=3, style=style)
+        assert checks.check_estimator(name, made, random_boxes(seed, made, 100)) > 50
+
+
+@pytest.mark.parametrize(("name", "kernel"), checks.BOUNDS)
+@pytest.mark.parametrize("size", [1e10, 1e100, 1e200, 1.7e308])
+def test_huge_boxes_give_a_valid_bound_or_none(name, kernel, size):
+    made = random_sum(0, kernel)
+    boxes = boxes_of([[-size, -size], [0, -size], [0, 0]], [[size, size], [1, 1], [size, 1]])
+    bounds = checks.lowest(checks.estimator(name, made.part())(boxes))
+    assert (bounds <= made(made.argmin(*made.bounds))).all()
+    assert name != "Analytic" or bounds.isfinite().all()
+
+
+@pytest.mark.parametrize("kernel", KERNELS)
+@given(other=st.sampled_from(KERNELS), seed=seeds)
+def test_tangent_and_chord_under_a_product(kernel, other, seed):
+    first, second = random_sum(seed, kernel, dim=3), random_sum(seed + 1, other, dim=3)
+    factors = []
+    for made in (first, second):
+        made.weights = -np.ones(12)
+        factors.append(made.part().factors[0])
+    weights = np.random.default_rng(seed).normal(size=12)
+    part = Part.build(tuple(factors), torch.tensor(weights)[None], 3)
+    boxes = random_boxes(seed, first, 60)
+    s = checks.cube_points(boxes, first)
+    x = (boxes.center + boxes.half_width * s).numpy()
+    truth = (first.kernels(x) * second.kernels(x)) @ weights
+    assert (TangentChord(part)(boxes)(s).numpy() <= truth + 1e-14).all()
+
+
+@given(seed=seeds, dim=st.integers(1, 7))
+def test_minimisation_and_trimming(seed, dim):
+    checks.check_minimization(seed, dim)
+
+
+@pytest.mark.parametrize("copies", [1, 2])
+@pytest.mark.parametrize("kernel", SMOOTH)
+@given(data=st.data(), seed=seeds)
+def test_spheres(kernel, copies, data, seed):
+    checks.check_spheres(data.draw(sums(kernel)), seed, copies)
+
+
+@pytest.mark.parametrize("copies", [1, 2])
+@pytest.mark.parametrize("kernel", SMOOTH)
+def test_shells(kernel, copies):
+    for seed, style in enumerate(["plain", "one term", "interpolating", "cancelling"]):
+        made = random_sum(seed, kernel, dim=seed + 1, style=style)
+        checks.check_shells(made, random_boxes(seed, made, 100), copies)
+
+
+@given(seed=seeds)
+def test_accurate_sum_errs_by_one_rounding_of_the_size(seed):
+    rng = np.random.default_rng(seed)
+    terms = torch.tensor(rng.normal(size=5000) * 10 ** rng.uniform(-8, 8, 5000))
+    size = float(terms.abs().sum())
+    exact = sum(map(checks.arb, terms.tolist()))
+    assert abs(float(accurate_sum(terms, size)) - exact) <= EPS * size

@@ -1,0 +1,36 @@
+"""Kernel sums in ball arithmetic. This file imports nothing from the package."""
+
+from flint import arb, ctx
+
+ctx.prec = 200
+
+
+def kernel(name, sq_dist):
+    if name == "rbf":
+        return (-sq_dist / 2).exp()
+    two_nu = {"matern12": 1, "matern32": 3, "matern52": 5}[name]
+    r = (two_nu * sq_dist).nonnegative_part().sqrt()
+    polynomial = {1: arb(1), 3: 1 + r, 5: 1 + r + r * r / 3}[two_nu]
+    return polynomial * (-r).exp()
+
+
+def value(name, centers, weights, lengthscale, x, offset=0.0):
+    """Enclose the sum at `x`, whose entries are floats or balls. The rest are lists."""
+    total = arb(offset)
+    for center, weight in zip(centers, weights, strict=True):
+        steps = [(arb(a) - b) / s for a, b, s in zip(x, center, lengthscale, strict=True)]
+        total += weight * kernel(name, sum((step * step for step in steps), arb(0)))
+    return total
+
+
+def point(center, half_width, s):
+    return [arb(c) + arb(h) * t for c, h, t in zip(center, half_width, s, strict=True)]
+
+
+def quadratic(constant, linear, diagonal, matrix, s):
+    total = arb(constant)
+    for j, t in enumerate(s):
+        total += (arb(linear[j]) + arb(diagonal[j]) * t) * t
+        for k, u in enumerate(s if matrix else ()):
+            total += arb(matrix[j][k]) * t * u
+    return total
