@@ -40,7 +40,9 @@ class KernelSum:
         offset: float = 0.0,
     ) -> None:
         if kernel not in PROFILES:
-            raise UnsupportedError(f"Unknown kernel {kernel!r}. Use one of {list(PROFILES)}.")
+            raise UnsupportedError(
+                f"Unknown kernel {kernel!r}. Use one of {list(PROFILES)}."
+            )
         centers = as_float64(centers, "centers")
         weights = as_float64(weights, "weights").to(centers.device)
         lengthscale = as_float64(lengthscale, "lengthscale").to(centers.device).reshape(-1)
@@ -135,7 +137,9 @@ class KernelSum:
         return mean.terms[0]
 
 
-def _validate(centers: Tensor, weights: Tensor, lengthscale: Tensor, offset: Tensor) -> None:
+def _validate(
+    centers: Tensor, weights: Tensor, lengthscale: Tensor, offset: Tensor
+) -> None:
     if centers.dim() != 2 or 0 in centers.shape:
         raise ValueError(f"centers must be N x d, but has shape {tuple(centers.shape)}.")
     count, dim = centers.shape
@@ -150,4 +154,6 @@ def _validate(centers: Tensor, weights: Tensor, lengthscale: Tensor, offset: Ten
         if not values.isfinite().all():
             raise InputDataError(f"{name} has NaN or infinite values. Remove them.")
     if not (lengthscale > 0).all():
-        raise InputDataError(f"lengthscale must be positive, but is {lengthscale.tolist()}.")
+        raise InputDataError(
+            f"lengthscale must be positive, but is {lengthscale.tolist()}."
+        )

@@ -111,17 +111,24 @@ def optimize_posterior_mean_global(
     started = time.monotonic()
     if model is None:
         model = acqf_kwargs.pop("acq_function", None)
-    acqf_kwargs |= {"q": q, "nonlinear_inequality_constraints": nonlinear_inequality_constraints}
+    acqf_kwargs |= {
+        "q": q,
+        "nonlinear_inequality_constraints": nonlinear_inequality_constraints,
+    }
     check_drop_in(acqf_args, acqf_kwargs, _KEYWORDS)
     if callback is not None and not callable(callback):
         raise TypeError(f"callback must be a function or None, not {callback!r}.")
     if executor is not None and not hasattr(executor, "submit"):
-        raise TypeError(f"executor must be a concurrent.futures.Executor, not {executor!r}.")
+        raise TypeError(
+            f"executor must be a concurrent.futures.Executor, not {executor!r}."
+        )
     settings = Options(
         started=started,
         atol=None if atol is None else as_non_negative(atol, "atol"),
         rtol=as_non_negative(rtol, "rtol"),
-        timeout_sec=math.inf if timeout_sec is None else as_non_negative(timeout_sec, "timeout_sec"),
+        timeout_sec=math.inf
+        if timeout_sec is None
+        else as_non_negative(timeout_sec, "timeout_sec"),
         max_nodes=math.inf if max_nodes is None else as_count(max_nodes, "max_nodes", 0),
         palm=_read_method(
             method,
@@ -131,7 +138,9 @@ def optimize_posterior_mean_global(
             outcome_constraints=outcome_constraints,
             executor=executor,
         ),
-        num_restarts=1 if num_restarts is None else as_count(num_restarts, "num_restarts", 0),
+        num_restarts=1
+        if num_restarts is None
+        else as_count(num_restarts, "num_restarts", 0),
         raw_samples=64 if raw_samples is None else as_count(raw_samples, "raw_samples", 1),
         progress=progress,
         callback=callback,
@@ -147,7 +156,9 @@ def optimize_posterior_mean_global(
             inequality_constraints,
             equality_constraints,
         )
-        target = read_target(model, space.box, maximize, posterior_transform, outcome_constraints)
+        target = read_target(
+            model, space.box, maximize, posterior_transform, outcome_constraints
+        )
         formulation = Formulation(target.mean, target.constraints, space, target.maximize)
     result = solve(formulation, settings)
     if result.status not in (Status.OPTIMAL, Status.STOPPED):
@@ -170,5 +181,7 @@ def _read_method(method: Any, **beyond_palm: Any) -> PalmMean | None:
         raise ValueError(f'method must be "auto", "palm" or a PalmMean, not {method!r}.')
     for name, value in beyond_palm.items():
         if value:
-            raise UnsupportedError(f'method="palm" does not take {name}. Use method="auto".')
+            raise UnsupportedError(
+                f'method="palm" does not take {name}. Use method="auto".'
+            )
     return method if isinstance(method, PalmMean) else PalmMean()

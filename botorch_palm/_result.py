@@ -96,7 +96,9 @@ class Result:
 
     def _repr_html_(self) -> str:
         cell = '<td style="text-align: left">'
-        rows = (f"<tr><th>{n}</th>{cell}{html.escape(t)}</td></tr>" for n, t in self._rows())
+        rows = (
+            f"<tr><th>{n}</th>{cell}{html.escape(t)}</td></tr>" for n, t in self._rows()
+        )
         return f"<table>{''.join(rows)}</table>"
 
     def _rows(self) -> list[tuple[str, str]]:

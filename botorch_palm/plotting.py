@@ -146,7 +146,9 @@ def plot_search(
     )
 
     count = 400 if len(free) == 1 else 150
-    lines = [torch.linspace(*space.box[:, c].tolist(), count, dtype=torch.float64) for c in free]
+    lines = [
+        torch.linspace(*space.box[:, c].tolist(), count, dtype=torch.float64) for c in free
+    ]
     x = result.candidate.double().repeat(count ** len(free), 1)
     x[:, free] = torch.cartesian_prod(*lines).view(len(x), -1).to(x)
     y, best = target.mean(x).cpu(), result.candidate[0, free].tolist()
@@ -166,7 +168,9 @@ def plot_search(
         ax.add_collection(PolyCollection(outlines, fc="none", ec="white", lw=0.5))
         ax.set_ylabel(f"x[{free[1]}]")
     ax.plot(*best, **_OPTIMUM)
-    ax.set(xlabel=f"x[{free[0]}]", title=f"{result.status} after {result.num_nodes:,} boxes")
+    ax.set(
+        xlabel=f"x[{free[0]}]", title=f"{result.status} after {result.num_nodes:,} boxes"
+    )
     return ax
 
 

@@ -61,11 +61,15 @@ def assert_proves(model, bounds, points=None, truth=None, slack=1e-7, **argument
     values = truth(sample(bounds, 2048) if points is None else points)
     results = []
     for sign in (1, -1):
-        result = optimize_posterior_mean_global(model, bounds, maximize=sign > 0, **arguments)
+        result = optimize_posterior_mean_global(
+            model, bounds, maximize=sign > 0, **arguments
+        )
         assert result.status == "optimal"
         assert result.gap < 1e-3
         assert ((bounds[0] <= result.candidate) & (result.candidate <= bounds[1])).all()
-        assert float(result.value) == pytest.approx(float(truth(result.candidate)), abs=slack)
+        assert float(result.value) == pytest.approx(
+            float(truth(result.candidate)), abs=slack
+        )
         assert (sign * values).max() <= sign * result.bound + slack
         results.append(result)
     return results

@@ -64,11 +64,15 @@ class Sum:
         """The best point that sampling and local search find in a box."""
         rng = np.random.default_rng(0)
         cube = rng.uniform(-0.2, 1.2, (samples, self.dim))
-        points = np.vstack([lower + cube * (upper - lower), self.centers]).clip(lower, upper)
+        points = np.vstack([lower + cube * (upper - lower), self.centers]).clip(
+            lower, upper
+        )
         points = points[np.argsort(self(points))[:starts]]
         for start in (points - lower) / np.where(upper > lower, upper - lower, 1):
             found = minimize(
-                lambda u: self(lower + u * (upper - lower)), start, bounds=[(0, 1)] * self.dim
+                lambda u: self(lower + u * (upper - lower)),
+                start,
+                bounds=[(0, 1)] * self.dim,
             )
             end = (lower + found.x * (upper - lower)).clip(lower, upper)
             points = np.vstack([points, end])
@@ -86,7 +90,13 @@ def random_sum(seed, kernel, dim=2, style="plain", count=12, unit=1.0, shift=0.0
         weights[:5:2] *= 1e6
         weights[1:6:2] -= weights[:5:2]
     bounds = np.array([np.zeros(dim), np.ones(dim)])
-    made = Sum(kernel, (centers + shift) * unit, weights, lengthscale * unit, (bounds + shift) * unit)
+    made = Sum(
+        kernel,
+        (centers + shift) * unit,
+        weights,
+        lengthscale * unit,
+        (bounds + shift) * unit,
+    )
     if style == "interpolating":
         gram = made.kernels(made.centers) + 1e-8 * np.eye(count)
         made.weights = np.linalg.solve(gram, weights)

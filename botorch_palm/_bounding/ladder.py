@@ -21,6 +21,7 @@ from botorch_palm._problem.rounding import gamma
 
 # Weights count as cancelling when they outgrow the function, whose unit is 1, this much.
 _CANCELLING = 1e3
+_MAX_RUNGS = 5
 
 
 def estimators_for(part: Part) -> list[type[Estimator]]:
@@ -58,12 +59,12 @@ class Ladder:
     def __len__(self) -> int:
         return max((len(part.kinds) for part in self._parts), default=2)
 
-    def worthwhile(self, rung: int, boxes: Boxes) -> Tensor:
-        """Say which boxes are of a size that suits some part's estimator on this rung."""
+    def worthwhile(self, boxes: Boxes, rungs: int) -> Tensor:
+        """Say, as `rungs x B`, which boxes are of a size that suits some part's bound."""
         if not self._parts:
-            return torch.full_like(boxes.case, rung == 1, dtype=torch.bool)
+            return (torch.arange(rungs).to(boxes.case) == 1)[:, None].expand(-1, len(boxes))
         radius_sq = boxes.half_width.square().clamp_(max=1e300) @ self._precisions
-        least, most = self._useful_radii[rung if rung < len(self) else -1]
+        least, most = self._useful_radii[:, :rungs]
         return ((radius_sq >= least) & (radius_sq <= most)).any(-1)
 
     def cut(self, rung: int, boxes: Boxes, level: float) -> Quadratic:
@@ -109,6 +110,6 @@ class Ladder:
 
     @cached_property
     def _useful_radii(self) -> Tensor:
-        """`rungs x 2 x parts`."""
-        radii = [[p.kind(n).useful_radii for p in self._parts] for n in range(len(self))]
-        return self.function.offset.new_tensor(radii).mT
+        """`2 x rungs x 1 x parts`."""
+        radii = [[p.kind(n).useful_radii for p in self._parts] for n in range(_MAX_RUNGS)]
+        return self.function.offset.new_tensor(radii).permute(2, 0, 1)[:, :, None]

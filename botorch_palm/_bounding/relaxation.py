@@ -31,10 +31,10 @@ class _Schedule:
     pause: int = 1
 
     def record(self, credit: float) -> None:
-        if credit >= TUNE['credit']:
+        if credit >= TUNE["credit"]:
             self.pause = 1
         else:
-            self.wait, self.pause = self.pause, min(2 * self.pause, TUNE['pause'])
+            self.wait, self.pause = self.pause, min(2 * self.pause, TUNE["pause"])
 
 
 class Relaxation:
@@ -46,7 +46,7 @@ class Relaxation:
         self._constraints = [Ladder(function) for function in problem.constraints]
         self.reset_schedule()
         longest = max((len(p) for f in problem.functions for p in f.parts), default=1)
-        self._chunk = max(16, TUNE['chunk'] // longest)
+        self._chunk = max(16, TUNE["chunk"] // longest)
 
     def reset_schedule(self) -> None:
         rungs = max(map(len, [self._objective, *self._constraints]))
@@ -72,14 +72,19 @@ class Relaxation:
                 bound[chunk], points[chunk] = result.bound[better], result.points[better]
                 winner[chunk] = rung
         # Closing a box counts in full, and giving an open one its best bound in part.
-        worth = (bound >= level).double().clamp_(min=TUNE['best'])
+        worth = (bound >= level).double().clamp_(min=TUNE["best"])
         credits = (winner + 1).bincount(worth, len(self._schedules) + 1)[1:].tolist()
         for rung, count in tried.items():
             self._schedules[rung].record(credits[rung] / count)
-        return Assessment(Boxes(lower, upper, boxes.case), bound, points.clamp_(lower, upper))
+        return Assessment(
+            Boxes(lower, upper, boxes.case), bound, points.clamp_(lower, upper)
+        )
 
     def _plan(self, boxes: Boxes) -> list[tuple[int, Tensor]]:
         """Choose the rungs to use now, each with the boxes that suit it."""
+        suited = self._objective.worthwhile(boxes, len(self._schedules))
+        for ladder in self._constraints:
+            suited = suited | ladder.worthwhile(boxes, len(self._schedules))
         plan, covered = [], torch.zeros_like(boxes.case, dtype=torch.bool)
         for rung, schedule in reversed(list(enumerate(self._schedules))):
             if schedule.wait:
@@ -87,11 +92,8 @@ class Relaxation:
                 if rung == 1:  # The tangent bound takes what no other rung will see.
                     plan.append((rung, ~covered))
                 continue
-            rows = self._objective.worthwhile(rung, boxes)
-            for ladder in self._constraints:
-                rows |= ladder.worthwhile(rung, boxes)
-            covered |= rows
-            plan.append((rung, rows))
+            covered |= suited[rung]
+            plan.append((rung, suited[rung]))
         return plan[::-1]
 
     def _climb(self, rung: int, boxes: Boxes, level: float) -> Assessment:

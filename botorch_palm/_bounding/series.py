@@ -20,6 +20,7 @@ from botorch_palm._problem.rounding import accurate_sum, gamma
 
 _THETA = 0.6
 _CELLS = 8
+_PANEL_WIDTH = 96
 
 
 class Series(Estimator):
@@ -118,7 +119,10 @@ class Series(Estimator):
             norm = part.per_box(self._global_norm, case)
         else:
             faded = RBF(geometry.sq_dist * (1 - theta)).mul_(part.weights_of(case))
-            square = (faded @ self._gram).mul_(faded).sum(-1)
+            square = torch.zeros_like(value)
+            for start, panel in self._panels:
+                own = faded[:, start : start + panel.shape[1]]
+                square += (faded[:, start:] @ panel).mul_(own).sum(-1)
             norm = norm_from_square(square, faded.abs_().sum(-1), part)
 
         kept = value.square().add_(moments.first.square().sum(-1), alpha=theta)
@@ -162,9 +166,16 @@ class Series(Estimator):
         return rkhs_norm(self.part)
 
     @cached_property
-    def _gram(self) -> Tensor:
+    def _panels(self) -> list[tuple[int, Tensor]]:
+        """`K`'s lower triangle, in panels of columns. Entries below a panel count twice."""
         blocks = self.factor.pairwise_sq_dist()
-        return torch.cat([RBF(block.mul_(self._theta)) for _, block in blocks])
+        gram = torch.cat([RBF(block.mul_(self._theta)) for _, block in blocks])
+        width = -(-len(gram) // max(1, len(gram) // _PANEL_WIDTH))
+        panels = []
+        for start in range(0, len(gram), width):
+            panels.append((start, gram[start:, start : start + width].clone()))
+            panels[-1][1][width:] *= 2
+        return panels
 
 
 def _exponential_tail(x: Tensor, degree: int) -> Tensor:

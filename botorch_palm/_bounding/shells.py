@@ -19,6 +19,7 @@ _MAX_RADIUS = 8.0
 _MAX_TERMS = 1024
 _MAX_COLUMNS = {1: 128, 2: 20}
 _REFINEMENTS = 6
+_MAX_SPHERES = 160
 
 
 def shell_cost(function: Function, copies: int) -> float:
@@ -45,9 +46,9 @@ class Shells:
     `Spheres` bounds `f` on each sphere. Along a ray between two of them, `f` lies below
     the line through its end values by at most its Taylor remainder of degree 1 at half
     the distance, which `Profile.remainders` bounds through the RKHS norm. Shells are
-    made thinner where only that keeps them under `level`.
+    made thinner where only that keeps them under the level to be proved.
 
-    The profile often clears `level` everywhere when one basin dominates the mean, as it
+    The profile often clears that level everywhere when one basin dominates the mean, as it
     does after a Bayesian optimisation loop. That ends the search however many columns
     there are.
 
@@ -55,75 +56,77 @@ class Shells:
         function: Something for which `shell_cost` is finite.
         root: The root box of one case. Boxes of other cases get no bound.
         anchor: `d` coordinates in it.
-        level: The value that the search is trying to prove.
         copies: See `Spheres`.
-        deadline: On `time.monotonic`'s clock. Spheres not reached by then bound nothing.
     """
 
     def __init__(
-        self,
-        function: Function,
-        root: Boxes,
-        anchor: Tensor,
-        level: float,
-        copies: int,
-        deadline: float,
+        self, function: Function, root: Boxes, anchor: Tensor, copies: int
     ) -> None:
         part = function.parts[0]
         factor, weights = part.factors[0], part.weights_of(root.case)
-        self._case = root.case
+        self._case, self._copies = root.case, copies
+        self._part = replace(part, weights=weights)
         self._anchor = replace(factor, centers=factor.select(anchor)[None], height=None)
+        self._at_anchor = part.value(anchor[None], root.case)
         inward = (anchor == root.lower[0]).double() - (anchor == root.upper[0]).double()
         self._spheres = Spheres(
             factor, weights[0], factor.select(anchor), factor.select(inward)
         )
-        self._copies, self._deadline = copies, deadline
-        self._chunk = max(1, int(8e10 / shell_cost(function, copies)))
-        self._norm = rkhs_norm(replace(part, weights=weights))
+        self._chunk = max(1, int(4e10 / shell_cost(function, copies)))
         offset = function.offset[root.case]
         self._offset = offset - function.noise - gamma(4) * (offset.abs() + part.size)
-        self._level = level - self._offset
+        self._reach = float(Geometry(self._anchor, root).farthest_sq_dist().sqrt()) * 1.001
+        self._profile: tuple[Tensor, Tensor] | None = None
 
-        reach = float(Geometry(self._anchor, root).farthest_sq_dist().sqrt()) * 1.001
-        radii = _first_radii(min(reach, _MAX_RADIUS)).to(anchor)
-        values = torch.cat([part.value(anchor[None], root.case), self._on(radii[1:])])
-        self._radii, self._floors = self._refine(radii, values)
+    @property
+    def is_traced(self) -> bool:
+        return self._profile is not None
 
-    def __call__(self, boxes: Boxes) -> Tensor:
-        """Return the lowest bound of the shells that each box meets."""
-        geometry = Geometry(self._anchor, boxes)
-        nearest = geometry.nearest_sq_dist().sqrt_().mul_(1 - gamma(2))
-        farthest = geometry.farthest_sq_dist().sqrt_().mul_(1 + gamma(2))
-        apart = (self._radii[1:] < nearest) | (self._radii[:-1] > farthest)
-        bound = torch.where(apart, torch.inf, self._floors).amin(-1) + self._offset
-        covered = (farthest[:, 0] <= self._radii[-1]) & (boxes.case == self._case)
-        return torch.where(covered, bound, -torch.inf)
+    def might_clear(self, level: float, deadline: float) -> bool:
+        """Try a few spheres, to see whether the whole profile could end the search."""
+        if self._reach > _MAX_RADIUS:
+            return False
+        radii = self._offset.new_tensor([0.3, 1.2, 2.5]).clamp(max=self._reach)
+        return bool(self._on(radii, deadline).min() + self._offset >= level)
 
-    def _on(self, radii: Tensor) -> Tensor:
-        values = torch.full_like(radii, -torch.inf)
-        for some, out in zip(
-            radii.split(self._chunk), values.split(self._chunk), strict=True
-        ):
-            if time.monotonic() < self._deadline:
-                out.copy_(self._spheres.lower_bounds(some, self._copies))
-        return values.nan_to_num_(-torch.inf, -torch.inf, -torch.inf)
-
-    def _refine(self, radii: Tensor, values: Tensor) -> tuple[Tensor, Tensor]:
-        """Return the final radii, and a bound on each shell between two of them."""
+    def trace(self, level: float, deadline: float) -> None:
+        """Compute the profile. Spheres that are not reached in time bound nothing."""
+        radii = _first_radii(min(self._reach, _MAX_RADIUS)).to(self._offset)
+        values = torch.cat([self._at_anchor, self._on(radii[1:], deadline)])
         size, power = self._anchor.profile.remainders[1]
+        steepness, wanted = rkhs_norm(self._part) * size * (1 + 1e-9), level - self._offset
         for remaining in range(_REFINEMENTS, -1, -1):
-            ends = torch.minimum(values[1:], values[:-1])
-            sag = self._norm * size * (1 + 1e-9) * (radii.diff() / 2) ** power
+            sag = steepness * (radii.diff() / 2) ** power
+            floors = torch.minimum(values[1:], values[:-1]) - sag
             # Once a sphere fails, the profile can only tighten the reported bound.
             lowest = values.min()
-            target = torch.minimum(self._level, lowest - 0.1 * (self._level - lowest))
-            coarse = ends - sag < target
-            if not remaining or not coarse.any() or len(radii) > 160:
+            coarse = floors < torch.minimum(wanted, lowest - 0.1 * (wanted - lowest))
+            if not remaining or not coarse.any() or len(radii) > _MAX_SPHERES:
                 break
             middles = (radii[1:] + radii[:-1])[coarse] / 2
             radii, order = torch.cat([radii, middles]).sort()
-            values = torch.cat([values, self._on(middles)])[order]
-        return radii, ends - sag
+            values = torch.cat([values, self._on(middles, deadline)])[order]
+        self._profile = radii, floors + self._offset
+
+    def __call__(self, boxes: Boxes) -> Tensor:
+        """Return the lowest bound of the traced shells that each box meets."""
+        assert self._profile is not None
+        radii, floors = self._profile
+        geometry = Geometry(self._anchor, boxes)
+        nearest = geometry.nearest_sq_dist().sqrt_().mul_(1 - gamma(2))
+        farthest = geometry.farthest_sq_dist().sqrt_().mul_(1 + gamma(2))
+        apart = (radii[1:] < nearest) | (radii[:-1] > farthest)
+        covered = (farthest[:, 0] <= radii[-1]) & (boxes.case == self._case)
+        bound = torch.where(apart, torch.inf, floors).amin(-1)
+        return torch.where(covered, bound, -torch.inf)
+
+    def _on(self, radii: Tensor, deadline: float) -> Tensor:
+        values = torch.full_like(radii, -torch.inf)
+        for start in range(0, len(radii), self._chunk):
+            if time.monotonic() < deadline:
+                some = slice(start, start + self._chunk)
+                values[some] = self._spheres.lower_bounds(radii[some], self._copies)
+        return values.nan_to_num_(-torch.inf, -torch.inf, -torch.inf)
 
 
 def _first_radii(reach: float) -> Tensor:

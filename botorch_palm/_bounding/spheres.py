@@ -124,7 +124,9 @@ class _Pairs:
         total = form.new_zeros(len(form), len(self._scale), len(self._scale))
         for row, other_row in (ends, ends[::-1]):
             for column, other_column in (ends, ends[::-1]):
-                total += form[:, row[:, None], column] * (other_row[:, None] == other_column)
+                total += form[:, row[:, None], column] * (
+                    other_row[:, None] == other_column
+                )
         return total * (self._scale[:, None] * self._scale / 4)
 
 

@@ -45,9 +45,7 @@ class TangentChord(Estimator):
         size = (1 + len(geometries)) * self.part.size
         constant = accurate_sum(values, size) - 3 * self.part.noise
         pieces = []
-        for geometry, *slopes in zip(
-            geometries, chord_slopes, tangent_slopes, strict=True
-        ):
+        for geometry, *slopes in zip(geometries, chord_slopes, tangent_slopes, strict=True):
             piece = _sum_of_lines(geometry, torch.cat(slopes, -1).mul_(weights))
             pieces.append(piece.embedded(geometry.factor.columns, boxes.lower.shape[1]))
         return reduce(Quadratic.plus, pieces).lowered(-constant)
@@ -65,9 +63,7 @@ def _chords(geometries: list[Geometry], count: int) -> tuple[Tensor, list[Tensor
         logs = torch.stack(tops).div_(torch.stack(ends)).log_().clamp_(min=_TINY)
         drops = list(logs / logs.sum(0) * drops[0])
     slopes = []
-    for geometry, drop, (nearest, farthest) in zip(
-        geometries, drops, ranges, strict=True
-    ):
+    for geometry, drop, (nearest, farthest) in zip(geometries, drops, ranges, strict=True):
         slopes.append(drop.div_(farthest.sub_(nearest).clamp_(min=_TINY)))
         value.addcmul_(slopes[-1], nearest.sub_(geometry.sq_dist[:, :count]), value=-1)
     return value, slopes

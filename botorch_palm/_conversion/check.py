@@ -16,7 +16,9 @@ from botorch_palm._problem.mean import Mean
 _PROBES = 8
 
 
-def probe_points(view: View, mean: Mean, inputs: Tensor | None, box: Tensor | None) -> Tensor:
+def probe_points(
+    view: View, mean: Mean, inputs: Tensor | None, box: Tensor | None
+) -> Tensor:
     """Return some points near the centres, and some across the box.
 
     Args:
@@ -88,7 +90,9 @@ def _rounding_scale(mean: Mean, points: Tensor) -> float:
     """Return the size of what GPyTorch sums, whose distances are `|a|² + |b|² - 2ab`."""
     total = abs(mean.offset)
     for ramp in mean.ramps:
-        total += abs(ramp.slope) * float(ramp.warping.forward(points[:, ramp.column]).abs().max())
+        total += abs(ramp.slope) * float(
+            ramp.warping.forward(points[:, ramp.column]).abs().max()
+        )
     for term in mean.terms:
         size = float(term.weights_at(points).abs().sum(-1).max())
         for factor in term.factors:

@@ -125,7 +125,11 @@ def _views(latent: Latent, dim: int | None) -> list[list[View]]:
     transform = getattr(model, "input_transform", None)
     expected, is_exact = _input_dim(latent, transform)
     implied = multi_task and dim == expected - 1
-    if dim is not None and not implied and (dim < expected or (is_exact and dim > expected)):
+    if (
+        dim is not None
+        and not implied
+        and (dim < expected or (is_exact and dim > expected))
+    ):
         raise ValueError(
             f"bounds has {dim} columns, but the model takes {expected}. Give a 2 x "
             f"{expected} box: lower bounds, then upper bounds."

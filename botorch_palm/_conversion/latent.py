@@ -95,7 +95,9 @@ class _Exact(Latent):
                 "Use a MultiTaskGP or a ModelListGP."
             )
         masked = settings.observation_nan_policy.value() != "ignore"
-        if not self.centers.isfinite().all() or not (masked or self.targets.isfinite().all()):
+        if not self.centers.isfinite().all() or not (
+            masked or self.targets.isfinite().all()
+        ):
             raise InputDataError(
                 "The model's training data has NaN or infinite values. Drop those rows "
                 "and fit it again."

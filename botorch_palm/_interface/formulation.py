@@ -74,7 +74,9 @@ class Formulation:
         """Convert a lower bound, rounding away from the optimum."""
         return math.nextafter(self.outcome(bound), -self.unit * math.inf)
 
-    def answer(self, point: Tensor, case: int, bound: float) -> tuple[Tensor, Tensor, Tensor]:
+    def answer(
+        self, point: Tensor, case: int, bound: float
+    ) -> tuple[Tensor, Tensor, Tensor]:
         """Return the candidate, the value there and the bound, as the user gets them."""
         candidate = self.coordinates.decode(point, case)[None]
         value = self.mean(candidate.double())[0].to(self.mean.dtype)
@@ -96,7 +98,9 @@ class Formulation:
                 summands = term.weights_at(point)
                 step = -(-len(term.weights) // 256)
                 for factor in term.factors:
-                    summands = summands * factor.profile(factor.sq_dist(factor.centers[::step]))
+                    summands = summands * factor.profile(
+                        factor.sq_dist(factor.centers[::step])
+                    )
                 values = summands.sum(-1)
                 spread += float(values.std(correction=int(len(values) > 1)))
                 size += float(values.abs().max())

@@ -95,7 +95,9 @@ def _method(formulation: Formulation, palm: PalmMean | None) -> Iterator[Method]
     from botorch_palm._palm.miqcp import environment
 
     with environment(palm.env) as env:
-        yield Palm(formulation.problem, palm, env, formulation.scale / abs(formulation.unit))
+        yield Palm(
+            formulation.problem, palm, env, formulation.scale / abs(formulation.unit)
+        )
 
 
 def _nothing_feasible(tree: Tree, status: Status) -> Exception:

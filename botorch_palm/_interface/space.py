@@ -60,7 +60,9 @@ def read_space(
         isinstance(fixed_features_list, Mapping) or len(fixed_features_list) == 0
     ):
         raise ValueError("fixed_features_list must be a list of at least one dict.")
-    settings = [_read_setting(s, box, "fixed_features_list") for s in fixed_features_list or [{}]]
+    settings = [
+        _read_setting(s, box, "fixed_features_list") for s in fixed_features_list or [{}]
+    ]
     for column, value in fixed.items():
         if any(setting.get(column, value) != value for setting in settings):
             raise ValueError(
@@ -73,7 +75,9 @@ def read_space(
         box[:, column] = values[[0, -1]]
 
     inequalities = _read_rows(inequality_constraints, dim, "inequality_constraints")
-    rows = torch.cat([inequalities, _read_rows(equality_constraints, dim, "equality_constraints")])
+    rows = torch.cat(
+        [inequalities, _read_rows(equality_constraints, dim, "equality_constraints")]
+    )
     low, high = rows[:, -1], rows[:, -1].clone()
     high[: len(inequalities)] = math.inf
     return _closed(Space(box, tuple(settings), levels, rows[:, :-1], low, high))
@@ -133,7 +137,9 @@ def _read_levels(arguments: dict[str, Any], box: Tensor) -> dict[int, Tensor]:
             listed = list(raw) if isinstance(raw, set | frozenset) else raw
             values = as_float64(listed, f"{name}[{key}]").cpu().reshape(-1).unique()
             if column in levels:
-                raise ValueError(f"Column {column} is given allowed values twice. Keep one.")
+                raise ValueError(
+                    f"Column {column} is given allowed values twice. Keep one."
+                )
             if len(values) == 0 or not values.isfinite().all():
                 raise ValueError(f"{name}[{key}] must list at least one value, all finite.")
             levels[column] = values[_is_inside(values, *box[:, column].tolist())]
@@ -160,7 +166,9 @@ def _read_rows(constraints: Any, dim: int, name: str) -> Tensor:
         coefficients = as_float64(constraint[1], name).cpu()
         if coefficients.shape != indices.shape or not coefficients.isfinite().all():
             raise ValueError(f"{name} needs one finite coefficient for each index.")
-        for index, value in zip(indices.reshape(-1).tolist(), coefficients.reshape(-1), strict=True):
+        for index, value in zip(
+            indices.reshape(-1).tolist(), coefficients.reshape(-1), strict=True
+        ):
             row[as_column(index, dim, name)] += value
         row[-1] = as_number(constraint[2], f"The right-hand side in {name}")
     return rows

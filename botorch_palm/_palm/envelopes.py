@@ -54,7 +54,7 @@ def build_envelopes(
 
     width = breaks.diff()
     chord = value.diff() / width
-    share = ((slope[:, 1:] - chord) / slope.diff()).nan_to_num_(0.5).clamp_(0.01, 0.99)
+    share = ((slope[:, 1:] - chord) / slope.diff()).nan_to_num_(0.5).clamp_(1e-4, 0.99)
     # Rounding or the clamp may move the knot, so take the lower tangent there.
     tangents = torch.minimum(
         value[:, :-1] + slope[:, :-1] * share * width,
@@ -83,7 +83,7 @@ def _breakpoints(
     A segment's error grows with `κ'' width²`, so they are even in `exp(-x / decay)`,
     which follows `sqrt(κ'')`.
     """
-    decay = 3 / profile.rate if isinstance(profile, Matern) else 4.0
+    decay = 1.5 / profile.rate + profile.rate / 2 if isinstance(profile, Matern) else 4.0
     crossing = (start < inflection) & (inflection < end)
     segments = max(segments, 2) if crossing.any() else segments
     whole, before = (-((start - x) / decay).expm1() for x in (end, inflection))

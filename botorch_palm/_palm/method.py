@@ -7,8 +7,10 @@ import time
 
 import torch
 from torch import Tensor
+from torch.quasirandom import SobolEngine
 
 from botorch_palm._palm.miqcp import Env, NodeBuilder
+from botorch_palm._palm.node import Node
 from botorch_palm._palm.settings import PalmMean
 from botorch_palm._problem.boxes import Assessment, Boxes
 from botorch_palm._problem.problem import Problem
@@ -20,10 +22,14 @@ from botorch_palm._search.method import Method
 class Palm(Method):
     """For each box, a local search for an upper bound and an MIQCP for a lower one."""
 
-    def __init__(self, problem: Problem, settings: PalmMean, env: Env, scale: float) -> None:
+    def __init__(
+        self, problem: Problem, settings: PalmMean, env: Env, scale: float
+    ) -> None:
         super().__init__(problem)
         self._settings, self._scale = settings, scale
         self._builder = NodeBuilder(problem, settings, env, scale)
+        cube = SobolEngine(problem.dim).draw(128, dtype=torch.float64)
+        self._pattern = 2 * cube.to(self.resolution) - 1
         self.depth_first = settings.selection == "depth_first"
         if settings.branching == "longest_relative_edge":
             half_width = problem.domain.roots.half_width[0]
@@ -32,7 +38,10 @@ class Palm(Method):
     def first_boxes(self) -> Boxes:
         """Cut the root into a grid whose cells' edges are as alike as they can be."""
         root = self.problem.domain.roots
-        lengths, counts = (root.half_width[0] * self.resolution).tolist(), [1] * self.problem.dim
+        lengths, counts = (
+            (root.half_width[0] * self.resolution).tolist(),
+            [1] * self.problem.dim,
+        )
         while True:
             column = max(range(len(counts)), key=lambda j: lengths[j] / counts[j])
             total = math.prod(counts) // counts[column] * (counts[column] + 1)
@@ -42,7 +51,9 @@ class Palm(Method):
         ranges = [torch.arange(count, device=root.case.device) for count in counts]
         cells = torch.cartesian_prod(*ranges).view(-1, len(counts))
         divisions = root.lower.new_tensor(counts)
-        lower, upper = (root.lower.lerp(root.upper, c / divisions) for c in (cells, cells + 1))
+        lower, upper = (
+            root.lower.lerp(root.upper, c / divisions) for c in (cells, cells + 1)
+        )
         return Boxes(lower, upper, root.case.repeat(len(cells)))
 
     def assess(
@@ -68,8 +79,8 @@ class Palm(Method):
         if problem.violation(point, box.case) == 0:
             upper_bound = float(problem.objective.value(point, box.case))
             incumbent.accept(upper_bound, point[0], int(box.case))
-            if settings.early_stop and node(point) < level:
-                return node.analytic_bound, point  # The MIQCP cannot close this box.
+        if settings.early_stop and self._dips_below(node, point, level):
+            return node.analytic_bound, point
 
         excess = (upper_bound - incumbent.value) / self._scale if incumbent.exists else 0
         gap = self._scale * max(settings.min_node_gap, min(settings.max_node_gap, excess))
@@ -79,3 +90,16 @@ class Palm(Method):
         if bound > upper_bound + 1e-6:
             bound = -math.inf
         return max(bound, node.analytic_bound), point
+
+    def _dips_below(self, node: Node, start: Tensor, level: float) -> bool:
+        """Look for a feasible point that shows that the MIQCP cannot close the box."""
+        box = node.box
+        for radius in (2.0, 0.6, 0.2):
+            steps = self._pattern * (radius * box.half_width)
+            points = (start + steps).clamp_(box.lower, box.upper)
+            feasible = self.problem.violation(points, box.case) == 0
+            lowest, row = torch.where(feasible, node(points), torch.inf).min(0)
+            if lowest < level:
+                return True
+            start = points[row]
+        return False

@@ -89,7 +89,9 @@ class NodeBuilder:
         scale: The outcome's scale, in the problem's units.
     """
 
-    def __init__(self, problem: Problem, settings: PalmMean, env: Env, scale: float) -> None:
+    def __init__(
+        self, problem: Problem, settings: PalmMean, env: Env, scale: float
+    ) -> None:
         parts = problem.objective.parts
         if any(len(part.factors) > 1 for part in parts):
             raise UnsupportedError(
@@ -213,7 +215,8 @@ def _corners(places: list[float], heights: list[float]) -> tuple[list[float], li
     kept = [
         i
         for i in range(len(places))
-        if i % 2 == 0 or not math.isclose(2 * heights[i], heights[i - 1] + heights[i + 1], rel_tol=1e-13)
+        if i % 2 == 0
+        or not math.isclose(2 * heights[i], heights[i - 1] + heights[i + 1], rel_tol=1e-13)
         or not math.isclose(2 * places[i], places[i - 1] + places[i + 1], rel_tol=1e-6)
     ]
     return [places[i] for i in kept], [heights[i] for i in kept]

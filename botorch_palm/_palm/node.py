@@ -80,7 +80,7 @@ def relax(
         geometry = Geometry(part.factors[0], box)
         nearest, farthest = geometry.nearest_sq_dist()[0], geometry.farthest_sq_dist()[0]
         # Gurobi cannot resolve a distance that hardly varies, or one that is immense.
-        mask &= (farthest - nearest > 1e-9 * (1 + farthest)) & (farthest < 1e8)
+        mask &= (farthest - nearest > 1e-9 * (1 + farthest)) & (farthest < 1e5)
         if mask.any():
             factor, weights = part.factors[0].take(mask), part.weights_of(box.case)[0]
             ranges = nearest[mask], farthest[mask]

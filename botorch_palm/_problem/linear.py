@@ -4,11 +4,15 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 
+import numpy as np
 import torch
+from scipy.optimize import linprog
 from torch import Tensor
 
 from botorch_palm._problem.boxes import Boxes
 from botorch_palm._problem.rounding import gamma, round_down, round_up
+
+_MAX_PROGRAMS = 64
 
 
 @dataclass(frozen=True)
@@ -44,6 +48,36 @@ class LinearConstraints:
         margin += self.tolerance
         rows = self.matrix * boxes.half_width[:, None]
         return rows, self.low - values - margin, self.high - values + margin
+
+    def rules_out(self, boxes: Boxes) -> Tensor:
+        """Say which of the first few boxes the rows together prove to be empty.
+
+        Branching cannot show that two rows miss each other narrowly along a whole face.
+        A linear program suggests a positive combination of the rows (Farkas's lemma),
+        and whether the box really misses that is checked here, with a margin.
+        """
+        empty = torch.zeros_like(boxes.case, dtype=torch.bool)
+        if len(self.matrix) < 2:
+            return empty
+        cubes = zip(*self.on_unit_cube(boxes[:_MAX_PROGRAMS]), strict=True)
+        for index, (rows, low, high) in enumerate(cubes):
+            # Every row as `a @ s <= b`, in units of its own reach.
+            a, b = torch.cat([-rows, rows]), torch.cat([-low, high])
+            a, b = a[b.isfinite()].cpu().numpy(), b[b.isfinite()].cpu().numpy()
+            reach = abs(a).sum(-1) + abs(b) + 1e-300
+            if (b >= 0).all() or not np.isfinite(reach).all():
+                continue
+            solution = linprog(
+                np.eye(a.shape[1] + 1)[-1],
+                A_ub=np.column_stack([a / reach[:, None], -np.ones_like(b)]),
+                b_ub=b / reach,
+                bounds=[(-1, 1)] * a.shape[1] + [(-1, None)],
+            )
+            if solution.status == 0:
+                weights = abs(solution.ineqlin.marginals) / reach
+                margin = gamma(sum(a.shape) + 4) * (weights @ reach)
+                empty[index] = bool(-abs(weights @ a).sum() - margin > weights @ b)
+        return empty
 
     def tighten(self, boxes: Boxes) -> Boxes:
         """Trim each column to what a row allows with all other columns at their best.

@@ -138,9 +138,7 @@ class Mean:
         )
 
 
-def combine(
-    means: Sequence[Mean], weights: Sequence[float], shift: float = 0.0
-) -> Mean:
+def combine(means: Sequence[Mean], weights: Sequence[float], shift: float = 0.0) -> Mean:
     """Return `shift + sum_j weights_j * means_j`, with scales added in quadrature."""
     used = [mean.rescaled(w) for mean, w in zip(means, weights, strict=True) if w != 0]
     return replace(

@@ -74,9 +74,7 @@ def _restrict_term(
         if free:
             columns = tuple(position[factor.columns[i]] for i in free)
             centers, lengthscale = factor.centers[:, free], factor.lengthscale[free]
-            factors.append(
-                Factor(factor.profile, columns, centers, lengthscale, height)
-            )
+            factors.append(Factor(factor.profile, columns, centers, lengthscale, height))
     if factors:
         factors, weights, copies = _merge_duplicates(factors, weights)
         roundings += copies - 1

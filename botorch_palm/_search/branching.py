@@ -36,40 +36,37 @@ class Brancher:
 
     def is_exhausted(self, boxes: Boxes) -> Tensor:
         """Say which boxes float64 cannot split in any column that still matters."""
-        longest = (boxes.half_width * self._resolution).amax(-1)
-        return self._lengths(boxes).amax(-1) <= 1e-3 * longest.clamp_(max=1e300)
+        lower, upper = boxes.lower, boxes.upper
+        longest = ((upper - lower) * self._resolution).amax(-1).clamp_(max=1e300)
+        return self._cuts(lower, upper)[1].amax(-1) <= 1e-3 * longest
 
     def split(self, boxes: Boxes, times: int) -> tuple[Boxes, Tensor]:
         """Bisect up to `times` times; return the children and their parents' rows."""
-        parents = torch.arange(len(boxes), device=boxes.case.device)
+        lower, upper = boxes.lower, boxes.upper
+        parents = torch.arange(len(boxes), device=lower.device)
         for _ in range(times):
-            longest, column = self._lengths(boxes).max(-1, keepdim=True)
-            cut = self._cuts(boxes).gather(1, column)
-            resume = cut
+            cuts, lengths = self._cuts(lower, upper)
+            longest, column = lengths.max(-1, keepdim=True)
+            cut = resume = cuts.gather(1, column)
             if self._discrete is not None:
                 resume = torch.where(self._discrete[column], round_up(cut), cut)
-            lower = torch.cat([boxes.lower, boxes.lower.scatter(1, column, resume)])
-            upper = torch.cat([boxes.upper.scatter(1, column, cut), boxes.upper])
-            children, parents = Boxes(lower, upper, boxes.case.repeat(2)), parents.repeat(2)
-            whole = longest[:, 0] == 0
-            if whole.any():
-                upper[: len(boxes)][whole] = boxes.upper[whole]
-                keep = torch.cat([torch.ones_like(whole), ~whole])
-                children, parents = children[keep], parents[keep]
-            boxes = children
-        return boxes, parents
+            left, right = upper.scatter(1, column, cut), lower.scatter(1, column, resume)
+            others = parents
+            if not longest.all():
+                splits = longest[:, 0] > 0
+                left = torch.where(splits[:, None], left, upper)
+                right, upper, others = right[splits], upper[splits], parents[splits]
+            lower, upper = torch.cat([lower, right]), torch.cat([left, upper])
+            parents = torch.cat([parents, others])
+        return Boxes(lower, upper, boxes.case[parents]), parents
 
-    def _lengths(self, boxes: Boxes) -> Tensor:
-        """Return the half edges in lengthscales, with zero for what cannot be split."""
-        divisible = (boxes.lower < boxes.center) & (boxes.center < boxes.upper)
-        lengths = boxes.half_width * self._resolution
-        if self._horizon is not None:
-            lengths = torch.where(self._cuts(boxes) == boxes.center, lengths, lengths + 1e300)
-        return torch.where(divisible, lengths, 0.0)
-
-    def _cuts(self, boxes: Boxes) -> Tensor:
-        cuts = boxes.center
+    def _cuts(self, lower: Tensor, upper: Tensor) -> tuple[Tensor, Tensor]:
+        """Return where to cut each edge, and its length: zero if it cannot be cut."""
+        cuts = torch.add(lower / 2, upper, alpha=0.5)
+        divisible = (lower < cuts).logical_and_(cuts < upper)
+        lengths = torch.where(divisible, (upper - lower).mul_(self._resolution), 0.0)
         for edge in self._horizon or ():
-            inside = (boxes.lower < edge) & (edge < boxes.upper)
-            cuts = torch.where(inside & (self._resolution > 0), edge, cuts)
-        return cuts
+            inside = (lower < edge) & (edge < upper)
+            cuts = torch.where(inside, edge, cuts)
+            lengths.masked_fill_(inside, torch.inf)
+        return cuts, lengths

@@ -13,7 +13,11 @@ from botorch_palm._problem.boxes import Assessment, Boxes
 from botorch_palm._problem.problem import Problem
 from botorch_palm._search.incumbent import Incumbent
 
-TUNE = dict(minb=4e5, cap=192, shell=25)
+# A box costs about this many multiplications for each unit of `Problem.work`.
+_OPERATIONS = 100
+TUNE = dict(minb=4e5, cap=192, early=4)
+
+
 class Method(ABC):
     """A bound, with the branching rule and the batch sizes that suit it.
 
@@ -65,10 +69,10 @@ class ClosedForm(Method):
         parts = max(1, sum(len(function.parts) for function in problem.functions))
         most = min(self.MAX_BATCH, 2**16 // problem.dim, 30_000_000 // problem.work)
         self.max_batch = max(4, most)
-        least = min(TUNE['cap'], int(TUNE['minb'] * parts // problem.work))
+        least = min(TUNE["cap"], int(TUNE["minb"] * parts // problem.work))
         self.min_batch = min(max(16, least), self.max_batch)
-        self._shells: Shells | None = None
-        self._shells_for = (0, torch.inf)
+        self._shells: dict[int, Shells] = {}
+        self._anchor_value = torch.inf
 
     def forget(self) -> None:
         """Keep the tables, but drop what was learnt about which bounds pay."""
@@ -87,19 +91,37 @@ class ClosedForm(Method):
         num_nodes: int,
         deadline: float,
     ) -> Tensor | None:
-        """Use the shell bound, once the boxes so far have cost about as much as it."""
-        problem, case = self.problem, incumbent.case
-        spent = num_nodes * problem.work * TUNE['shell']
-        copies = sum(shell_cost(problem.objective, n) <= spent for n in (1, 2))
-        if not copies or not incumbent.exists:
+        """Use the shell bound, whose cost is kept in proportion to the search's.
+
+        It is tried on a few spheres early. If they fail, it can still narrow the gap of a
+        search that will not finish, so it is traced anyway much later.
+        """
+        if not incumbent.exists:
             return None
-        last_copies, last_value = self._shells_for
-        if copies > last_copies or incumbent.value < last_value - 1e-6:
-            root = problem.domain.roots[case : case + 1]
-            self._shells = Shells(
-                problem.objective, root, incumbent.point, level, copies, deadline
+        if incumbent.value < self._anchor_value - 1e-6:
+            self._shells, self._anchor_value = {}, incumbent.value
+        function, case = self.problem.objective, incumbent.case
+        for copies in (1, 2):
+            spent = (
+                num_nodes * self.problem.work * _OPERATIONS / shell_cost(function, copies)
             )
-            self._shells_for = copies, incumbent.value
-        assert self._shells is not None
+            if spent < 1 / TUNE["early"]:
+                break
+            if is_new := copies not in self._shells:
+                root = self.problem.domain.roots[case : case + 1]
+                self._shells[copies] = Shells(function, root, incumbent.point, copies)
+            shells = self._shells[copies]
+            if not shells.is_traced and (
+                spent > 8 or (is_new and shells.might_clear(level, deadline))
+            ):
+                shells.trace(level, deadline)
+                break
+        traced = [
+            self._shells[n]
+            for n in (2, 1)
+            if n in self._shells and self._shells[n].is_traced
+        ]
+        if not traced:
+            return None
         chunks = [boxes[start : start + 8192] for start in range(0, len(boxes), 8192)]
-        return torch.cat([self._shells(chunk) for chunk in chunks])
+        return torch.cat([traced[0](chunk) for chunk in chunks])

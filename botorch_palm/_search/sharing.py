@@ -134,7 +134,9 @@ def _grow(key: str, setup: bytes, task: bytes, parent: int) -> bytes:
             boxes, bounds = tree.frontier.boxes, tree.frontier.bounds.clone()
             boxes = Boxes(boxes.lower.clone(), boxes.upper.clone(), boxes.case)
             best = _best(tree.incumbent)
-            return pickle.dumps(_Share(boxes, bounds, best, tree.closed_bound, tree.num_nodes))
+            return pickle.dumps(
+                _Share(boxes, bounds, best, tree.closed_bound, tree.num_nodes)
+            )
     finally:
         if elsewhere:
             torch.set_num_threads(threads)

@@ -29,9 +29,7 @@ class Tree:
         on_close: If set, is shown each batch of closed boxes.
     """
 
-    def __init__(
-        self, method: Method, incumbent: Incumbent, tolerance: Tolerance
-    ) -> None:
+    def __init__(self, method: Method, incumbent: Incumbent, tolerance: Tolerance) -> None:
         self.problem = incumbent.problem
         self.method, self.incumbent, self.tolerance = method, incumbent, tolerance
         self.frontier = Frontier(self.problem.domain.roots)
@@ -57,16 +55,21 @@ class Tree:
 
     def plant(self, max_nodes: float, deadline: float) -> None:
         """Assess the first boxes."""
-        boxes = self.method.first_boxes()
+        boxes, linear = self.method.first_boxes(), self.problem.domain.linear
+        if linear is not None:
+            boxes = boxes[~linear.rules_out(boxes)]
         floor = torch.full_like(boxes.lower[:, 0], -self.problem.ceiling)
         self._assess(boxes, floor, max_nodes, deadline)
 
     def step(self, max_nodes: float, deadline: float) -> None:
         """Branch on one batch of open boxes, and assess the children."""
         boxes, bounds = self.frontier.pop(
- self.method.max_batch // 2, self.method.depth_first)
-        done = (bounds >= self.level) | self._brancher.is_exhausted(boxes)
-        boxes, bounds = self._close(boxes, bounds, done)
+            self.method.max_batch // 2, self.method.depth_first
+        )
+        done = bounds >= self.level
+        if done.any():
+            self._close(boxes, bounds, done)
+            boxes, bounds = boxes[~done], bounds[~done]
         if len(boxes):
             times = max(1, int(math.log2(self.method.min_batch / len(boxes))))
             children, parents = self._brancher.split(boxes, times)
@@ -102,12 +105,12 @@ class Tree:
         if trimmed.any():
             self.closed_bound = min(self.closed_bound, level)
         done = bounds >= level
-        self._close(boxes, bounds, done)
-        rows = (~done).nonzero()[:, 0]
-        if len(rows):
-            best = rows[bounds[rows].argsort()[: max(_MAX_OFFERS, len(rows) // 16)]]
+        if count := int((~done).sum()):
+            best = bounds.argsort()[: min(count, max(_MAX_OFFERS, count // 16))]
             self.incumbent.offer(result.points[best], boxes.case[best], deadline)
-            self.frontier.push(*self._feasible(result.boxes[rows], bounds[rows]))
+            done |= self._brancher.is_exhausted(boxes)
+            self.frontier.push(*self._feasible(result.boxes[~done], bounds[~done]))
+        self._close(boxes, bounds, done)
 
     def _feasible(self, boxes: Boxes, bounds: Tensor) -> tuple[Boxes, Tensor]:
         domain = self.problem.domain
@@ -116,14 +119,11 @@ class Tree:
         boxes, alive = domain.tighten(boxes)
         return boxes[alive], bounds[alive]
 
-    def _close(self, boxes: Boxes, bounds: Tensor, done: Tensor) -> tuple[Boxes, Tensor]:
-        """Close the boxes that are `done`, and return the others."""
-        if not done.any():
-            return boxes, bounds
-        self.closed_bound = min(self.closed_bound, float(bounds[done].min()))
+    def _close(self, boxes: Boxes, bounds: Tensor, done: Tensor) -> None:
+        lowest = float(torch.where(done, bounds, math.inf).min())
+        self.closed_bound = min(self.closed_bound, lowest)
         if self.on_close is not None:
             self.on_close(boxes[done])
-        return boxes[~done], bounds[~done]
 
 
 def _finite_or_nothing(bounds: Tensor) -> Tensor:

@@ -6,8 +6,17 @@ import numpy as np
 import torch
 from flint import arb
 
-from botorch_palm._bounding import analytic, dipole, hermite, minimization, series
-from botorch_palm._bounding import shells, spheres, tangent, taylor
+from botorch_palm._bounding import (
+    analytic,
+    dipole,
+    hermite,
+    minimization,
+    series,
+    shells,
+    spheres,
+    tangent,
+    taylor,
+)
 from botorch_palm._bounding.quadratic import Quadratic
 from test import oracle
 from test.problems import KERNELS, boxes_of
@@ -64,7 +73,9 @@ def assert_lies_below(quadratic, made, boxes, level=None):
         if level is not None:
             center = boxes.center[row].tolist()
             steps = zip(x, center, made.lengthscale.tolist(), strict=True)
-            t = sum((((a - c) / scale) * ((a - c) / scale) for a, c, scale in steps), arb(0))
+            t = sum(
+                (((a - c) / scale) * ((a - c) / scale) for a, c, scale in steps), arb(0)
+            )
             truth = (t / 2).exp() * (truth - level)
         claim = oracle.quadratic(*_coefficients(quadratic, row), at)
         assert claim <= truth, (made, boxes[row : row + 1], at)
@@ -92,7 +103,9 @@ def check_minimization(seed, dim):
 
     def normal(*shape):
         sizes = 10 ** torch.randint(-2, 2, shape[:1], generator=generator).double()
-        return (torch.randn(*shape, generator=generator).double().transpose(0, -1) * sizes).transpose(0, -1)
+        return (
+            torch.randn(*shape, generator=generator).double().transpose(0, -1) * sizes
+        ).transpose(0, -1)
 
     matrix = normal(200, dim, dim)
     s = (4 * torch.rand(300, 200, dim, generator=generator).double() - 2).clamp(-1, 1)
@@ -108,15 +121,15 @@ def check_minimization(seed, dim):
 
 def check_spheres(made, seed, copies):
     """No direction into the box does worse than a sphere's bound."""
-    rng = np.random.default_rng(seed)
-    part, anchor = made.part(), rng.uniform(*made.bounds)
+    rng = np.random.default_rng(seed + 1)
+    part, anchor = made.part(), rng.uniform(*made.bounds) if seed % 3 else made.centers[0]
     inward = rng.choice([-1.0, 0.0, 0.0, 1.0], made.dim)
     radii = np.array([0.01, 0.1, 0.4, 1.0, 2.0, 4.0, 7.0])
     bounds = spheres.Spheres(
         part.factors[0], part.weights[0], torch.tensor(anchor), torch.tensor(inward)
     ).lower_bounds(torch.tensor(radii), copies)
     toward = (made.centers - anchor) / made.lengthscale
-    directions = np.vstack([rng.normal(size=(500, made.dim)), toward])
+    directions = np.vstack([rng.normal(size=(500, made.dim)), toward[toward.any(-1)]])
     directions = np.where(inward != 0, abs(directions) * inward, directions)
     directions /= np.linalg.norm(directions, axis=1, keepdims=True)
     for radius, bound in zip(radii, bounds.tolist(), strict=True):
@@ -126,13 +139,17 @@ def check_spheres(made, seed, copies):
         assert bound <= made.exact([a + arb(w) / length * radius * s for a, w, s in steps])
 
 
-def check_shells(made, boxes, copies):
-    """No sample of a box is below the bound from a profile around the best point."""
-    anchor = made.argmin(*made.bounds)
+def check_shells(made, boxes, copies, at_optimum=True):
+    """No sample of a box is below the bound from a profile around some point."""
+    best = made.argmin(*made.bounds)
+    anchor = best if at_optimum else made.bounds[0]
     root = boxes_of(*made.bounds)
-    boxes = boxes_of(*(ends.clamp(root.lower, root.upper) for ends in (boxes.lower, boxes.upper)))
-    level = float(made(anchor)) - 1e-4
-    profile = shells.Shells(made.function(), root, torch.tensor(anchor), level, copies, math.inf)
+    boxes = boxes_of(
+        *(ends.clamp(root.lower, root.upper) for ends in (boxes.lower, boxes.upper))
+    )
+    level = float(made(best)) - 1e-4
+    profile = shells.Shells(made.function(), root, torch.tensor(anchor), copies)
+    profile.trace(level, math.inf)
     points = torch.stack([boxes.point(s) for s in cube_points(boxes, made)])
     best = made(points.numpy()).argmin(0)
     for row, bound in enumerate(profile(boxes).tolist()):

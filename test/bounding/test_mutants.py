@@ -7,8 +7,17 @@ from functools import partial
 
 import pytest
 
-from botorch_palm._bounding import analytic, dipole, hermite, minimization, series
-from botorch_palm._bounding import shells, spheres, tangent, taylor
+from botorch_palm._bounding import (
+    analytic,
+    dipole,
+    hermite,
+    minimization,
+    series,
+    shells,
+    spheres,
+    tangent,
+    taylor,
+)
 from test.bounding import checks
 from test.problems import STYLES, random_boxes, random_sum
 
@@ -39,21 +48,27 @@ def spheres_check():
 
 def shells_check():
     for seed, made in problems(["rbf", "matern52"]):
-        checks.check_shells(made, random_boxes(seed, made, 100), 1)
+        checks.check_shells(made, random_boxes(seed, made, 100), 1, at_optimum=False)
 
 
-CHECKS = {module: partial(estimator_check, name) for name, (module, _) in checks.MODULES.items()}
+CHECKS = {
+    module: partial(estimator_check, name) for name, (module, _) in checks.MODULES.items()
+}
 CHECKS |= {minimization: minimization_check, spheres: spheres_check, shells: shells_check}
 
 MUTANTS = [
     (analytic, "torch.minimum(near, far)", "near"),
     (analytic, " - self.part.noise", ""),
-    (tangent, "value.addcmul_(slope, lift, value=-1)", "value.addcmul_(slope, lift, value=-2)"),
+    (
+        tangent,
+        "value.addcmul_(slope, lift, value=-1)",
+        "value.addcmul_(slope, lift, value=-2)",
+    ),
     (tangent, ".mul_(-2)", ".mul_(2)"),
     (tangent, " - 3 * self.part.noise", ""),
     (hermite, "alpha=8)", "alpha=0)"),
     (hermite, "steepest += a + rest", "steepest += a"),
-    (hermite, "near.addcmul_(chord, down, value=-1)", "near.addcmul_(chord, down)"),
+    (hermite, "(tangent, step, value=-1)", "(tangent, step, value=-2)"),
     (hermite, "self.part.size) - margin", "self.part.size)"),
     (series, "sag.sub_(growth).sub_(tail)", "sag.sub_(growth)"),
     (series, "sag.sub_(growth)", "(-growth)"),
@@ -64,17 +79,23 @@ MUTANTS = [
     (taylor, "matrix = 2 * second", "matrix = -2 * second"),
     (dipole, " + 3 * strength * steepness", ""),
     (dipole, "2 * net + ", ""),
-    (minimization, "shift.addcmul_(weights, highest)", "shift.addcmul_(weights, highest / 2)"),
+    (
+        minimization,
+        "shift.addcmul_(weights, highest)",
+        "shift.addcmul_(weights, highest / 2)",
+    ),
     (minimization, " & (a + c + b > 0)", ""),
     (spheres, " - left_over", ""),
     (spheres, "exact - penalty", "exact"),
     (spheres, "slope * self._inward", "-slope * self._inward"),
-    (shells, "return (radii, ends - sag)", "return (radii, ends)"),
+    (shells, "values[:-1]) - sag", "values[:-1])"),
 ]
 
 
 @pytest.mark.parametrize(
-    ("module", "old", "new"), MUTANTS, ids=lambda x: getattr(x, "__name__", x).split(".")[-1]
+    ("module", "old", "new"),
+    MUTANTS,
+    ids=lambda x: getattr(x, "__name__", x).split(".")[-1],
 )
 def test_a_broken_bound_is_caught(module, old, new, monkeypatch):
     source = ast.unparse(ast.parse(inspect.getsource(module)))

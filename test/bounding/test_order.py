@@ -35,12 +35,17 @@ def test_error_shrinks_at_the_stated_order(name, kernel, seed):
 def test_spheres_are_exact_to_second_order_at_a_minimum(kernel, copies):
     made = random_sum(4, kernel, dim=2)
     anchor, part = made.argmin(made.bounds[0] - 2, made.bounds[1] + 2), made.part()
-    spheres = Spheres(part.factors[0], part.weights[0], torch.tensor(anchor), torch.zeros(2))
+    spheres = Spheres(
+        part.factors[0], part.weights[0], torch.tensor(anchor), torch.zeros(2)
+    )
     angles = np.linspace(0, 2 * np.pi, 20_000)
     circle = np.stack([np.cos(angles), np.sin(angles)], -1) * made.lengthscale
+    # A Matérn sum is smooth only up to its nearest centre.
+    nearest = np.linalg.norm((made.centers - anchor) / made.lengthscale, axis=1).min()
+    largest = 0.2 if kernel == "rbf" else nearest / 2
     errors = [
         made(anchor + radius * circle).min()
         - float(spheres.lower_bounds(torch.tensor([radius]).double(), copies))
-        for radius in (0.04, 0.01)
+        for radius in (largest, largest / 4)
     ]
     assert math.log(errors[0] / errors[1], 4) > 2.5

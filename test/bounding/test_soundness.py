@@ -50,7 +50,9 @@ def test_lower_degrees_for_many_columns(name, kernel, degree, monkeypatch):
 @pytest.mark.parametrize("size", [1e10, 1e100, 1e200, 1.7e308])
 def test_huge_boxes_give_a_valid_bound_or_none(name, kernel, size):
     made = random_sum(0, kernel)
-    boxes = boxes_of([[-size, -size], [0, -size], [0, 0]], [[size, size], [1, 1], [size, 1]])
+    boxes = boxes_of(
+        [[-size, -size], [0, -size], [0, 0]], [[size, size], [1, 1], [size, 1]]
+    )
     bounds = checks.lowest(checks.estimator(name, made.part())(boxes))
     assert (bounds <= made(made.argmin(*made.bounds))).all()
     assert name != "Analytic" or bounds.isfinite().all()

@@ -9,6 +9,7 @@ from botorch.acquisition.objective import ScalarizedPosteriorTransform
 from botorch.exceptions import InputDataError, UnsupportedError
 from botorch.fit import fit_fully_bayesian_model_nuts, fit_gpytorch_mll
 from botorch.models import map_saas
+from botorch.models.fully_bayesian import SaasFullyBayesianSingleTaskGP
 from botorch.models.pairwise_gp import PairwiseLaplaceMarginalLogLikelihood
 from botorch.models.transforms import input as inputs
 from botorch.models.transforms.outcome import Standardize, StratifiedStandardize
@@ -34,7 +35,8 @@ COMPOSITES = {
     ),
     "overlapping product": lambda: MaternKernel(0.5) * RBFKernel(ard_num_dims=3),
     "nested": lambda: ScaleKernel(
-        (RBFKernel(active_dims=[0]) + MaternKernel(active_dims=[1])) * RBFKernel(active_dims=[0]),
+        (RBFKernel(active_dims=[0]) + MaternKernel(active_dims=[1]))
+        * RBFKernel(active_dims=[0]),
         active_dims=[2, 0],
     ),
     "constant": lambda: kernels.ConstantKernel() + MaternKernel(),
@@ -62,7 +64,9 @@ def test_linear_mean():
 def with_column(points, column, values):
     """Return a copy of the points for each value of one column."""
     points = points.repeat(len(values), 1)
-    points[:, column] = points.new_tensor(values).repeat_interleave(len(points) // len(values))
+    points[:, column] = points.new_tensor(values).repeat_interleave(
+        len(points) // len(values)
+    )
     return points
 
 
@@ -85,7 +89,10 @@ def test_mixed_single_task():
     transform = inputs.Normalize(3, bounds=bounds)
     model = fit(models.MixedSingleTaskGP(x, y, cat_dims=[1], input_transform=transform))
     points = with_column(sample(bounds, 1024), 1, [0, 1, 2])
-    for space in ({"cat_dims": {1: [0, 1, 2]}}, {"fixed_features_list": [{1: c} for c in range(3)]}):
+    for space in (
+        {"cat_dims": {1: [0, 1, 2]}},
+        {"fixed_features_list": [{1: c} for c in range(3)]},
+    ):
         for result in assert_proves(model, bounds, points, **space):
             assert float(result.candidate[0, 1]) in (0, 1, 2)
     with pytest.raises(UnsupportedError, match=r"CategoricalKernel.*cat_dims"):
@@ -109,7 +116,9 @@ def test_multi_task_at_a_task(tasks):
     x, y, bounds = categorical_data(tasks)
     model = fit(models.MultiTaskGP(x, y, task_feature=1, output_tasks=tasks[-1:]))
     points = sample(bounds, 1024)
-    assert_proves(model, bounds, with_column(points, 1, tasks[:1]), fixed_features={1: tasks[0]})
+    assert_proves(
+        model, bounds, with_column(points, 1, tasks[:1]), fixed_features={1: tasks[0]}
+    )
     assert_proves(model, bounds, with_column(points, 1, tasks), cat_dims={1: tasks})
     assert_proves(model, unit_box(2))
     with pytest.raises(UnsupportedError, match="fixed_features"):
@@ -132,7 +141,9 @@ def test_multi_task_outputs_scalarised():
 
 def test_stratified_standardize():
     x, y, bounds = categorical_data([0, 1])
-    transform = StratifiedStandardize(stratification_idx=1, all_task_values=torch.tensor([0, 1]))
+    transform = StratifiedStandardize(
+        stratification_idx=1, all_task_values=torch.tensor([0, 1])
+    )
     model = fit(models.MultiTaskGP(x, y * (1 + x[:, 1:2]), 1, outcome_transform=transform))
     points = with_column(sample(bounds, 1024), 1, [1])
     assert_proves(model, bounds, points, fixed_features={1: 1})
@@ -148,7 +159,9 @@ def test_multi_fidelity(fidelity, linear_truncated):
     assert_proves(fit(model), UNIT, points, fixed_features={2: fidelity})
 
 
-@pytest.mark.parametrize("name", ["AdditiveMapSaasSingleTaskGP", "EnsembleMapSaasSingleTaskGP"])
+@pytest.mark.parametrize(
+    "name", ["AdditiveMapSaasSingleTaskGP", "EnsembleMapSaasSingleTaskGP"]
+)
 def test_map_saas(name):
     bounds = 2 + 3 * UNIT
     model = getattr(map_saas, name)(*data(bounds), input_transform=inputs.Normalize(3))
@@ -156,11 +169,16 @@ def test_map_saas(name):
 
 
 def test_fully_bayesian_saas():
-    model = models.SaasFullyBayesianSingleTaskGP(*data(UNIT), outcome_transform=Standardize(1))
+    model = SaasFullyBayesianSingleTaskGP(*data(UNIT), outcome_transform=Standardize(1))
     with pytest.raises(InputDataError, match="Fit it first"):
         optimize_posterior_mean_global(model, UNIT)
     fit_fully_bayesian_model_nuts(
-        model, warmup_steps=16, num_samples=16, thinning=4, max_tree_depth=4, disable_progbar=True
+        model,
+        warmup_steps=16,
+        num_samples=16,
+        thinning=4,
+        max_tree_depth=4,
+        disable_progbar=True,
     )
     assert_proves(model, UNIT)
 
@@ -168,7 +186,9 @@ def test_fully_bayesian_saas():
 @pytest.mark.parametrize("outputs", [1, 2])
 def test_variational(outputs):
     x, y = data(UNIT, 40, outputs)
-    model = models.SingleTaskVariationalGP(x, num_outputs=outputs, inducing_points=x[:15].clone())
+    model = models.SingleTaskVariationalGP(
+        x, num_outputs=outputs, inducing_points=x[:15].clone()
+    )
     model = model.double()
     elbo = VariationalELBO(model.likelihood, model.model, num_data=len(x))
     optimizer = torch.optim.Adam(model.parameters(), lr=0.1)
@@ -181,7 +201,10 @@ def test_variational(outputs):
     in_training = optimize_posterior_mean_global(model, UNIT, posterior_transform=transform)
     assert model.training
     results = assert_proves(
-        model, UNIT, truth=lambda x: predict(model, x) @ weights, posterior_transform=transform
+        model,
+        UNIT,
+        truth=lambda x: predict(model, x) @ weights,
+        posterior_transform=transform,
     )
     assert float(in_training.value) == pytest.approx(float(results[0].value))
 
@@ -198,7 +221,8 @@ def test_pairwise():
 
 def test_different_warps_are_refused_unless_the_column_is_fixed():
     first, second = (
-        fitted(UNIT, seed=seed, input_transform=inputs.Warp(3, [0], bounds=UNIT)) for seed in (0, 1)
+        fitted(UNIT, seed=seed, input_transform=inputs.Warp(3, [0], bounds=UNIT))
+        for seed in (0, 1)
     )
     model, weights = models.ModelListGP(first, second), UNIT.new_ones(2)
     transform = ScalarizedPosteriorTransform(weights)

@@ -27,7 +27,9 @@ def normalize():
 def assert_matches(model, bounds, atol=1e-9):
     x = sample(bounds, 50, seed=1)
     converted = KernelSum.from_model(model)
-    torch.testing.assert_close(converted(x), predict(model, x)[:, 0].double(), atol=atol, rtol=0)
+    torch.testing.assert_close(
+        converted(x), predict(model, x)[:, 0].double(), atol=atol, rtol=0
+    )
     return converted
 
 
@@ -90,8 +92,12 @@ def test_filter_on_queries_only():
 
 def test_fixed_noise_and_chained_standardize():
     x, y = data(UNIT)
-    twice = outcomes.ChainedOutcomeTransform(a=outcomes.Standardize(1), b=outcomes.Standardize(1))
-    assert_proves(fit(SingleTaskGP(x, y, torch.full_like(y, 0.01), outcome_transform=twice)), UNIT)
+    twice = outcomes.ChainedOutcomeTransform(
+        a=outcomes.Standardize(1), b=outcomes.Standardize(1)
+    )
+    assert_proves(
+        fit(SingleTaskGP(x, y, torch.full_like(y, 0.01), outcome_transform=twice)), UNIT
+    )
 
 
 @pytest.mark.filterwarnings("ignore::botorch.exceptions.InputDataWarning")
@@ -151,12 +157,21 @@ class PlainGP(gpytorch.models.ExactGP):
 
     def forward(self, x):
         x = self.distort(x)
-        return gpytorch.distributions.MultivariateNormal(self.average(x), self.similarity(x))
+        return gpytorch.distributions.MultivariateNormal(
+            self.average(x), self.similarity(x)
+        )
 
 
 def test_plain_gpytorch_model():
     x, y = data(UNIT)
-    model = fit(PlainGP(x, y[:, 0]))
+    model = PlainGP(x, y[:, 0])
+    likelihood = gpytorch.mlls.ExactMarginalLogLikelihood(model.likelihood, model)
+    optimizer = torch.optim.Adam(model.parameters(), lr=0.1)
+    for _ in range(30):
+        optimizer.zero_grad()
+        (-likelihood(model(x), y[:, 0])).backward()
+        optimizer.step()
+    model.eval()
     assert_proves(model, UNIT, truth=lambda x: model(x).mean.detach())
 
 
@@ -172,7 +187,9 @@ class Subclassed(kernels.RBFKernel):
 
 REFUSED = {
     "PeriodicKernel": lambda: {"covar_module": kernels.PeriodicKernel()},
-    "RQKernel": lambda: {"covar_module": kernels.RBFKernel() + kernels.RQKernel(active_dims=[0])},
+    "RQKernel": lambda: {
+        "covar_module": kernels.RBFKernel() + kernels.RQKernel(active_dims=[0])
+    },
     "LinearKernel": lambda: {"covar_module": kernels.LinearKernel()},
     "RFFKernel": lambda: {"covar_module": kernels.RFFKernel(8, num_dims=3)},
     "Subclassed": lambda: {"covar_module": Subclassed()},

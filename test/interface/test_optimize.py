@@ -45,7 +45,9 @@ def test_drop_in(model, maximize):
     guess, guessed = optimize_acqf(acq_function=acquisition, bounds=UNIT, **keywords)
     for found in (
         optimize(acq_function=acquisition, bounds=UNIT, **keywords, sequential=True),
-        optimize(acquisition, UNIT, *keywords.values(), None, None, None, None, None, None, True),
+        optimize(
+            acquisition, UNIT, *keywords.values(), None, None, None, None, None, None, True
+        ),
     ):
         candidate, value = found
         assert (candidate.shape, candidate.dtype) == (guess.shape, guess.dtype)
@@ -58,7 +60,12 @@ def test_result_is_frozen_picklable_and_readable(result):
     assert result.status is Status.OPTIMAL
     assert result.gap == abs(result.bound - result.value)
     assert (len(result), result[0] is result.candidate) == (2, True)
-    assert result.history[-1] == (result.runtime, result.num_nodes, result.value, result.bound)
+    assert result.history[-1] == (
+        result.runtime,
+        result.num_nodes,
+        result.value,
+        result.bound,
+    )
     with pytest.raises(dataclasses.FrozenInstanceError):
         result.bound = 0
     assert repr(pickle.loads(pickle.dumps(result))) == repr(result)
@@ -77,7 +84,8 @@ def test_tolerances(model):
 
 
 @pytest.mark.parametrize(
-    ("limit", "status"), [({"max_nodes": 1}, "node_limit"), ({"timeout_sec": 0}, "time_limit")]
+    ("limit", "status"),
+    [({"max_nodes": 1}, "node_limit"), ({"timeout_sec": 0}, "time_limit")],
 )
 def test_a_limit_warns_once_and_keeps_a_valid_bound(model, result, limit, status):
     with pytest.warns(OptimizationWarning, match=f"{status}.*gap.*Raise") as caught:
@@ -121,7 +129,9 @@ def test_repeatable_from_any_mode_or_thread_and_leaves_no_trace(result):
 
     with pytest.raises(KeyboardInterrupt):
         optimize(model, UNIT, callback=interrupt)
-    results = [mode()(optimize)(model, UNIT) for mode in (torch.inference_mode, torch.no_grad)]
+    results = [
+        mode()(optimize)(model, UNIT) for mode in (torch.inference_mode, torch.no_grad)
+    ]
     with ThreadPoolExecutor(2) as pool:
         results += pool.map(lambda _: optimize(model, UNIT), range(6))
     assert global_state() == before
@@ -134,7 +144,15 @@ def test_repeatable_from_any_mode_or_thread_and_leaves_no_trace(result):
 
 
 @pytest.mark.parametrize(
-    "bounds", [UNIT.tolist(), UNIT.numpy(), UNIT.long(), UNIT.float(), list(UNIT), [(0, 0, 0), (1, 1, 1)]]
+    "bounds",
+    [
+        UNIT.tolist(),
+        UNIT.numpy(),
+        UNIT.long(),
+        UNIT.float(),
+        list(UNIT),
+        [(0, 0, 0), (1, 1, 1)],
+    ],
 )
 def test_forms_of_bounds(model, result, bounds):
     assert torch.equal(optimize(model, bounds).candidate, result.candidate)
@@ -143,7 +161,12 @@ def test_forms_of_bounds(model, result, bounds):
 
 @pytest.mark.parametrize(
     "bounds",
-    [[[0, 0.3, 0], [1, 0.3, 1]], [[0.1, 0.2, 0.3]] * 2, [[50] * 3, [51] * 3], [[-500] * 3, [500] * 3]],
+    [
+        [[0, 0.3, 0], [1, 0.3, 1]],
+        [[0.1, 0.2, 0.3]] * 2,
+        [[50] * 3, [51] * 3],
+        [[-500] * 3, [500] * 3],
+    ],
     ids=["zero width", "one point", "far away", "very wide"],
 )
 def test_odd_boxes(model, bounds):
@@ -151,7 +174,9 @@ def test_odd_boxes(model, bounds):
 
 
 def test_every_column_fixed(model):
-    candidate, value = optimize(model, UNIT, fixed_features={0: 0.1, 1: torch.tensor(1), -1: 0.7})
+    candidate, value = optimize(
+        model, UNIT, fixed_features={0: 0.1, 1: torch.tensor(1), -1: 0.7}
+    )
     assert candidate.tolist() == [[0.1, 1.0, 0.7]]
     assert value.item() == pytest.approx(predict(model, candidate).item())
 
@@ -160,8 +185,12 @@ def test_every_column_fixed(model):
 @pytest.mark.parametrize("name", ["one point", "constant", "zero", "tiny", "offset"])
 def test_odd_outcomes(name):
     x, y = data(UNIT, 1 if name == "one point" else 20)
-    y = {"constant": 0 * y + 0.1, "zero": 0 * y, "tiny": 1e-9 * y, "offset": y + 1e9}.get(name, y)
-    results = assert_proves(fit(SingleTaskGP(x, y)), UNIT, slack=1e-6 if name == "offset" else 1e-12)
+    y = {"constant": 0 * y + 0.1, "zero": 0 * y, "tiny": 1e-9 * y, "offset": y + 1e9}.get(
+        name, y
+    )
+    results = assert_proves(
+        fit(SingleTaskGP(x, y)), UNIT, slack=1e-6 if name == "offset" else 1e-12
+    )
     assert name != "tiny" or results[0].gap <= 1e-4 * y.std()
 
 
@@ -186,7 +215,11 @@ def equality(*parts):
         ({"fixed_features": {0: np.nan}}, ValueError, "finite"),
         ({"fixed_features": {0: None}}, ValueError, "numbers"),
         ({"fixed_features": {2: 0.1, -1: 0.2}}, ValueError, "two values"),
-        ({"fixed_features": {0: 0}, "fixed_features_list": [{0: 1}]}, ValueError, "disagree"),
+        (
+            {"fixed_features": {0: 0}, "fixed_features_list": [{0: 1}]},
+            ValueError,
+            "disagree",
+        ),
         ({"fixed_features_list": []}, ValueError, "at least one"),
         ({"discrete_dims": {0: []}}, ValueError, "at least one"),
         ({"cat_dims": [0]}, TypeError, "dict"),
@@ -194,7 +227,11 @@ def equality(*parts):
         (equality([0, 1], [1.0], 1), ValueError, "one finite coefficient"),
         (equality([0, 5], [1.0, 1.0], 1), ValueError, "column 5"),
         (equality([[0, 1]], [1.0], 1), UnsupportedError, "2-D indices"),
-        ({"outcome_constraints": (torch.ones(1, 2), torch.ones(1, 1))}, ValueError, "k x 1"),
+        (
+            {"outcome_constraints": (torch.ones(1, 2), torch.ones(1, 1))},
+            ValueError,
+            "k x 1",
+        ),
         ({"posterior_transform": abs}, UnsupportedError, "Scalarized"),
         ({"atol": -1}, ValueError, "atol"),
         ({"rtol": np.nan}, ValueError, "rtol"),
@@ -207,7 +244,11 @@ def equality(*parts):
         ({"executor": 4}, TypeError, "Executor"),
         ({"q": 2}, UnsupportedError, "q=1"),
         ({"post_processing_func": torch.round}, UnsupportedError, "discrete_dims"),
-        ({"nonlinear_inequality_constraints": [(abs, True)]}, UnsupportedError, "outcome_constraints"),
+        (
+            {"nonlinear_inequality_constraints": [(abs, True)]},
+            UnsupportedError,
+            "outcome_constraints",
+        ),
         ({"return_best_only": False}, UnsupportedError, "best point"),
     ],
 )
@@ -260,7 +301,11 @@ def test_progress(model, monkeypatch, stream, progress, quiet_seconds, shown):
     monkeypatch.setattr(sys, "stderr", stream())
     optimize(model, UNIT, progress=progress)
     text = sys.stderr.getvalue()
-    assert all(word in text for word in ("value", "bound", "gap", "boxes")) if shown else not text
+    assert (
+        all(word in text for word in ("value", "bound", "gap", "boxes"))
+        if shown
+        else not text
+    )
 
 
 def test_details_go_to_logging(model, caplog):
@@ -274,7 +319,9 @@ def test_the_demo_proves_the_published_optimum_without_gurobi_or_matplotlib():
         "import runpy, sys; sys.modules.update(gurobipy=None, matplotlib=None); "
         "runpy.run_module('botorch_palm', run_name='__main__')"
     )
-    run = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True, check=True)
+    run = subprocess.run(
+        [sys.executable, "-c", script], capture_output=True, text=True, check=True
+    )
     words = [line.split() for line in run.stdout.splitlines()]
     assert ["value", "-1.4325"] in [line[:2] for line in words]
     assert ["status", "optimal"] in words

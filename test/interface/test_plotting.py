@@ -38,7 +38,13 @@ def test_search_draws_boxes_inside_the_bounds(solved):
     model, _ = solved
     ax = plot_search(model, UNIT, fixed_features={0: 0.5})
     corners = np.array([path.vertices for path in ax.collections[-1].get_paths()])
-    assert (len(corners) > 3, corners.min(), corners.max()) == (True, pytest.approx(0.25, abs=0.25), pytest.approx(0.75, abs=0.25))
-    assert "optimal" in plot_search(model, UNIT, fixed_features={0: 0.5, 1: 0.5}).get_title()
+    assert (len(corners) > 3, corners.min(), corners.max()) == (
+        True,
+        pytest.approx(0.25, abs=0.25),
+        pytest.approx(0.75, abs=0.25),
+    )
+    assert (
+        "optimal" in plot_search(model, UNIT, fixed_features={0: 0.5, 1: 0.5}).get_title()
+    )
     with pytest.raises(ValueError, match="one or two inputs"):
         plot_search(model, UNIT)

@@ -32,20 +32,26 @@ def test_envelopes_enclose_the_kernel(kernel, segments):
     profile = PROFILES[kernel]
     nearest = (3 * torch.rand(300).double() - 1).clamp(min=0).square()
     farthest = nearest + 10 ** (9 * torch.rand(300).double() - 6)
-    sq_dist = nearest[:, None].lerp(farthest[:, None], torch.linspace(0, 1, 500).double() ** 3)
+    sq_dist = nearest[:, None].lerp(
+        farthest[:, None], torch.linspace(0, 1, 500).double() ** 3
+    )
     for sign in (1.0, -1.0):
         weights = torch.full_like(nearest, sign)
         envelopes = build_envelopes(profile, weights, nearest, farthest, segments)
         slack = sign * profile(sq_dist) - envelopes(variable(profile, sq_dist))
         assert slack.min() >= -1e-12
         assert segments < 6 or slack.max() < 0.06
-        crossing = (nearest.sqrt() < profile.inflection) & (profile.inflection < farthest.sqrt())
+        crossing = (nearest.sqrt() < profile.inflection) & (
+            profile.inflection < farthest.sqrt()
+        )
         assert (envelopes.knots[crossing] == profile.inflection).any(-1).all()
 
 
 def miqcp_bound(made, box, **settings):
     ends = torch.cat([box.lower, box.upper])
-    with build_node_miqcp(made.public(), ends, maximize=False, method=PalmMean(**settings)) as model:
+    with build_node_miqcp(
+        made.public(), ends, maximize=False, method=PalmMean(**settings)
+    ) as model:
         model.Params.MIPGap = 0
         model.optimize()
         return model.ObjBound
@@ -58,7 +64,11 @@ def test_miqcp_is_between_the_analytic_bound_and_the_minimum(kernel):
     for index, analytic in enumerate(Analytic(made.part())(boxes).constant.tolist()):
         box = boxes[index : index + 1]
         minimum = made(made.argmin(box.lower[0].numpy(), box.upper[0].numpy()))
-        chain = [analytic, *(miqcp_bound(made, box, rho=rho) for rho in (0.5, 0.01, 0)), minimum]
+        chain = [
+            analytic,
+            *(miqcp_bound(made, box, rho=rho) for rho in (0.5, 0.01, 0)),
+            minimum,
+        ]
         assert np.diff(chain).min() >= -SOLVER_TOLERANCE
         gains.append((chain[-2] - analytic) / (minimum - analytic + 1e-12))
     assert np.median(gains) > 0.8
@@ -104,13 +114,17 @@ def test_both_methods_agree(kernel, maximize, capfd):
 )
 def test_settings(settings):
     made = random_sum(2, "rbf", count=6)
-    result = assert_overlaps(made.public(), made.bounds, PalmMean(**settings), num_restarts=0)
+    result = assert_overlaps(
+        made.public(), made.bounds, PalmMean(**settings), num_restarts=0
+    )
     assert 0.7 < result.history[0].num_nodes / settings.get("root_boxes", 1) <= 1
 
 
 def test_sums_linear_constraints_and_fixed_features():
     bounds = unit_box(3)
-    model = fitted(bounds, 8, covar_module=RBFKernel() + MaternKernel(), mean_module=LinearMean(3))
+    model = fitted(
+        bounds, 8, covar_module=RBFKernel() + MaternKernel(), mean_module=LinearMean(3)
+    )
     space = {"fixed_features": {2: 0.3}, "equality_constraints": [row([1, 1, 1], 1)]}
     assert abs(assert_overlaps(model, bounds, **space).candidate.sum() - 1) <= 1e-8
     clash = [row([1, -1, 0], 0.1), row([0, 1, -1], 0), row([-1, 0, 1], 0)]
@@ -121,10 +135,21 @@ def test_sums_linear_constraints_and_fixed_features():
 def test_refusals():
     bounds = unit_box(2)
     model = fitted(bounds, 8, covar_module=RBFKernel() * MaternKernel())
-    for arguments in ({}, {"discrete_dims": {0: [0, 1]}}, {"fixed_features_list": [{0: 1}]}):
-        with pytest.raises(UnsupportedError, match=next(iter(arguments), "products") + ".*auto"):
+    for arguments in (
+        {},
+        {"discrete_dims": {0: [0, 1]}},
+        {"fixed_features_list": [{0: 1}]},
+    ):
+        with pytest.raises(
+            UnsupportedError, match=next(iter(arguments), "products") + ".*auto"
+        ):
             optimize(model, bounds, method="palm", **arguments)
-    for settings in ({"rho": -1}, {"segments": 0}, {"root_boxes": 501}, {"selection": "any"}):
+    for settings in (
+        {"rho": -1},
+        {"segments": 0},
+        {"root_boxes": 501},
+        {"selection": "any"},
+    ):
         with pytest.raises(ValueError, match=next(iter(settings))):
             PalmMean(**settings)
 
@@ -155,7 +180,9 @@ def test_failed_nodes_keep_a_valid_bound(monkeypatch, caplog):
 
     monkeypatch.setattr(miqcp, "_add_terms", fail)
     made = random_sum(1, "rbf")
-    result = optimize(made.public(), made.bounds, method=PalmMean(early_stop=False), max_nodes=9)
+    result = optimize(
+        made.public(), made.bounds, method=PalmMean(early_stop=False), max_nodes=9
+    )
     assert optimize(made.public(), made.bounds).value <= result.bound < np.inf
     assert "Out of memory" in caplog.text
 

@@ -25,7 +25,9 @@ class Counting:
         return getattr(self.executor, name)
 
     def submit(self, *task):
-        self.futures.append(self.executor.submit(*self.sabotage.get(len(self.futures), task)))
+        self.futures.append(
+            self.executor.submit(*self.sabotage.get(len(self.futures), task))
+        )
         return self.futures[-1]
 
 
@@ -67,7 +69,9 @@ def test_processes_and_the_death_of_one(alone, caplog):
 
 
 def test_dask(alone):
-    cluster = LocalCluster(n_workers=2, threads_per_worker=1, host="127.0.0.1", dashboard_address=None)
+    cluster = LocalCluster(
+        n_workers=2, threads_per_worker=1, host="127.0.0.1", dashboard_address=None
+    )
     with cluster, Client(cluster) as client:
         assert_shared(client.get_executor(), alone)
 

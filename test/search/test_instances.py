@@ -20,10 +20,16 @@ PUBLISHED = {"paper_autoam": (-1.60, 5e-3), "paper_eggholder_n1000": (-4.53539, 
 def test_instance(name):
     instance = frozen(FOLDER / f"{name}.npz")
     sign = 1 if instance.maximize else -1
-    known = predict(instance.model, instance.bounds.new_tensor(OPTIMA[name]["x"]).view(1, -1))
+    known = predict(
+        instance.model, instance.bounds.new_tensor(OPTIMA[name]["x"]).view(1, -1)
+    )
     proved, cut_short = (
         optimize_posterior_mean_global(
-            instance.model, instance.bounds, maximize=instance.maximize, timeout_sec=None, max_nodes=limit
+            instance.model,
+            instance.bounds,
+            maximize=instance.maximize,
+            timeout_sec=None,
+            max_nodes=limit,
         )
         for limit in (500_000, 1)
     )

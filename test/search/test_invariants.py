@@ -25,7 +25,9 @@ each_kernel = pytest.mark.parametrize("kernel", KERNELS)
 
 
 def minimize(made, **arguments):
-    return optimize_posterior_mean_global(made.public(), made.bounds, maximize=False, **arguments)
+    return optimize_posterior_mean_global(
+        made.public(), made.bounds, maximize=False, **arguments
+    )
 
 
 def check_search(made, **arguments):
@@ -64,7 +66,10 @@ def test_more_nodes_never_weaken_the_bound(kernel):
     for limit, result in zip(limits, results, strict=True):
         assert result.num_nodes <= limit
         assert -np.inf < float(result.bound) <= best
-    assert [result.status for result in (results[1], results[-1])] == ["node_limit", "optimal"]
+    assert [result.status for result in (results[1], results[-1])] == [
+        "node_limit",
+        "optimal",
+    ]
     assert all(a.bound <= b.bound + 1e-9 for a, b in pairwise(results))
     assert all(a.bound <= b.bound for a, b in pairwise(results[-1].history))
 
@@ -81,10 +86,16 @@ def test_symmetries(seed, kernel):
 
     order, rows = rng.permutation(3), rng.permutation(12)
     centers = made.centers[rows][:, order]
-    assert_same(minimize(Sum(kernel, centers, made.weights[rows], made.lengthscale[order], made.bounds)))
+    assert_same(
+        minimize(
+            Sum(kernel, centers, made.weights[rows], made.lengthscale[order], made.bounds)
+        )
+    )
     unit, origin = 10 ** rng.uniform(-6, 6, 3), 1e5 * rng.normal(size=3)
     centers, bounds = ((x + origin) * unit for x in (made.centers, made.bounds))
-    assert_same(minimize(Sum(kernel, centers, made.weights, made.lengthscale * unit, bounds)))
+    assert_same(
+        minimize(Sum(kernel, centers, made.weights, made.lengthscale * unit, bounds))
+    )
     for scale, shift in ((-1e-9, 0.0), (-3e7, 1.0), (-1.0, 1e9)):
         flipped = replace(made, weights=scale * made.weights).public(shift)
         assert_same(optimize_posterior_mean_global(flipped, made.bounds), scale, shift)
@@ -111,7 +122,9 @@ def test_a_bound_that_is_not_finite_proves_nothing(poison, where, monkeypatch):
         result = real(self, boxes, *rest)
         return replace(result, boxes=boxes, bound=spoil(result.bound, boxes))
 
-    monkeypatch.setattr(*((Ladder, "cut", cut) if where == "quadratic" else (ClosedForm, "assess", assess)))
+    monkeypatch.setattr(
+        *((Ladder, "cut", cut) if where == "quadratic" else (ClosedForm, "assess", assess))
+    )
     result = check_search(made, num_restarts=0, max_nodes=3000)
     assert result.status != "optimal"
 
@@ -149,7 +162,9 @@ def test_badly_conditioned_models_finish(kernel, lengthscale, separation):
 def test_a_box_far_wider_than_the_data(kernel, size):
     made = random_sum(6, kernel)
     near = minimize(replace(made, bounds=made.bounds + np.array([[-9.0], [9.0]])))
-    result = minimize(replace(made, bounds=np.array([[-size] * 2, [size] * 2])), max_nodes=50_000)
+    result = minimize(
+        replace(made, bounds=np.array([[-size] * 2, [size] * 2])), max_nodes=50_000
+    )
     assert result.status == "optimal"
     assert abs(result.value - near.value) <= near.gap
 
@@ -187,7 +202,9 @@ def test_a_hundred_columns(kernel):
 def test_one_dominant_basin_is_proved_in_many_columns(kernel):
     rng = np.random.default_rng(0)
     centers = 0.5 + rng.normal(size=(80, 14)) * rng.uniform(0.02, 0.25, (80, 1))
-    made = Sum(kernel, centers, np.zeros(80), np.full(14, 0.5), np.array([[0.0] * 14, [1.0] * 14]))
+    made = Sum(
+        kernel, centers, np.zeros(80), np.full(14, 0.5), np.array([[0.0] * 14, [1.0] * 14])
+    )
     targets = -np.exp(-3 * np.linalg.norm(centers - 0.5, axis=1))
     made.weights = np.linalg.solve(made.kernels(centers) + 1e-3 * np.eye(80), targets)
     # Splitting each column just once would take 2**15 boxes.

@@ -14,14 +14,27 @@ from hypothesis import strategies as st
 
 from botorch_palm import _benzylation
 from botorch_palm import optimize_posterior_mean_global as optimize
-from test.models import SHARED, assert_proves, fit, fitted, needs_shared, predict, sample, unit_box
+from test.models import (
+    SHARED,
+    assert_proves,
+    fit,
+    fitted,
+    needs_shared,
+    predict,
+    sample,
+    unit_box,
+)
 from test.problems import KERNELS, random_sum, seeds
 
 AMOUNTS = torch.tensor([[0.0, 3.0, 2.0], [20.0, 20.0, 10.0]], dtype=torch.float64)
 
 
 def row(coefficients, rhs):
-    return torch.arange(len(coefficients)), torch.tensor(coefficients, dtype=torch.float64), rhs
+    return (
+        torch.arange(len(coefficients)),
+        torch.tensor(coefficients, dtype=torch.float64),
+        rhs,
+    )
 
 
 @pytest.fixture(scope="module")
@@ -75,7 +88,12 @@ def test_constraints_close_infinite_bounds(model):
     assert_proves(model, bounds, summing_to(20, AMOUNTS), **space)
 
 
-@given(seed=seeds, kernel=st.sampled_from(KERNELS), dim=st.integers(2, 5), equalities=st.integers(0, 1))
+@given(
+    seed=seeds,
+    kernel=st.sampled_from(KERNELS),
+    dim=st.integers(2, 5),
+    equalities=st.integers(0, 1),
+)
 def test_random_polytopes(seed, kernel, dim, equalities):
     made, rng = random_sum(seed, kernel, dim), np.random.default_rng(seed)
     inside, matrix = rng.uniform(0.2, 0.8, dim), rng.normal(size=(3, dim))
@@ -89,9 +107,13 @@ def test_random_polytopes(seed, kernel, dim, equalities):
         inequality_constraints=rows[equalities:],
     )
     points = rng.uniform(-0.2, 1.2, (20_000, dim)).clip(0, 1)
-    onto = points - np.outer(points @ matrix[0] - rhs[0], matrix[0]) / (matrix[0] @ matrix[0])
+    onto = points - np.outer(points @ matrix[0] - rhs[0], matrix[0]) / (
+        matrix[0] @ matrix[0]
+    )
     points = onto if equalities else np.vstack([points, onto])
-    feasible = (points @ matrix.T >= rhs - 1e-14).all(-1) & (abs(points - 0.5) <= 0.5).all(-1)
+    feasible = (points @ matrix.T >= rhs - 1e-14).all(-1) & (abs(points - 0.5) <= 0.5).all(
+        -1
+    )
     assert result.status == "optimal"
     assert result.bound <= made(points[feasible]).min()
     assert (matrix @ result.candidate[0].numpy() >= rhs - 1e-8).all()
@@ -102,7 +124,13 @@ def test_random_polytopes(seed, kernel, dim, equalities):
     [
         {"equality_constraints": [row([1, 1, 1], 4.9)]},
         {"inequality_constraints": [row([1, 1, 1], 20.0001), row([-1, -1, -1], -20)]},
-        {"inequality_constraints": [row([1, -1, 0], 0.1), row([0, 1, -1], 0), row([-1, 0, 1], 0)]},
+        {
+            "inequality_constraints": [
+                row([1, -1, 0], 0.1),
+                row([0, 1, -1], 0),
+                row([-1, 0, 1], 0),
+            ]
+        },
         {"equality_constraints": [row([1, 0, 0], 3)], "fixed_features": {0: 4}},
         {
             "equality_constraints": [row([1, 1, 0], 11)],
@@ -128,9 +156,21 @@ def test_a_limit_before_any_feasible_point_is_another_error(model):
 
 
 def test_all_discrete_against_enumeration(model):
-    levels = {0: [0.1, 0.2, 7.7, 9.0, 13.5, 20.0], 1: list(range(3, 21)), 2: [2.2, 2.3, 9.9]}
-    grid = torch.cartesian_prod(*(torch.tensor(v, dtype=torch.float64) for v in levels.values()))
-    spaces = [({}, grid), ({"equality_constraints": [row([1, 1, 1], 19.4)]}, grid[abs(grid.sum(-1) - 19.4) < 1e-9])]
+    levels = {
+        0: [0.1, 0.2, 7.7, 9.0, 13.5, 20.0],
+        1: list(range(3, 21)),
+        2: [2.2, 2.3, 9.9],
+    }
+    grid = torch.cartesian_prod(
+        *(torch.tensor(v, dtype=torch.float64) for v in levels.values())
+    )
+    spaces = [
+        ({}, grid),
+        (
+            {"equality_constraints": [row([1, 1, 1], 19.4)]},
+            grid[abs(grid.sum(-1) - 19.4) < 1e-9],
+        ),
+    ]
     for space, points in spaces:
         values = predict(model, points)
         results = assert_proves(model, AMOUNTS, points, discrete_dims=levels, **space)
@@ -142,7 +182,9 @@ def test_ordered_values_are_branched_on_not_listed():
     bounds = 49 * unit_box(4)
     model = fitted(bounds, 60, input_transform=Normalize(4, bounds=bounds))
     integers = {column: range(50) for column in range(4)}
-    for result in assert_proves(model, bounds, sample(bounds, 4096).round(), discrete_dims=integers):
+    for result in assert_proves(
+        model, bounds, sample(bounds, 4096).round(), discrete_dims=integers
+    ):
         assert torch.equal(result.candidate, result.candidate.round())
         assert result.num_nodes < 5000
 
@@ -170,7 +212,9 @@ def test_levels_and_constraints_under_a_logarithm():
     bounds = torch.tensor([[0.01, 0.0], [10.0, 1.0]], dtype=torch.float64)
     model = fitted(bounds, input_transform=Log10([0]))
     levels = [0.01, 0.03, 0.7, 3.0, 10.0]
-    points = torch.cartesian_prod(bounds.new_tensor(levels), torch.linspace(0.2, 1, 200).double())
+    points = torch.cartesian_prod(
+        bounds.new_tensor(levels), torch.linspace(0.2, 1, 200).double()
+    )
     space = {"discrete_dims": {0: levels}, "inequality_constraints": [row([0, 1], 0.2)]}
     for result in assert_proves(model, bounds, points, **space):
         assert float(result.candidate[0, 0]) in levels
@@ -199,7 +243,9 @@ def test_scalarised_outputs_under_outcome_constraints(family):
     assert_proves(model, bounds, **arguments)
     feasible = points[(values <= limits).all(-1)]
     constraints = matrix, limits[:, None]
-    for result in assert_proves(model, bounds, feasible, outcome_constraints=constraints, **arguments):
+    for result in assert_proves(
+        model, bounds, feasible, outcome_constraints=constraints, **arguments
+    ):
         assert (predict(model, result.candidate) @ matrix.T <= limits + 1e-8).all()
     with pytest.raises(UnsupportedError, match="3 outputs"):
         optimize(model, bounds)
@@ -209,7 +255,10 @@ def test_benzylation_with_its_real_constraint():
     x, impurity, sty = _benzylation.measurements()
     bounds = x.new_tensor(_benzylation.BOUNDS)
     model = ModelListGP(
-        *(fit(SingleTaskGP(x, y[:, None], input_transform=Normalize(4, bounds=bounds))) for y in (sty, impurity))
+        *(
+            fit(SingleTaskGP(x, y[:, None], input_transform=Normalize(4, bounds=bounds)))
+            for y in (sty, impurity)
+        )
     )
     result = optimize(
         model,
