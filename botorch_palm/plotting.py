@@ -92,7 +92,7 @@ def plot_slices(
         raise ValueError(f"Give {len(columns)} axes, one for each slice, not {len(axes)}.")
     for ax, column in zip(axes, columns, strict=True):
         x = result.candidate.double().repeat(201, 1)
-        x[:, column] = torch.linspace(*box[:, column].tolist(), len(x), dtype=x.dtype)
+        x[:, column] = _line(box, column, len(x))
         along, y = x[:, column].cpu(), mean(x).cpu()
         ax.plot(along, y, color=_VALUE, label="mean")
         spread = _two_sigma(model, x.to(mean.dtype), posterior_transform)
@@ -146,9 +146,7 @@ def plot_search(
     )
 
     count = 400 if len(free) == 1 else 150
-    lines = [
-        torch.linspace(*space.box[:, c].tolist(), count, dtype=torch.float64) for c in free
-    ]
+    lines = [_line(space.box, column, count) for column in free]
     x = result.candidate.double().repeat(count ** len(free), 1)
     x[:, free] = torch.cartesian_prod(*lines).view(len(x), -1).to(x)
     y, best = target.mean(x).cpu(), result.candidate[0, free].tolist()
@@ -172,6 +170,11 @@ def plot_search(
         xlabel=f"x[{free[0]}]", title=f"{result.status} after {result.num_nodes:,} boxes"
     )
     return ax
+
+
+def _line(box: Tensor, column: int, count: int) -> Tensor:
+    lower, upper = box[:, column].tolist()
+    return torch.linspace(lower, upper, count, dtype=torch.float64)
 
 
 def _grid_of_axes(count: int) -> list[Axes]:

@@ -130,7 +130,8 @@ def _follow_discrete(features: list[Feature], link: Any) -> list[Feature]:
             result[start : start + count] = [[opaque(start, count)]] * count
     elif kind is transforms.OneHotToNumeric:
         for start, count in link.categorical_features.items():
-            result[start : start + count] = [[opaque(start, count)]] + [[]] * (count - 1)
+            result[start : start + count] = [[]] * count
+            result[start] = [opaque(start, count)]
     elif kind is transforms.NumericToCategoricalEncoding:
         for index, count in link.categorical_features.items():
             result[index] = [opaque(index)] * count

@@ -32,7 +32,10 @@ Env = gp.Env
 
 # What the licence that comes with `pip install gurobipy` allows in a quadratic model.
 _LIMITED_VARIABLES = 200
-_STATUSES_WITH_A_BOUND = (GRB.OPTIMAL, GRB.TIME_LIMIT, GRB.USER_OBJ_LIMIT)
+_STATUSES_WITH_A_BOUND = (GRB.OPTIMAL, GRB.TIME_LIMIT, GRB.NODE_LIMIT, GRB.USER_OBJ_LIMIT)
+# For a solve that only decides whether a box closes. It needs no good solution, and
+# splitting the box tightens the envelopes, which more work inside Gurobi cannot.
+_DECIDE_QUICKLY = {"NodeLimit": 50, "Heuristics": 0, "Cuts": 0, "OBBT": 0, "Method": 0}
 
 
 def start_environment() -> Env:
@@ -154,6 +157,8 @@ class NodeBuilder:
                 model.Params.TimeLimit = max(0, seconds)
                 if early_stop:
                     model.Params.Cutoff = model.Params.BestObjStop = level
+                    for name, value in _DECIDE_QUICKLY.items():
+                        model.setParam(name, value)
                 model.optimize()
                 if model.Status == GRB.CUTOFF:
                     return level

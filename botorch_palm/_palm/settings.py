@@ -37,8 +37,8 @@ class PalmMean:
         min_node_gap: A box's MIQCP is solved to an absolute gap of how far its upper
             bound lies above the incumbent, but at least this...
         max_node_gap: ...and at most this.
-        early_stop: Solve an MIQCP only until it is clear whether its box closes. `False`
-            solves each to its gap, as the paper does.
+        early_stop: Spend only a short solve on whether a box closes, and split it if not.
+            `False` solves each MIQCP to its gap, as the paper does.
         node_timeout_sec: A limit on one MIQCP, whose bound so far is then used.
         threads: Gurobi's threads. 0 lets it choose.
         env: Your own `gurobipy.Env`, which is left open. By default each call starts a

@@ -62,8 +62,8 @@ class LinearConstraints:
         cubes = zip(*self.on_unit_cube(boxes[:_MAX_PROGRAMS]), strict=True)
         for index, (rows, low, high) in enumerate(cubes):
             # Every row as `a @ s <= b`, in units of its own reach.
-            a, b = torch.cat([-rows, rows]), torch.cat([-low, high])
-            a, b = a[b.isfinite()].cpu().numpy(), b[b.isfinite()].cpu().numpy()
+            sides, limits = torch.cat([-rows, rows]), torch.cat([-low, high])
+            a, b = (x[limits.isfinite()].cpu().numpy() for x in (sides, limits))
             reach = abs(a).sum(-1) + abs(b) + 1e-300
             if (b >= 0).all() or not np.isfinite(reach).all():
                 continue

@@ -209,7 +209,7 @@ def test_a_bad_licence_or_no_gurobi_points_to_the_default(tmp_path, monkeypatch)
     made = random_sum(1, "rbf")
     (tmp_path / "gurobi.lic").write_text("TYPE=ACADEMIC\nEXPIRATION=2001-01-01\n")
     monkeypatch.setenv("GRB_LICENSE_FILE", str(tmp_path / "gurobi.lic"))
-    with pytest.raises(BotorchError, match='licence.*method="auto"'):
+    with pytest.raises(BotorchError, match=r'licence.*method="auto"'):
         optimize(made.public(), made.bounds, method="palm")
     monkeypatch.setitem(sys.modules, "gurobipy", None)
     for name in ("miqcp", "method"):
