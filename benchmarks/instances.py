@@ -12,9 +12,11 @@ from botorch import test_functions
 from botorch.acquisition import LogExpectedImprovement
 from botorch.fit import fit_gpytorch_mll
 from botorch.models import SingleTaskGP
+from botorch.models.model import Model
 from botorch.models.transforms import Normalize
 from botorch.models.utils.gpytorch_modules import get_covar_module_with_dim_scaled_prior
 from botorch.optim import optimize_acqf
+from botorch.utils import standardize
 from gpytorch.constraints import Positive
 from gpytorch.kernels import MaternKernel, RBFKernel, ScaleKernel
 from gpytorch.likelihoods import GaussianLikelihood
@@ -24,6 +26,8 @@ from torch import Tensor
 
 from botorch_palm import _benzylation
 
+RESULTS = Path(__file__).parent / "results"
+MODELS = RESULTS / "models"
 # The frozen instances that are reported apart from the rest.
 HARD = (
     "ackley20_n200_default",
@@ -40,7 +44,7 @@ class Instance:
 
     family: str
     name: str
-    model: SingleTaskGP
+    model: Model
     bounds: Tensor
     maximize: bool = False
 
@@ -120,6 +124,48 @@ def benzylation() -> Instance:
     return _study("N-benzylation", x, cost, x.new_tensor(_benzylation.BOUNDS), 0)
 
 
+def fit_default(x: Tensor, y: Tensor, bounds: Tensor, rbf: bool = True) -> SingleTaskGP:
+    """Fit BoTorch's default model, or the same with a Matérn 5/2 kernel."""
+    dim = x.shape[1]
+    kernel = get_covar_module_with_dim_scaled_prior(dim, use_rbf_kernel=rbf)
+    with warnings.catch_warnings(action="ignore"):
+        model = SingleTaskGP(
+            x,
+            y[:, None],
+            covar_module=kernel,
+            input_transform=Normalize(dim, bounds=bounds),
+        )
+        fit_gpytorch_mll(ExactMarginalLogLikelihood(model.likelihood, model))
+    return model
+
+
+def fixed_design(function: str, dim: int, count: int) -> Instance:
+    """Return BoTorch's default model of a Latin hypercube."""
+    problem = getattr(test_functions, function)(dim)
+    bounds = problem.bounds.double()
+    torch.manual_seed(0)
+    x = _design(count, bounds, 0)
+    model = fit_default(x, standardize(problem(x)), bounds)
+    return Instance("Fixed design", f"{function} d={dim} N={count}", model, bounds)
+
+
+def large_eggholder(count: int) -> Instance:
+    """Fit to 1,000 points, and give the same hyperparameters to a model of all."""
+    bounds = _box(2, -512, 512)
+    x = _design(count, bounds, 0)
+    y = standardize(test_functions.EggHolder()(x))
+    torch.manual_seed(0)
+    small = fit_default(x[:1000], y[:1000], bounds)
+    model = SingleTaskGP(
+        x,
+        y[:, None],
+        likelihood=small.likelihood,
+        covar_module=small.covar_module,
+        input_transform=Normalize(2, bounds=bounds),
+    )
+    return Instance("EggHolder", f"EggHolder d=2 N={count}", model.eval(), bounds)
+
+
 def bo_loop(function: str, dim: int, rbf: bool, count: int, seed: int) -> Instance:
     """Return the last model of a LogEI loop with BoTorch's default priors."""
     problem = getattr(test_functions, function)(dim)
@@ -128,13 +174,8 @@ def bo_loop(function: str, dim: int, rbf: bool, count: int, seed: int) -> Instan
     x = _design(2 * dim, bounds, seed)
     with warnings.catch_warnings(action="ignore"):
         while True:
-            y = problem(x)[:, None]
-            y = (y - y.mean()) / y.std()
-            kernel = get_covar_module_with_dim_scaled_prior(dim, use_rbf_kernel=rbf)
-            model = SingleTaskGP(
-                x, y, covar_module=kernel, input_transform=Normalize(dim, bounds=bounds)
-            )
-            fit_gpytorch_mll(ExactMarginalLogLikelihood(model.likelihood, model))
+            y = standardize(problem(x))
+            model = fit_default(x, y, bounds, rbf)
             if len(x) >= count:
                 break
             improvement = LogExpectedImprovement(model, y.min(), maximize=False)
@@ -144,8 +185,8 @@ def bo_loop(function: str, dim: int, rbf: bool, count: int, seed: int) -> Instan
     return Instance(family, f"{family}: {function} d={dim} #{seed}", model, bounds)
 
 
-def generated(full: bool, seed: int, cache: Path) -> Iterator[Instance]:
-    """Yield the studies. Fitting is slow, so each model is kept in `cache`."""
+def generated(full: bool, seed: int) -> Iterator[Instance]:
+    """Yield the studies. Fitting is slow, so each model is kept in `MODELS`."""
     recipes: list[tuple[Callable[..., Instance], tuple[object, ...]]] = [
         (benzylation, ()),
         (eggholder, (100, seed)),
@@ -160,9 +201,9 @@ def generated(full: bool, seed: int, cache: Path) -> Iterator[Instance]:
         recipes += [(prior_draw, (seed + n,)) for n in (1, 2)]
         loops = ("StyblinskiTang", 8), ("Ackley", 10), ("Rosenbrock", 12), ("Levy", 14)
         recipes += [(bo_loop, (*f, rbf, 100, seed)) for f in loops for rbf in (True, False)]
-    cache.mkdir(parents=True, exist_ok=True)
+    MODELS.mkdir(parents=True, exist_ok=True)
     for make, arguments in recipes:
-        path = cache / "_".join([make.__name__, *map(str, arguments)])
+        path = MODELS / "_".join([make.__name__, *map(str, arguments)])
         if not path.exists():
             instance = make(*arguments)
             torch.save(instance, path, pickle_module=cloudpickle)

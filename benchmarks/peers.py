@@ -4,21 +4,10 @@ Both get inputs in lengthscales, one thread, and the same tolerances as we do.
 """
 
 import time
-from dataclasses import dataclass
 
 from benchmarks.instances import Instance
+from benchmarks.runs import Run
 from botorch_palm import KernelSum
-
-
-@dataclass(frozen=True)
-class Run:
-    """One solver's outcome. `value` is the posterior mean at its best point."""
-
-    seconds: float
-    solved: bool
-    value: float
-    gap: float = float("nan")
-    nodes: int = 0
 
 
 def _scaled(instance: Instance) -> tuple[KernelSum, float, list, list]:
@@ -27,12 +16,8 @@ def _scaled(instance: Instance) -> tuple[KernelSum, float, list, list]:
     sign, origin = -1.0 if instance.maximize else 1.0, instance.bounds.mean(0)
     edges = ((instance.bounds - origin) / mean.lengthscale).T.tolist()
     centers = ((mean.centers - origin) / mean.lengthscale).tolist()
-    return (
-        mean,
-        sign,
-        edges,
-        list(zip((sign * mean.weights).tolist(), centers, strict=True)),
-    )
+    terms = list(zip((sign * mean.weights).tolist(), centers, strict=True))
+    return mean, sign, edges, terms
 
 
 def scip(instance: Instance, atol: float, rtol: float, limit: float) -> Run:

@@ -1,0 +1,85 @@
+"""`python -m benchmarks`: run the solvers side by side, and write a table and plots."""
+
+import argparse
+import re
+from collections.abc import Iterable
+from pathlib import Path
+
+import torch
+
+from benchmarks import peers, report, runs
+from benchmarks.instances import RESULTS, Instance, frozen, generated
+from benchmarks.report import Row
+
+ATOL, RTOL = 0.1, 0.01  # The paper's tolerances.
+MISS = 1e-3
+SLOW = {
+    "palm": lambda instance, atol, rtol, limit: runs.ours(
+        instance, method="palm", atol=atol, rtol=rtol, timeout_sec=limit
+    ),
+    "SCIP": peers.scip,
+    "MAiNGO": peers.maingo,
+}
+
+
+def compare(instance: Instance, replicates: int, slow: list[str], limit: float) -> Row:
+    """Alternate the fast solvers, so that a busy moment slows all of them alike."""
+    # One unmeasured call each: after a loop, the model's caches are warm too.
+    runs.multistart(instance, replicates)
+    runs.ours(instance, max_nodes=256)
+    guesses, proofs, loose = [], [], []
+    for seed in range(replicates):
+        guesses.append(runs.multistart(instance, seed))
+        if sum(run.seconds for run in proofs) < 10:
+            proofs.append(runs.ours(instance))
+        if slow and sum(run.seconds for run in loose) < 10:
+            loose.append(runs.ours(instance, atol=ATOL, rtol=RTOL, timeout_sec=limit))
+    sign = 1 if instance.maximize else -1
+    misses = [sign * (proofs[0].value - guess.value) > MISS for guess in guesses]
+    rivals = {"default": runs.median(loose)} if slow else {}
+    rivals |= {name: SLOW[name](instance, ATOL, RTOL, limit) for name in slow}
+    return Row(
+        instance.family,
+        instance.name,
+        runs.median(proofs),
+        runs.median(guesses),
+        misses,
+        rivals,
+    )
+
+
+def parse_arguments() -> argparse.Namespace:
+    parser = argparse.ArgumentParser("python -m benchmarks", description=__doc__)
+    add = parser.add_argument
+    add("--full", action="store_true", help="all studies, with longer limits")
+    add("--seed", type=int, default=0, help="seeds the generated models")
+    add("--instances", type=Path, help="a folder of .npz files to use instead")
+    add("--only", default="", help="a regular expression that names must match")
+    add("--slow", nargs="*", choices=list(SLOW), default=list(SLOW), help="default: all")
+    add("--limit", type=float, help="seconds for a slow solver; default: 10, full: 120")
+    add("--threads", type=int, help="torch's threads; the slow solvers always have one")
+    add("--out", type=Path, default=RESULTS, help="where the table and plots go")
+    return parser.parse_args()
+
+
+def main() -> None:
+    arguments = parse_arguments()
+    if arguments.threads:
+        torch.set_num_threads(arguments.threads)
+    replicates, limit = (5, 120) if arguments.full else (3, 10)
+    limit = arguments.limit or limit
+    instances: Iterable[Instance] = generated(arguments.full, arguments.seed)
+    if arguments.instances:
+        instances = map(frozen, sorted(arguments.instances.glob("*.npz")))
+    rows = []
+    for instance in instances:
+        if re.search(arguments.only, instance.name):
+            rows.append(compare(instance, replicates, arguments.slow, limit))
+            print(" | ".join(report.cells(rows[-1])), flush=True)
+    if not rows:
+        raise SystemExit("No instance was selected. Check --instances and --only.")
+    print(report.write(rows, replicates, limit, arguments.out))
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,64 @@
+"""`python -m test.soak`: the soundness checks on far more cases than the tests run."""
+
+import argparse
+import warnings
+from collections import Counter
+
+import numpy as np
+
+from test.bounding import checks
+from test.problems import KERNELS, STYLES, random_boxes, random_sum
+from test.search.test_invariants import check_search
+
+BOXES_PER_SUM = 200
+
+
+def draw(seed, kernel, max_dim):
+    rng = np.random.default_rng(seed)
+    dim, count = rng.integers(1, max_dim + 1), rng.integers(6, 25)
+    unit, shift = rng.choice([1.0, 1e-6, 1e5]), rng.choice([0.0, -3.0, 1e6])
+    return random_sum(seed, kernel, dim, rng.choice(STYLES), count, unit, shift)
+
+
+def soak_boxes(wanted, seed):
+    checked = Counter()
+    while checked.total() < wanted:
+        for name, kernel in checks.BOUNDS:
+            seed += 1
+            made = draw(seed, kernel, 7)
+            boxes = random_boxes(seed, made, BOXES_PER_SUM)
+            checked[name] += checks.check_estimator(name, made, boxes)
+        seed += 1
+        made, copies = draw(seed, KERNELS[(0, 2, 3)[seed % 3]], 7), 1 + seed // 7 % 2
+        checks.check_spheres(made, seed, copies)
+        checks.check_shells(made, random_boxes(seed, made, BOXES_PER_SUM), copies)
+        checked["Shells"] += BOXES_PER_SUM
+    return checked
+
+
+def soak_searches(count, first):
+    """Of three searches, one has no local search and one is cut short."""
+    statuses = Counter()
+    for seed in range(first, first + count):
+        limits = {}, {"num_restarts": 0}, {"max_nodes": 1 + seed % 500}
+        made = draw(seed, KERNELS[seed % 4], 5)
+        statuses[str(check_search(made, **limits[seed % 3]).status)] += 1
+    return statuses
+
+
+def main():
+    parser = argparse.ArgumentParser("python -m test.soak", description=__doc__)
+    parser.add_argument("--boxes", type=int, default=1_000_000)
+    parser.add_argument("--problems", type=int, default=3000)
+    parser.add_argument("--seed", type=int, default=0)
+    arguments = parser.parse_args()
+    first = arguments.seed * 10**7
+    with warnings.catch_warnings(action="ignore"):
+        boxes = soak_boxes(arguments.boxes, first)
+        print(f"No violation in {boxes.total():,} boxes: {dict(boxes)}", flush=True)
+        statuses = soak_searches(arguments.problems, first)
+        print(f"No violation in {statuses.total():,} searches: {dict(statuses)}")
+
+
+if __name__ == "__main__":
+    main()
