@@ -14,8 +14,13 @@ from botorch_palm._problem.boxes import Assessment, Boxes
 from botorch_palm._problem.problem import Problem
 from botorch_palm._problem.rounding import round_down, round_up
 
-TUNE = dict(chunk=2**17, credit=0.1, best=0.25, pause=8)
-_CHUNK_ENTRIES = 2**17
+# A chunk of boxes should fit the cache: its tables have a row of terms for each box, and
+# its cubic moments about d³/2 numbers.
+_MAX_CHUNK = 1280
+_TERM_ENTRIES = 2**18
+_MOMENT_ENTRIES = 2**20
+# Closing a box earns a rung one credit, and giving an open box its best bound earns less.
+_BEST_CREDIT = 0.25
 _MIN_CREDIT = 0.1
 _MAX_PAUSE = 8
 
@@ -31,10 +36,10 @@ class _Schedule:
     pause: int = 1
 
     def record(self, credit: float) -> None:
-        if credit >= TUNE["credit"]:
+        if credit >= _MIN_CREDIT:
             self.pause = 1
         else:
-            self.wait, self.pause = self.pause, min(2 * self.pause, TUNE["pause"])
+            self.wait, self.pause = self.pause, min(2 * self.pause, _MAX_PAUSE)
 
 
 class Relaxation:
@@ -46,7 +51,8 @@ class Relaxation:
         self._constraints = [Ladder(function) for function in problem.constraints]
         self.reset_schedule()
         longest = max((len(p) for f in problem.functions for p in f.parts), default=1)
-        self._chunk = max(16, TUNE["chunk"] // longest)
+        by_moments = max(256, 2 * _MOMENT_ENTRIES // problem.dim**3)
+        self._chunk = max(16, min(_MAX_CHUNK, _TERM_ENTRIES // longest, by_moments))
 
     def reset_schedule(self) -> None:
         rungs = max(map(len, [self._objective, *self._constraints]))
@@ -71,8 +77,7 @@ class Relaxation:
                 chunk = chunk[better]
                 bound[chunk], points[chunk] = result.bound[better], result.points[better]
                 winner[chunk] = rung
-        # Closing a box counts in full, and giving an open one its best bound in part.
-        worth = (bound >= level).double().clamp_(min=TUNE["best"])
+        worth = (bound >= level).double().clamp_(min=_BEST_CREDIT)
         credits = (winner + 1).bincount(worth, len(self._schedules) + 1)[1:].tolist()
         for rung, count in tried.items():
             self._schedules[rung].record(credits[rung] / count)

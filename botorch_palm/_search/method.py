@@ -11,11 +11,14 @@ from botorch_palm._bounding.relaxation import Relaxation
 from botorch_palm._bounding.shells import Shells, shell_cost
 from botorch_palm._problem.boxes import Assessment, Boxes
 from botorch_palm._problem.problem import Problem
+from botorch_palm._search.heap import prime_heap
 from botorch_palm._search.incumbent import Incumbent
 
 # A box costs about this many multiplications for each unit of `Problem.work`.
 _OPERATIONS = 100
-TUNE = dict(minb=4e5, cap=192, early=4)
+# The shell bound is tried, and later traced regardless, once the search has cost these
+# multiples of it.
+_TRY_SHELLS, _TRACE_SHELLS = 0.25, 8
 
 
 class Method(ABC):
@@ -63,13 +66,14 @@ class ClosedForm(Method):
 
     def __init__(self, problem: Problem) -> None:
         super().__init__(problem)
+        prime_heap()
         self._relaxation = Relaxation(problem)
         # A batch should outweigh the fixed cost of its tensor operations, and be done
         # in a small part of a second.
         parts = max(1, sum(len(function.parts) for function in problem.functions))
         most = min(self.MAX_BATCH, 2**16 // problem.dim, 30_000_000 // problem.work)
         self.max_batch = max(4, most)
-        least = min(TUNE["cap"], int(TUNE["minb"] * parts // problem.work))
+        least = min(192, 400_000 * parts // problem.work)
         self.min_batch = min(max(16, least), self.max_batch)
         self._shells: dict[int, Shells] = {}
         self._anchor_value = torch.inf
@@ -105,14 +109,14 @@ class ClosedForm(Method):
             spent = (
                 num_nodes * self.problem.work * _OPERATIONS / shell_cost(function, copies)
             )
-            if spent < 1 / TUNE["early"]:
+            if spent < _TRY_SHELLS:
                 break
             if is_new := copies not in self._shells:
                 root = self.problem.domain.roots[case : case + 1]
                 self._shells[copies] = Shells(function, root, incumbent.point, copies)
             shells = self._shells[copies]
             if not shells.is_traced and (
-                spent > 8 or (is_new and shells.might_clear(level, deadline))
+                spent > _TRACE_SHELLS or (is_new and shells.might_clear(level, deadline))
             ):
                 shells.trace(level, deadline)
                 break
