@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 import torch
-from numpy.typing import ArrayLike
+from numpy.typing import ArrayLike, NDArray
 from torch import Tensor
 
 from botorch_palm._conversion.snapshot import snapshot
@@ -19,6 +19,7 @@ from botorch_palm._interface.space import read_space
 from botorch_palm._interface.target import read_target
 from botorch_palm._problem.boxes import Boxes
 from botorch_palm._result import Result
+from botorch_palm._search.tree import Tree
 
 try:
     from matplotlib import pyplot as plt
@@ -38,7 +39,7 @@ _OPTIMUM: dict[str, Any] = {
     "linestyle": "",
     "clip_on": False,
     "zorder": 5,
-    "label": "optimum",
+    "label": "candidate",
 }
 
 
@@ -117,10 +118,10 @@ def plot_search(
     max_nodes: int = 20_000,
     fixed_features: Mapping[int, float] | None = None,
 ) -> Axes:
-    """Search a mean with one or two free inputs, and draw it with the closed boxes.
+    """Search a mean with one or two free inputs, and draw it with the boxes.
 
-    The arguments are those of `optimize_posterior_mean_global`. What no box covers was
-    trimmed away by a bound, or is still open at `max_nodes`. Returns the axes.
+    The arguments are those of `optimize_posterior_mean_global`. Boxes that are still open
+    at `max_nodes` are red, and what no box covers was trimmed away. Returns the axes.
     """
     space = read_space(bounds, fixed_features)
     free = (space.box[0] < space.box[1]).nonzero()[:, 0].tolist()
@@ -131,19 +132,7 @@ def plot_search(
             "plot_search draws one or two inputs on which the mean depends. Fix the "
             "others with fixed_features."
         )
-    closed: list[Boxes] = []
-    options = Options(
-        started=time.monotonic(),
-        atol=None if atol is None else as_non_negative(atol, "atol"),
-        max_nodes=as_count(max_nodes, "max_nodes", 0),
-        on_close=closed.append,
-    )
-    result = solve(formulation, options)
-    nothing = formulation.problem.domain.roots[:0]
-    lower, upper = (
-        formulation.coordinates.unwarp(torch.cat(ends)).cpu().numpy()
-        for ends in zip(*((b.lower, b.upper) for b in [nothing, *closed]), strict=True)
-    )
+    result, closed, still_open = _search(formulation, atol, max_nodes)
 
     count = 400 if len(free) == 1 else 150
     lines = [_line(space.box, column, count) for column in free]
@@ -152,24 +141,51 @@ def plot_search(
     y, best = target.mean(x).cpu(), result.candidate[0, free].tolist()
     ax = ax or plt.subplots(figsize=(5, 4), layout="constrained")[1]
     if len(free) == 1:
-        for edge in np.unique([lower, upper]):
-            ax.axvline(edge, color="grey", lw=0.4)
+        for edge in np.unique(closed):
+            ax.axvline(edge, color="lightgrey", lw=0.5)
+        for lower, upper in still_open:
+            ax.axvspan(lower, upper, color=_BOUND, alpha=0.2, lw=0)
         ax.plot(lines[0], y, color=_VALUE)
         best.append(float(result.value))
         ax.set_ylabel("posterior mean")
     else:
         filled = ax.contourf(*lines, y.view(count, count).T, levels=20, cmap="viridis")
         ax.figure.colorbar(filled, ax=ax, label="posterior mean")
-        outlines = [
-            [(a, b), (c, b), (c, d), (a, d)] for a, b, c, d in np.hstack([lower, upper])
-        ]
-        ax.add_collection(PolyCollection(outlines, fc="none", ec="white", lw=0.5))
+        for boxes, color, width in ((closed, "white", 0.4), (still_open, _BOUND, 0.9)):
+            outlines = [[(a, b), (c, b), (c, d), (a, d)] for a, b, c, d in boxes]
+            ax.add_collection(PolyCollection(outlines, fc="none", ec=color, lw=width))
         ax.set_ylabel(f"x[{free[1]}]")
     ax.plot(*best, **_OPTIMUM)
-    ax.set(
-        xlabel=f"x[{free[0]}]", title=f"{result.status} after {result.num_nodes:,} boxes"
-    )
+    ax.set(xlabel=f"x[{free[0]}]", title=f"{result.status}, at box {result.num_nodes:,}")
     return ax
+
+
+def _search(
+    formulation: Formulation, atol: float | None, max_nodes: int
+) -> tuple[Result, NDArray[np.float64], NDArray[np.float64]]:
+    """Return a result, then the closed and the open boxes as rows of both corners."""
+    closed: list[Boxes] = []
+    trees: list[Tree] = []
+
+    def watch(tree: Tree) -> None:
+        tree.on_close = closed.append
+        trees.append(tree)
+
+    def rows(boxes: Boxes) -> NDArray[np.float64]:
+        corners = map(formulation.coordinates.unwarp, (boxes.lower, boxes.upper))
+        return torch.cat(list(corners), -1).cpu().numpy()
+
+    options = Options(
+        started=time.monotonic(),
+        atol=None if atol is None else as_non_negative(atol, "atol"),
+        max_nodes=as_count(max_nodes, "max_nodes", 0),
+        watch=watch,
+    )
+    result = solve(formulation, options)
+    frontier = trees[0].frontier
+    is_open = frontier.bounds < trees[0].level
+    closed.append(frontier.boxes[~is_open])
+    return result, np.vstack(list(map(rows, closed))), rows(frontier.boxes[is_open])
 
 
 def _line(box: Tensor, column: int, count: int) -> Tensor:

@@ -9,6 +9,7 @@ from collections.abc import Callable
 from typing import Any
 
 import torch
+from tqdm import tqdm
 
 from botorch_palm._interface.formulation import Formulation
 from botorch_palm._result import Milestone, State
@@ -87,11 +88,15 @@ class Monitor:
             self._progress = _is_watched()
         if not self._progress:
             return
-        text = f"value {value:.6g}, bound {bound:.6g}, gap {abs(bound - value):.2g}"
+        text = (
+            f"value {value:.6g}, bound {bound:.6g}, gap {abs(bound - value):.2g}, "
+            f"{num_nodes:,} boxes in {runtime:.0f} s"
+        )
         if self._bar is None:
-            self._bar = _new_bar(text, num_nodes, runtime)
+            # The plain bar, because a notebook's widget bar needs another package.
+            self._bar = tqdm(desc=text, bar_format="{desc}", miniters=1)
         self._bar.set_description_str(text, refresh=False)
-        self._bar.update(num_nodes - self._bar.n)
+        self._bar.update()
 
 
 def _is_watched() -> bool:
@@ -99,13 +104,3 @@ def _is_watched() -> bool:
     stream = sys.stderr
     in_notebook = type(stream).__module__.startswith("ipykernel")
     return stream is not None and (in_notebook or stream.isatty())
-
-
-def _new_bar(text: str, num_nodes: int, runtime: float) -> Any:
-    # The plain bar, because a notebook's widget bar needs another package.
-    from tqdm import tqdm
-
-    layout = "{desc}, {n:,} boxes [{elapsed}]"
-    bar = tqdm(desc=text, initial=num_nodes, bar_format=layout, miniters=0)
-    bar.start_t = getattr(bar, "start_t", 0) - runtime
-    return bar

@@ -17,7 +17,6 @@ from botorch.exceptions.errors import InfeasibilityError
 from botorch_palm._interface.formulation import Formulation
 from botorch_palm._interface.monitor import Monitor, logger
 from botorch_palm._palm.settings import PalmMean
-from botorch_palm._problem.boxes import Boxes
 from botorch_palm._result import ADVICE, Milestone, Result, State, Status
 from botorch_palm._search.incumbent import Incumbent
 from botorch_palm._search.loop import Limits, search
@@ -34,7 +33,7 @@ class Options:
         started: When the call began, on `time.monotonic`'s clock.
         palm: The paper's method, or `None` for the default.
         num_restarts: Zero turns local search off.
-        on_close: Is shown each batch of closed boxes.
+        watch: Is shown the tree before it grows.
     """
 
     started: float
@@ -48,7 +47,7 @@ class Options:
     progress: bool | None = False
     callback: Callable[[State], Any] | None = None
     executor: Executor | None = None
-    on_close: Callable[[Boxes], None] | None = None
+    watch: Callable[[Tree], None] | None = None
 
 
 def solve(formulation: Formulation, options: Options) -> Result:
@@ -57,7 +56,8 @@ def solve(formulation: Formulation, options: Options) -> Result:
     incumbent = Incumbent(formulation.problem, polish=options.num_restarts > 0)
     with _method(formulation, options.palm) as method:
         tree = Tree(method, incumbent, formulation.tolerance(options.atol, options.rtol))
-        tree.on_close = options.on_close
+        if options.watch is not None:
+            options.watch(tree)
         step = tree.step if options.executor is None else SharedStep(tree, options.executor)
         monitor = Monitor(
             tree, formulation, options.started, options.callback, options.progress

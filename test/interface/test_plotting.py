@@ -34,17 +34,20 @@ def test_slices_follow_the_posterior(solved):
         plot_slices(model, UNIT, result, axes[:2])
 
 
+def drawn_boxes(ax):
+    """Return the corners of the closed boxes, and of the open ones."""
+    return [np.array([p.vertices for p in c.get_paths()]) for c in ax.collections[-2:]]
+
+
 def test_search_draws_boxes_inside_the_bounds(solved):
     model, _ = solved
-    ax = plot_search(model, UNIT, fixed_features={0: 0.5})
-    corners = np.array([path.vertices for path in ax.collections[-1].get_paths()])
-    assert (len(corners) > 3, corners.min(), corners.max()) == (
-        True,
-        pytest.approx(0.25, abs=0.25),
-        pytest.approx(0.75, abs=0.25),
-    )
-    assert (
-        "optimal" in plot_search(model, UNIT, fixed_features={0: 0.5, 1: 0.5}).get_title()
-    )
+    closed, still_open = drawn_boxes(plot_search(model, UNIT, fixed_features={0: 0.5}))
+    assert len(closed) > 3
+    assert 0 <= closed.min() < closed.max() <= 1
+    assert len(still_open) == 0
+    ax = plot_search(model, UNIT, fixed_features={0: 0.5}, max_nodes=1)
+    assert len(drawn_boxes(ax)[1]) == 1
+    ax = plot_search(model, UNIT, fixed_features={0: 0.5, 1: 0.5})
+    assert "optimal" in ax.get_title()
     with pytest.raises(ValueError, match="one or two inputs"):
         plot_search(model, UNIT)
