@@ -149,6 +149,16 @@ def fixed_design(function: str, dim: int, count: int) -> Instance:
     return Instance("Fixed design", f"{function} d={dim} N={count}", model, bounds)
 
 
+def rough(dim: int) -> Instance:
+    """Return a model of noise, whose many overlapping basins defeat a proof."""
+    bounds = _box(dim, 0, 1)
+    torch.manual_seed(0)
+    y = standardize(torch.randn(300, 1, dtype=torch.float64))
+    model = SingleTaskGP(_design(len(y), bounds, 0), y)
+    model.covar_module.lengthscale = dim**0.5 / 5
+    return Instance("Rough", f"Rough d={dim} N={len(y)}", model.eval(), bounds)
+
+
 def large_eggholder(count: int) -> Instance:
     """Fit to 1,000 points, and give the same hyperparameters to a model of all."""
     bounds = _box(2, -512, 512)

@@ -8,7 +8,7 @@ import psutil
 import torch
 
 from benchmarks import runs
-from benchmarks.instances import Instance, fixed_design, frozen, large_eggholder
+from benchmarks.instances import Instance, fixed_design, frozen, large_eggholder, rough
 from benchmarks.report import table
 
 
@@ -52,15 +52,14 @@ def points() -> None:
 
 def columns() -> None:
     rows = []
-    for function, dim in (("Levy", 20), ("Rastrigin", 30), ("Ackley", 100), ("Levy", 100)):
-        instance = fixed_design(function, dim, 300)
+    for instance in (fixed_design("Ackley", 100, 300), rough(20), rough(100)):
         guess = min(runs.multistart(instance, seed).value for seed in range(3))
         rows += [[*measure(instance, limit), f"{guess:.4f}"] for limit in (1, 20)]
     show(rows, "Multistart's best of 3")
 
 
 def memory(path: Path | None) -> None:
-    show([measure(frozen(path) if path else fixed_design("Rastrigin", 30, 300), 600)])
+    show([measure(frozen(path) if path else rough(20), 600)])
 
 
 def candidates(folder: Path) -> None:

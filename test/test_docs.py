@@ -5,6 +5,9 @@ from pathlib import Path
 
 import pytest
 
+from test.models import fitted, unit_box
+
+UNIT = unit_box(2)
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 FRAMEWORKS = ROOT / "docs" / "frameworks.md"
@@ -15,9 +18,9 @@ def examples(text):
     return re.findall(r"^```python\n(.*?)^```", text, re.MULTILINE | re.DOTALL)
 
 
-def run(blocks):
+def run(blocks, **names):
     """Run the blocks in one namespace, and return the last `result` that they made."""
-    names = {"__name__": "example"}
+    names["__name__"] = "__main__"
     for block in blocks:
         exec(block, names)
     return names["result"]
@@ -34,7 +37,8 @@ def read(page):
 )
 def test_examples(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    assert run(examples(read(page))).status == "optimal"
+    given = {"model": fitted(UNIT), "bounds": UNIT} if page.name == "README.md" else {}
+    assert run(examples(read(page)), **given).status == "optimal"
 
 
 @pytest.mark.parametrize("heading", PACKAGES)
