@@ -14,6 +14,14 @@ def kernel(name, sq_dist):
     return polynomial * (-r).exp()
 
 
+def matern52_derivative(order, sq_dist):
+    """The size of a derivative in the squared distance, from the Bessel form."""
+    nu, r = arb(5) / 2, (5 * arb(sq_dist)).sqrt()
+    return (
+        nu**order * 2 ** (1 - nu) / nu.gamma() * r ** (nu - order) * r.bessel_k(nu - order)
+    )
+
+
 def value(name, centers, weights, lengthscale, x, offset=0.0):
     """Enclose the sum at `x`, whose entries are floats or balls. The rest are lists."""
     total = arb(offset)

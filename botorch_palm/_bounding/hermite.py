@@ -1,5 +1,7 @@
 """The Hermite bound: a parabola or a cubic in `d` under each term."""
 
+from typing import Protocol
+
 import torch
 from torch import Tensor
 
@@ -13,6 +15,14 @@ from botorch_palm._problem.rounding import accurate_sum, gamma
 
 # Positive terms touch again this share of the way from `d0` to the farthest distance.
 _TOUCH = 0.125
+
+
+class Curve(Protocol):
+    """What the polynomials need of a `Profile`."""
+
+    def derivatives(self, sq_dist: Tensor, order: int) -> list[Tensor]: ...
+
+    def __call__(self, sq_dist: Tensor) -> Tensor: ...
 
 
 class Hermite(Estimator):
@@ -33,6 +43,9 @@ class Hermite(Estimator):
     def __init__(self, part: Part) -> None:
         super().__init__(part)
         self._table = MomentTable(self.factor, affordable_degree(self.factor))
+        # A divided difference errs by the profile's noise over a power of its step, and
+        # is used up to `1 / _TOUCH` steps away.
+        self._noise = part.noise * (8 / _TOUCH**3 if self._table.degree == 3 else 32)
 
     @classmethod
     def suits(cls, part: Part) -> bool:
@@ -40,19 +53,30 @@ class Hermite(Estimator):
 
     def __call__(self, boxes: Boxes) -> Quadratic:
         geometry = Geometry(self.factor, boxes)
-        weights = self.part.weights_of(boxes.case)
-        d0 = geometry.sq_dist + (geometry.radius_sq[:, None] / 2 + 1e-60)
-        value, *coefficients = (c.mul_(weights) for c in self._polynomials(geometry, d0))
+        polynomials = self._polynomials(
+            self.factor.profile, geometry, self._anchor(geometry)
+        )
+        return self._embedded(self._summed(polynomials, geometry, boxes.case), boxes)
+
+    def _anchor(self, geometry: Geometry) -> Tensor:
+        """Return `d0`, `B x N`."""
+        return geometry.sq_dist + (geometry.radius_sq[:, None] / 2 + 1e-60)
+
+    def _summed(
+        self, polynomials: list[Tensor], geometry: Geometry, case: Tensor
+    ) -> Quadratic:
+        """Return a quadratic below the polynomials' weighted sum. They are overwritten."""
+        weights = self.part.weights_of(case)
+        value, *coefficients = (c.mul_(weights) for c in polynomials)
         moments = [
             self._table(geometry, c, degree) for degree, c in enumerate(coefficients, 1)
         ]
         margin = self._margin(geometry, coefficients)
-        constant = accurate_sum(value, self.part.size) - margin
-        return self._embedded(_collect(geometry, constant, *moments), boxes)
+        return _collect(geometry, accurate_sum(value, self.part.size) - margin, *moments)
 
-    def _polynomials(self, geometry: Geometry, d0: Tensor) -> list[Tensor]:
+    def _polynomials(self, profile: Curve, geometry: Geometry, d0: Tensor) -> list[Tensor]:
         """Return the `B x N` coefficients of `Δ⁰`, `Δ¹`, `Δ²` and perhaps `Δ³`."""
-        profile, split = self.factor.profile, self.part.num_negative
+        split = self.part.num_negative
         negative, positive = slice(split), slice(split, None)
         value, slope = profile.derivatives(d0, 1)
         nearest = geometry.nearest_sq_dist(split)
@@ -86,18 +110,13 @@ class Hermite(Estimator):
         return [value, slope, square, cube]
 
     def _margin(self, geometry: Geometry, coefficients: list[Tensor]) -> Tensor:
-        """Bound the rounding of the moments, and of the polynomials themselves.
-
-        A divided difference errs by the profile's noise over a power of its step, and is
-        used up to `1 / _TOUCH` steps away.
-        """
+        """Bound the rounding of the moments, and of the polynomials themselves."""
         span = geometry.radius_sq.add(geometry.reach, alpha=2)
         sizes = torch.zeros_like(span)
         for coefficient in reversed(coefficients):
             sizes = sizes.add_(coefficient.abs_().sum(-1)).mul_(span)
-        amplification = 8 / _TOUCH**3 if len(coefficients) == 3 else 32
         error = geometry.moment_error + gamma(len(self.factor.columns) ** 2)
-        return sizes.mul_(4 * error).add_(amplification * self.part.noise)
+        return sizes.mul_(4 * error).add_(self._noise)
 
 
 def _collect(

@@ -11,6 +11,7 @@ from botorch_palm._bounding.analytic import Analytic
 from botorch_palm._bounding.dipole import Dipole
 from botorch_palm._bounding.estimator import Estimator
 from botorch_palm._bounding.hermite import Hermite
+from botorch_palm._bounding.mixture import Mixture
 from botorch_palm._bounding.quadratic import Quadratic
 from botorch_palm._bounding.series import Series
 from botorch_palm._bounding.tangent import TangentChord
@@ -21,12 +22,12 @@ from botorch_palm._problem.rounding import gamma
 
 # Weights count as cancelling when they outgrow the function, whose unit is 1, this much.
 _CANCELLING = 1e3
-_MAX_RUNGS = 5
+_MAX_RUNGS = 6
 
 
 def estimators_for(part: Part) -> list[type[Estimator]]:
     """List the bounds worth trying on a part, in the order in which to try them."""
-    kinds: list[type[Estimator]] = [Analytic, TangentChord, Series, Hermite]
+    kinds: list[type[Estimator]] = [Analytic, TangentChord, Series, Hermite, Mixture]
     if part.size > _CANCELLING and not Series.suits(part):
         kinds += [Taylor, Dipole]
     return [kind for kind in kinds if kind.suits(part)]

@@ -2,17 +2,14 @@
 
 from __future__ import annotations
 
-import math
-from functools import cached_property
-
 import torch
 from torch import Tensor
 
 from botorch_palm._bounding.estimator import Estimator
 from botorch_palm._bounding.geometry import Geometry
-from botorch_palm._bounding.moments import Moments, MomentTable, affordable_degree
-from botorch_palm._bounding.norm import norm_from_square, rkhs_norm
+from botorch_palm._bounding.moments import MomentTable, affordable_degree
 from botorch_palm._bounding.quadratic import Quadratic
+from botorch_palm._bounding.tail import Tail, exponential_tail, localising_pays
 from botorch_palm._problem.boxes import Boxes
 from botorch_palm._problem.function import Part
 from botorch_palm._problem.profiles import RBF
@@ -20,7 +17,6 @@ from botorch_palm._problem.rounding import accurate_sum, gamma
 
 _THETA = 0.6
 _CELLS = 8
-_PANEL_WIDTH = 96
 
 
 class Series(Estimator):
@@ -30,15 +26,13 @@ class Series(Estimator):
 
         exp(t/2) f = sum_m M_m[δ^m] / m!.
 
-    Let `E_m = |M_m|² / m!`. For any `θ > 0`, `sum_m θ^m E_m = v'K v`, where
-    `v_i = w_i exp(-(1 - θ)|y_i|²/2)` and `K_ij = exp(-θ|y_i - y_j|²/2)` does not depend
-    on the box. By Cauchy-Schwarz the degrees above `p` add up to at most
+    With `E_m = |M_m|² / m!` and any `θ > 0`, by Cauchy-Schwarz the degrees above `p` add
+    up to at most
 
-        sqrt(v'K v - sum_{m<=p} θ^m E_m) * sqrt(sum_{m>p} (t/θ)^m / m!).
+        sqrt(sum_{m>p} θ^m E_m) * sqrt(sum_{m>p} (t/θ)^m / m!),
 
-    Weights that cancel in `f` cancel here too, and `θ < 1` fades out distant terms. The
-    error is of third order in the box's width, or of second if there are too many
-    columns to keep degree 2.
+    and `Tail` has the first sum in closed form. The error is of third order in the box's
+    width, or of second if there are too many columns to keep degree 2.
     """
 
     useful_radii = (0.0, 8.0)
@@ -46,9 +40,7 @@ class Series(Estimator):
     def __init__(self, part: Part) -> None:
         super().__init__(part)
         self._table = MomentTable(self.factor, affordable_degree(self.factor))
-        # Localising costs N² a box. In few columns the boxes it saves do not repay that.
-        localised = len(part) <= min(2048, 16 * len(self.factor.columns) ** 3)
-        self._theta = _THETA if localised else 1.0
+        self._tail = Tail(part, _THETA if localising_pays(part) else 1.0)
         self._nodes = torch.arange(_CELLS + 1).to(part.weights)[:, None] / _CELLS
 
     @classmethod
@@ -91,7 +83,7 @@ class Series(Estimator):
         value = accurate_sum(terms, self.part.size)
         level = value if level is None else level
         moments = self._table(geometry, terms, degree)
-        dropped = self._dropped_sq_norm(geometry, case, value, moments)
+        _, dropped = self._tail(geometry, case, value, moments)
         intercept, slope = self._radial_line(level, dropped, geometry.radius_sq)
 
         matrix = None
@@ -110,32 +102,6 @@ class Series(Estimator):
         )
         return quadratic, level
 
-    def _dropped_sq_norm(
-        self, geometry: Geometry, case: Tensor, value: Tensor, moments: Moments
-    ) -> Tensor:
-        """Bound `sum_{m>p} θ^m E_m`, a difference of two nearly equal numbers."""
-        theta, part = self._theta, self.part
-        if theta == 1:
-            norm = part.per_box(self._global_norm, case)
-        else:
-            faded = RBF(geometry.sq_dist * (1 - theta)).mul_(part.weights_of(case))
-            square = torch.zeros_like(value)
-            for start, panel in self._panels:
-                own = faded[:, start : start + panel.shape[1]]
-                square += (faded[:, start:] @ panel).mul_(own).sum(-1)
-            norm = norm_from_square(square, faded.abs_().sum(-1), part)
-
-        kept = value.square().add_(moments.first.square().sum(-1), alpha=theta)
-        if moments.second is not None:
-            kept.add_(moments.second.square().sum((1, 2)), alpha=theta**2 / 2)
-        if moments.third is not None:
-            kept.add_(moments.third.sq_norm(), alpha=theta**3 / 6)
-        # Shifting the moments from the origin loses digits in proportion to `lever`.
-        lever = geometry.lever.norm(dim=-1).add_(1).pow_(self._table.degree)
-        kept = kept.sqrt_().mul_(1 - 1e-11).sub_(part.noise)
-        kept.sub_(lever, alpha=geometry.moment_error * part.size).clamp_(min=0)
-        return (norm - kept).mul_(norm + kept).clamp_(min=0)
-
     def _radial_line(
         self, level: Tensor, dropped: Tensor, radius_sq: Tensor
     ) -> tuple[Tensor, Tensor]:
@@ -146,8 +112,8 @@ class Series(Estimator):
         nodes by that much is therefore below whole cells.
         """
         t = self._nodes * radius_sq  # nodes x B
-        tail = _exponential_tail(t / self._theta, self._table.degree)
-        tail = tail.mul_(dropped).sqrt_().mul_(1 + 1e-9)
+        tail = exponential_tail(t / self._tail.theta, self._table.degree)
+        tail = tail.sqrt_().mul_(dropped).mul_(1 + 1e-9)
         growth = (t / 2).exp_().mul_(level)
         sag = growth.clamp(max=0).mul_(radius_sq * (radius_sq / _CELLS).div_(2).exp_())
         sag *= radius_sq / (32 * _CELLS**2)
@@ -160,33 +126,3 @@ class Series(Estimator):
         size = (growth[-1].abs() + tail[-1] + rise.abs()).mul_(8 + radius_sq)
         intercept = heights.addcmul_(self._nodes, rise, value=-1).amin(0)
         return intercept.sub_(size, alpha=gamma(1)), rise / radius_sq.clamp(min=1e-300)
-
-    @cached_property
-    def _global_norm(self) -> Tensor:
-        return rkhs_norm(self.part)
-
-    @cached_property
-    def _panels(self) -> list[tuple[int, Tensor]]:
-        """`K`'s lower triangle, in panels of columns. Entries below a panel count twice."""
-        blocks = self.factor.pairwise_sq_dist()
-        gram = torch.cat([RBF(block.mul_(self._theta)) for _, block in blocks])
-        width = -(-len(gram) // max(1, len(gram) // _PANEL_WIDTH))
-        panels = []
-        for start in range(0, len(gram), width):
-            panels.append((start, gram[start:, start : start + width].clone()))
-            panels[-1][1][width:] *= 2
-        return panels
-
-
-def _exponential_tail(x: Tensor, degree: int) -> Tensor:
-    """Bound `sum_{m>degree} x^m / m!`.
-
-    Subtracting the head from `exp(x)` cancels for small `x`, where Lagrange's remainder
-    is close instead.
-    """
-    head = torch.ones_like(x)
-    for m in range(degree, 0, -1):
-        head = head.mul_(x).div_(m).add_(1)
-    exp = x.exp()
-    lagrange = x.pow(degree + 1).mul_(exp).div_(math.factorial(degree + 1))
-    return torch.minimum(exp.mul_(1 + gamma(16)).sub_(head), lagrange)

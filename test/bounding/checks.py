@@ -5,18 +5,21 @@ import math
 import numpy as np
 import torch
 from flint import arb
+from scipy.special import hyp1f1
 
 from botorch_palm._bounding import (
     analytic,
     dipole,
     hermite,
     minimization,
+    mixture,
     series,
     shells,
     spheres,
     tangent,
     taylor,
 )
+from botorch_palm._bounding.geometry import Geometry
 from botorch_palm._bounding.quadratic import Quadratic
 from test import oracle
 from test.problems import KERNELS, boxes_of
@@ -26,6 +29,7 @@ MODULES = {
     "Analytic": (analytic, KERNELS),
     "TangentChord": (tangent, KERNELS),
     "Hermite": (hermite, KERNELS),
+    "Mixture": (mixture, ["matern52"]),
     "Series": (series, ["rbf"]),
     "Taylor": (taylor, ["rbf", "matern32", "matern52"]),
     "Dipole": (dipole, MATERNS),
@@ -94,7 +98,29 @@ def check_estimator(name, made, boxes):
         for level in (-1.5, 0.5):
             levels = torch.full((len(boxes),), level, dtype=torch.float64)
             assert_lies_below(bound.excess(boxes, levels), made, boxes, level)
+    if name == "Mixture":
+        check_gaussian_remainders(bound, made, boxes)
     return checked
+
+
+def check_gaussian_remainders(bound, made, boxes):
+    """Check each Gaussian's line by itself, since the cubics' slack could hide an error."""
+    geometry, s = Geometry(bound.factor, boxes), cube_points(boxes, made).numpy()
+    radius_sq, step = geometry.radius_sq.numpy(), s * geometry.half_width.numpy()
+    y = (made.centers - boxes.center.numpy()[:, None]) / made.lengthscale
+    t, d0 = (step**2).sum(-1), (y**2).sum(-1) + radius_sq[:, None] / 2
+    change = (t - radius_sq / 2)[..., None] - 2 * np.einsum("bnk,sbk->sbn", y, step)
+    for rate in mixture.GAUSSIANS:
+        one = [(rate, torch.ones_like(geometry.radius_sq)[:, None])]
+        start, end = (x.numpy() for x in bound._remainders(one, geometry, boxes.case))
+        with np.errstate(all="ignore"):
+            power = -rate * change / 2
+            tails = (
+                np.exp(-rate * d0 / 2) * power**4 / 24 * hyp1f1(1, 5, power.clip(-99, 99))
+            )
+            line = start + (end - start) * t / radius_sq
+        truth = abs(tails @ made.weights) - 1e-12 * (abs(tails) @ abs(made.weights))
+        assert not (truth > line)[:, rate * radius_sq <= mixture._MAX_SPREAD].any()
 
 
 def check_minimization(seed, dim):

@@ -11,6 +11,7 @@ from test.bounding import checks
 from test.problems import boxes_of, random_sum
 
 ORDERS = {"Analytic": 1, "TangentChord": 2, "Hermite": 3, "Series": 3, "Dipole": 3}
+ORDERS["Mixture"] = ORDERS["Hermite"]
 TAYLOR_ORDERS = {"rbf": 3, "matern52": 2.5, "matern32": 1.5}
 
 

@@ -3,13 +3,16 @@
 import numpy as np
 import pytest
 import torch
+from flint import arb
 from hypothesis import given
 from hypothesis import strategies as st
 
-from botorch_palm._bounding import moments
+from botorch_palm._bounding import mixture, moments
 from botorch_palm._bounding.tangent import TangentChord
 from botorch_palm._problem.function import Part
+from botorch_palm._problem.restriction import restrict
 from botorch_palm._problem.rounding import EPS, accurate_sum
+from test import oracle
 from test.bounding import checks
 from test.problems import KERNELS, boxes_of, random_boxes, random_sum, seeds, sums
 
@@ -75,6 +78,39 @@ def test_tangent_and_chord_under_a_product(kernel, other, seed):
     assert (TangentChord(part)(boxes)(s).numpy() <= truth + 1e-14).all()
 
 
+def test_the_mixtures_gaussians_stay_below_the_fourth_derivative_at_every_distance():
+    """Both sides fall, so cells can be checked at their ends.
+
+    Beyond the last one the derivative, being log-convex, falls more slowly than any of the
+    Gaussians.
+    """
+    assert oracle.matern52_derivative(0, 0.7).overlaps(oracle.kernel("matern52", arb(0.7)))
+    start, step, last = 0.0, 0.01, 40.0
+    while start < last:
+        taken = sum(
+            amplitude * (arb(rate) / 2) ** 4 * (arb(start) * rate / -2).exp()
+            for rate, amplitude in mixture.GAUSSIANS.items()
+        )
+        while not taken < oracle.matern52_derivative(4, start + step):
+            step /= 2
+            assert step > 1e-6
+        start, step = start + step, 1.2 * step
+    decay = oracle.matern52_derivative(5, last) / oracle.matern52_derivative(4, last)
+    assert decay < min(mixture.GAUSSIANS) / 2
+
+
+@pytest.mark.parametrize(("name", "kernel"), [b for b in checks.BOUNDS if b[1] != "rbf"])
+def test_with_a_fixed_column(name, kernel):
+    for seed, style in enumerate(["plain", "one term", "interpolating", "cancelling"]):
+        made = random_sum(seed, kernel, dim=3, style=style)
+        boxes = random_boxes(seed, made, 100, exponents=(-3, 0.5))
+        boxes.lower[:, 0] = boxes.upper[:, 0] = 0.3
+        (part,) = restrict(made.public()._mean, boxes.lower[:1], [1, 2]).parts
+        moving = boxes_of(boxes.lower[:, 1:], boxes.upper[:, 1:])
+        quadratic = checks.estimator(name, part)(moving).embedded((1, 2), 3)
+        assert checks.assert_lies_below(quadratic, made, boxes) > 50
+
+
 @given(seed=seeds, dim=st.integers(1, 7))
 def test_minimisation_and_trimming(seed, dim):
     checks.check_minimization(seed, dim)
@@ -100,5 +136,5 @@ def test_accurate_sum_errs_by_one_rounding_of_the_size(seed):
     rng = np.random.default_rng(seed)
     terms = torch.tensor(rng.normal(size=5000) * 10 ** rng.uniform(-8, 8, 5000))
     size = float(terms.abs().sum())
-    exact = sum(map(checks.arb, terms.tolist()))
+    exact = sum(map(arb, terms.tolist()))
     assert abs(float(accurate_sum(terms, size)) - exact) <= EPS * size

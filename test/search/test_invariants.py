@@ -15,6 +15,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from botorch_palm import KernelSum, optimize_posterior_mean_global
+from botorch_palm._bounding import mixture
 from botorch_palm._bounding.ladder import Ladder
 from botorch_palm._search import frontier
 from botorch_palm._search.method import ClosedForm
@@ -43,6 +44,19 @@ def check_search(made, **arguments):
 @given(data=st.data())
 def test_random_problems_are_proved(kernel, data):
     assert check_search(data.draw(sums(kernel, max_dim=3))).status == "optimal"
+
+
+def test_the_mixture_saves_boxes_where_matern_weights_cancel(monkeypatch):
+    made = random_sum(0, "matern52", dim=6, style="interpolating", count=150)
+    made.lengthscale *= 2
+    made.weights = np.linalg.solve(
+        made.kernels(made.centers), np.sin(5 * made.centers).sum(1)
+    )
+    with_it = check_search(made)
+    monkeypatch.setattr(mixture, "_MAX_TERMS", 0)
+    without = check_search(made)
+    assert with_it.status == without.status == "optimal"
+    assert with_it.num_nodes < without.num_nodes / 2
 
 
 @each_kernel
