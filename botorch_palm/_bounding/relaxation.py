@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import time
 from dataclasses import dataclass
 
 import torch
@@ -58,7 +59,8 @@ class Relaxation:
         rungs = max(map(len, [self._objective, *self._constraints]))
         self._schedules = [_Schedule() for _ in range(rungs)]
 
-    def assess(self, boxes: Boxes, level: float) -> Assessment:
+    def assess(self, boxes: Boxes, level: float, deadline: float) -> Assessment:
+        """Bound the boxes. Those that are not reached by the deadline get `-inf`."""
         lower, upper = boxes.lower.clone(), boxes.upper.clone()
         points = boxes.center.clone()
         bound = torch.full_like(lower[:, 0], -torch.inf)
@@ -70,6 +72,8 @@ class Relaxation:
                 continue
             tried[rung] = len(rows)
             for chunk in rows.tensor_split(-(-len(rows) // self._chunk)):
+                if len(boxes) > 1 and time.monotonic() > deadline:
+                    break
                 some = Boxes(lower[chunk], upper[chunk], boxes.case[chunk])
                 result = self._climb(rung, some, level)
                 lower[chunk], upper[chunk] = result.boxes.lower, result.boxes.upper

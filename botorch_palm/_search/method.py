@@ -85,7 +85,7 @@ class ClosedForm(Method):
     def assess(
         self, boxes: Boxes, level: float, incumbent: Incumbent, deadline: float
     ) -> Assessment:
-        return self._relaxation.assess(boxes, level)
+        return self._relaxation.assess(boxes, level, deadline)
 
     def review(
         self,
