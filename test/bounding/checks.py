@@ -46,7 +46,7 @@ def lowest(quadratic):
 
 
 def cube_points(boxes, made, count=48):
-    """Return `n x B x d` points of the cube: corners, faces, inside, and near centres."""
+    """Return `n x B x d` points `s` of the boxes: corners, faces, inside, and near centres."""
     rng = np.random.default_rng(0)
     s = rng.uniform(-2, 2, (count, *boxes.lower.shape))
     s[count // 2 :] /= 2
@@ -54,7 +54,9 @@ def cube_points(boxes, made, count=48):
     with np.errstate(all="ignore"):
         toward = (made.centers[:, None] - boxes.center.numpy()) / boxes.half_width.numpy()
     s = np.nan_to_num(np.concatenate([s, toward, -toward]))
-    return torch.tensor(s.clip(-1, 1))
+    # Around a rounded centre, the cube reaches past the box, where nothing is claimed.
+    ends = [(end - boxes.center) / boxes.half_width for end in (boxes.lower, boxes.upper)]
+    return torch.tensor(s).clamp(*(end.nan_to_num(0) * (1 - 2.0**-51) for end in ends))
 
 
 def assert_lies_below(quadratic, made, boxes, level=None):
