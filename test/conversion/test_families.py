@@ -1,5 +1,6 @@
 """Composite kernels and BoTorch's model families, against their own posteriors."""
 
+import inspect
 from functools import partial
 
 import pytest
@@ -141,9 +142,10 @@ def test_multi_task_outputs_scalarised():
 
 def test_stratified_standardize():
     x, y, bounds = categorical_data([0, 1])
-    transform = StratifiedStandardize(
-        stratification_idx=1, all_task_values=torch.tensor([0, 1])
-    )
+    # Older BoTorch takes `observed_task_values` too.
+    names = inspect.signature(StratifiedStandardize).parameters
+    tasks = {name: torch.tensor([0, 1]) for name in names if name.endswith("_task_values")}
+    transform = StratifiedStandardize(stratification_idx=1, **tasks)
     model = fit(models.MultiTaskGP(x, y * (1 + x[:, 1:2]), 1, outcome_transform=transform))
     points = with_column(sample(bounds, 1024), 1, [1])
     assert_proves(model, bounds, points, fixed_features={1: 1})
