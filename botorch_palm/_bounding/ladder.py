@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from functools import cached_property, reduce
 
-import torch
 from torch import Tensor
 
 from botorch_palm._bounding.analytic import Analytic
@@ -63,7 +62,9 @@ class Ladder:
     def worthwhile(self, boxes: Boxes, rungs: int) -> Tensor:
         """Say, as `rungs x B`, which boxes are of a size that suits some part's bound."""
         if not self._parts:
-            return (torch.arange(rungs).to(boxes.case) == 1)[:, None].expand(-1, len(boxes))
+            return (boxes.case.new_tensor(range(rungs)) == 1)[:, None].expand(
+                -1, len(boxes)
+            )
         radius_sq = boxes.half_width.square().clamp_(max=1e300) @ self._precisions
         least, most = self._useful_radii[:, :rungs]
         return ((radius_sq >= least) & (radius_sq <= most)).any(-1)

@@ -41,7 +41,7 @@ class Series(Estimator):
         super().__init__(part)
         self._table = MomentTable(self.factor, affordable_degree(self.factor))
         self._tail = Tail(part, _THETA if localising_pays(part) else 1.0)
-        self._nodes = torch.arange(_CELLS + 1).to(part.weights)[:, None] / _CELLS
+        self._nodes = part.weights.new_tensor(range(_CELLS + 1))[:, None] / _CELLS
 
     @classmethod
     def suits(cls, part: Part) -> bool:

@@ -91,7 +91,7 @@ class Shells:
 
     def trace(self, level: float, deadline: float) -> None:
         """Compute the profile. Spheres that are not reached in time bound nothing."""
-        radii = _first_radii(min(self._reach, _MAX_RADIUS)).to(self._offset)
+        radii = self._offset.new_tensor(_first_radii(min(self._reach, _MAX_RADIUS)))
         values = torch.cat([self._at_anchor, self._on(radii[1:], deadline)])
         size, power = self._anchor.profile.remainders[1]
         steepness, wanted = rkhs_norm(self._part) * size * (1 + 1e-9), level - self._offset
@@ -129,9 +129,9 @@ class Shells:
         return values.nan_to_num_(-torch.inf, -torch.inf, -torch.inf)
 
 
-def _first_radii(reach: float) -> Tensor:
+def _first_radii(reach: float) -> list[float]:
     """Return radii from 0 to `reach`, closest near the anchor, where room is least."""
     radii = [0.0, 0.004]
     while radii[-1] < reach:
         radii.append(radii[-1] + min(0.6 * radii[-1], 0.2 + 0.05 * radii[-1]))
-    return torch.tensor(radii, dtype=torch.float64)
+    return radii

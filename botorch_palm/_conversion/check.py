@@ -39,7 +39,7 @@ def probe_points(
         points = corner.nan_to_num(0, 0, 0).repeat(len(rows), 1)
 
     held = {column for switch in mean.switches for column in switch.columns}
-    steps = torch.arange(1, centers.shape[1] + 1).to(centers)
+    steps = torch.arange(1, centers.shape[1] + 1, device=centers.device).to(centers)
     share = ((index[:, None] + 1) * (steps * 2.3 + 1).sqrt()).frac()
     least, most = centers.aminmax(dim=0)
     span = torch.where(most > least, most - least, 1.0)
@@ -58,7 +58,7 @@ def probe_points(
         across = torch.lerp(
             lower.clamp(2 * least - most, 2 * most - least),
             upper.clamp(2 * least - most, 2 * most - least),
-            share[-_PROBES // 2 :, torch.arange(view.dim) % share.shape[1]],
+            share[-_PROBES // 2 :, [c % share.shape[1] for c in range(view.dim)]],
         )
         points[-_PROBES // 2 :, free] = across[:, free]
     points = points.to(mean.dtype).double()

@@ -153,11 +153,11 @@ def _read_levels(arguments: dict[str, Any], box: Tensor) -> dict[int, Tensor]:
 
 def _read_rows(constraints: Any, dim: int, name: str) -> Tensor:
     """Return `m x (d + 1)`: the coefficients, then the right-hand side."""
-    rows = torch.zeros(len(constraints or ()), dim + 1, dtype=torch.float64)
+    rows = torch.zeros(len(constraints or ()), dim + 1, dtype=torch.float64, device="cpu")
     for row, constraint in zip(rows, constraints or (), strict=True):
         if not isinstance(constraint, Sequence) or len(constraint) != 3:
             raise ValueError(f"{name} must be a list of (indices, coefficients, rhs).")
-        indices = torch.as_tensor(constraint[0])
+        indices = torch.as_tensor(constraint[0], device="cpu")
         if indices.dim() > 1:
             raise UnsupportedError(
                 f"{name} has 2-D indices, which tie several points together. Only one "

@@ -88,7 +88,7 @@ def _breakpoints(
     segments = max(segments, 2) if crossing.any() else segments
     whole, before = (-((start - x) / decay).expm1() for x in (end, inflection))
     count = (segments * before / whole).round().clamp(1, max(1, segments - 1))
-    index = torch.arange(segments + 1).to(start)
+    index = start.new_tensor(range(segments + 1))
     split = torch.where(
         index <= count,
         before * index / count,

@@ -46,7 +46,7 @@ def lowest(quadratic):
 
 
 def cube_points(boxes, made, count=48):
-    """Return `n x B x d` points `s` of the boxes: corners, faces, inside, and near centres."""
+    """Return `n x B x d` points `s`: corners, faces, inside, and near centres."""
     rng = np.random.default_rng(0)
     s = rng.uniform(-2, 2, (count, *boxes.lower.shape))
     s[count // 2 :] /= 2

@@ -223,3 +223,18 @@ def test_one_dominant_basin_is_proved_in_many_columns(kernel):
     made.weights = np.linalg.solve(made.kernels(centers) + 1e-3 * np.eye(80), targets)
     # Splitting each column just once would take 2**15 boxes.
     assert check_search(made, max_nodes=2**14).status == "optimal"
+
+
+@each_kernel
+def test_tensors_follow_the_model_and_not_the_default_device(kernel):
+    """A tensor on `meta` has no data, so using one would fail."""
+    made = random_sum(0, kernel, dim=4, style="interpolating", count=60)
+    total = torch.arange(3), torch.ones(3), 1.5
+    mean, space = (
+        made.public(),
+        {"discrete_dims": {0: [0, 0.5]}, "equality_constraints": [total]},
+    )
+    with torch.device("meta"):
+        for arguments in ({}, space):
+            result = optimize_posterior_mean_global(mean, made.bounds, **arguments)
+            assert (result.status, result.candidate.device.type) == ("optimal", "cpu")
