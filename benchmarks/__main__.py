@@ -1,14 +1,12 @@
 """`python -m benchmarks`: run the solvers side by side, and write a table and plots."""
 
 import argparse
-import re
-from collections.abc import Iterable
 from pathlib import Path
 
 import torch
 
-from benchmarks import peers, report, runs
-from benchmarks.instances import RESULTS, Instance, frozen, generated
+from benchmarks import peers, report, runs, selection
+from benchmarks.instances import RESULTS, Instance
 from benchmarks.report import Row
 
 ATOL, RTOL = 0.1, 0.01  # The paper's tolerances.
@@ -49,12 +47,8 @@ def compare(instance: Instance, replicates: int, slow: list[str], limit: float) 
 
 
 def parse_arguments() -> argparse.Namespace:
-    parser = argparse.ArgumentParser("python -m benchmarks", description=__doc__)
+    parser = selection.parser("python -m benchmarks", __doc__)
     add = parser.add_argument
-    add("--full", action="store_true", help="all studies, with longer limits")
-    add("--seed", type=int, default=0, help="seeds the generated models")
-    add("--instances", type=Path, help="a folder of .npz files to use instead")
-    add("--only", default="", help="a regular expression that names must match")
     add("--slow", nargs="*", choices=list(SLOW), default=list(SLOW), help="default: all")
     add("--limit", type=float, help="seconds for a slow solver; default: 10, full: 120")
     add("--threads", type=int, help="torch's threads; the slow solvers always have one")
@@ -68,16 +62,10 @@ def main() -> None:
         torch.set_num_threads(arguments.threads)
     replicates, limit = (5, 120) if arguments.full else (3, 10)
     limit = arguments.limit or limit
-    instances: Iterable[Instance] = generated(arguments.full, arguments.seed)
-    if arguments.instances:
-        instances = map(frozen, sorted(arguments.instances.glob("*.npz")))
     rows = []
-    for instance in instances:
-        if re.search(arguments.only, instance.name):
-            rows.append(compare(instance, replicates, arguments.slow, limit))
-            print(" | ".join(report.cells(rows[-1])), flush=True)
-    if not rows:
-        raise SystemExit("No instance was selected. Check --instances and --only.")
+    for instance in selection.instances(arguments):
+        rows.append(compare(instance, replicates, arguments.slow, limit))
+        print(" | ".join(report.cells(rows[-1])), flush=True)
     print(report.write(rows, replicates, limit, arguments.out))
 
 

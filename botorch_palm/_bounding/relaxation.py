@@ -27,7 +27,7 @@ _MAX_PAUSE = 8
 
 
 @dataclass
-class _Schedule:
+class Schedule:
     """Rests a rung that does not pay, for longer each time.
 
     It counts boxes and never reads a clock, so a search can be repeated exactly.
@@ -44,20 +44,21 @@ class _Schedule:
 
 
 class Relaxation:
-    """Bounds a problem on batches of boxes, and trims what cannot beat a level."""
+    """Bounds a problem on batches of boxes, and trims what cannot beat a level.
+
+    Attributes:
+        schedules: For each rung, what has been learnt about whether it pays.
+    """
 
     def __init__(self, problem: Problem) -> None:
         self._linear, self._ceiling = problem.domain.linear, problem.ceiling
         self._objective = Ladder(problem.objective)
         self._constraints = [Ladder(function) for function in problem.constraints]
-        self.reset_schedule()
+        rungs = max(map(len, [self._objective, *self._constraints]))
+        self.schedules = [Schedule() for _ in range(rungs)]
         longest = max((len(p) for f in problem.functions for p in f.parts), default=1)
         by_moments = max(256, 2 * _MOMENT_ENTRIES // problem.dim**3)
         self._chunk = max(16, min(_MAX_CHUNK, _TERM_ENTRIES // longest, by_moments))
-
-    def reset_schedule(self) -> None:
-        rungs = max(map(len, [self._objective, *self._constraints]))
-        self._schedules = [_Schedule() for _ in range(rungs)]
 
     def assess(self, boxes: Boxes, level: float, deadline: float) -> Assessment:
         """Bound the boxes. Those that are not reached by the deadline get `-inf`."""
@@ -82,20 +83,20 @@ class Relaxation:
                 bound[chunk], points[chunk] = result.bound[better], result.points[better]
                 winner[chunk] = rung
         worth = (bound >= level).double().clamp_(min=_BEST_CREDIT)
-        credits = (winner + 1).bincount(worth, len(self._schedules) + 1)[1:].tolist()
+        credits = (winner + 1).bincount(worth, len(self.schedules) + 1)[1:].tolist()
         for rung, count in tried.items():
-            self._schedules[rung].record(credits[rung] / count)
+            self.schedules[rung].record(credits[rung] / count)
         return Assessment(
             Boxes(lower, upper, boxes.case), bound, points.clamp_(lower, upper)
         )
 
     def _plan(self, boxes: Boxes) -> list[tuple[int, Tensor]]:
         """Choose the rungs to use now, each with the boxes that suit it."""
-        suited = self._objective.worthwhile(boxes, len(self._schedules))
+        suited = self._objective.worthwhile(boxes, len(self.schedules))
         for ladder in self._constraints:
-            suited = suited | ladder.worthwhile(boxes, len(self._schedules))
+            suited = suited | ladder.worthwhile(boxes, len(self.schedules))
         plan, covered = [], torch.zeros_like(boxes.case, dtype=torch.bool)
-        for rung, schedule in reversed(list(enumerate(self._schedules))):
+        for rung, schedule in reversed(list(enumerate(self.schedules))):
             if schedule.wait:
                 schedule.wait -= 1
                 if rung == 1:  # The tangent bound takes what no other rung will see.

@@ -67,7 +67,7 @@ class ClosedForm(Method):
     def __init__(self, problem: Problem) -> None:
         super().__init__(problem)
         prime_heap()
-        self._relaxation = Relaxation(problem)
+        self.relaxation = Relaxation(problem)
         # A batch should outweigh the fixed cost of its tensor operations, and be done
         # in a small part of a second.
         parts = max(1, sum(len(function.parts) for function in problem.functions))
@@ -78,14 +78,10 @@ class ClosedForm(Method):
         self._shells: dict[int, Shells] = {}
         self._anchor_value = torch.inf
 
-    def forget(self) -> None:
-        """Keep the tables, but drop what was learnt about which bounds pay."""
-        self._relaxation.reset_schedule()
-
     def assess(
         self, boxes: Boxes, level: float, incumbent: Incumbent, deadline: float
     ) -> Assessment:
-        return self._relaxation.assess(boxes, level, deadline)
+        return self.relaxation.assess(boxes, level, deadline)
 
     def review(
         self,
@@ -98,7 +94,7 @@ class ClosedForm(Method):
         """Use the shell bound, whose cost is kept in proportion to the search's.
 
         It is tried on a few spheres early. If they fail, it can still narrow the gap of a
-        search that will not finish, so it is traced anyway much later.
+        search that will not finish, so it is traced much later if the tree still grows.
         """
         if not incumbent.exists:
             return None
@@ -115,8 +111,9 @@ class ClosedForm(Method):
                 root = self.problem.domain.roots[case : case + 1]
                 self._shells[copies] = Shells(function, root, incumbent.point, copies)
             shells = self._shells[copies]
+            is_growing = spent > _TRACE_SHELLS and 8 * len(boxes) > num_nodes
             if not shells.is_traced and (
-                spent > _TRACE_SHELLS or (is_new and shells.might_clear(level, deadline))
+                is_growing or (is_new and shells.might_clear(level, deadline))
             ):
                 shells.trace(level, deadline)
                 break

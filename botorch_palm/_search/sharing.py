@@ -15,6 +15,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from botorch_palm._bounding.relaxation import Schedule
 from botorch_palm._problem.boxes import Boxes
 from botorch_palm._search.incumbent import Incumbent
 from botorch_palm._search.method import ClosedForm
@@ -34,11 +35,12 @@ _worker = threading.local()
 
 @dataclass(frozen=True)
 class _Share:
-    """Some open boxes and the best point known, on their way to a worker or back."""
+    """Some open boxes and what the search knows, on their way to a worker or back."""
 
     boxes: Boxes
     bounds: Tensor
     best: tuple[float, Tensor, int]
+    schedules: list[Schedule]
     closed_bound: float = math.inf
     num_nodes: int = 0
 
@@ -52,7 +54,9 @@ class SharedStep:
     """
 
     def __init__(self, tree: Tree, executor: Executor) -> None:
+        assert isinstance(tree.method, ClosedForm)
         self._tree, self._executor = tree, executor
+        self._relaxation = tree.method.relaxation
         self._workers = _count_workers(executor)
         self._setup = uuid.uuid4().hex, pickle.dumps((tree.problem, tree.tolerance))
         self._failures = 0
@@ -60,8 +64,8 @@ class SharedStep:
     def __call__(self, max_nodes: float, deadline: float) -> None:
         tree, work = self._tree, self._tree.problem.work
         # Rounds grow with the search, so that a short one does not wait on long tasks.
-        budget = min(_TASK_WORK / work, 2 * tree.num_nodes)
-        budget = int(min(budget, (max_nodes - tree.num_nodes) / self._workers))
+        limit = (max_nodes - tree.num_nodes) / self._workers
+        budget = int(min(_TASK_WORK / work, 2 * tree.num_nodes, limit))
         if (
             self._failures >= 2
             or tree.num_nodes * work < _START_WORK
@@ -70,10 +74,10 @@ class SharedStep:
             tree.step(max_nodes, deadline)
             return
         boxes, bounds = tree.frontier.pop(self._workers * budget)
-        order, best = bounds.argsort(), _best(tree.incumbent)
+        order, known = bounds.argsort(), (_best(tree.incumbent), self._relaxation.schedules)
         hands = [order[n :: self._workers] for n in range(self._workers)]
-        shares = [_Share(boxes[hand], bounds[hand], best) for hand in hands]
-        futures = [self._submit(share, budget, deadline) for share in shares]
+        shares = [_Share(boxes[hand], bounds[hand], *known) for hand in hands]
+        futures = [self._submit(share, budget, limit, deadline) for share in shares]
         try:
             patience = deadline + _PATIENCE - time.monotonic()
             wait(futures, None if math.isinf(patience) else max(0, patience))
@@ -83,15 +87,18 @@ class SharedStep:
                 future.cancel()
         lost = any(result is share for result, share in zip(results, shares, strict=True))
         self._failures = self._failures + 1 if lost else 0
+        self._relaxation.schedules = results[0].schedules
         for result in results:
             tree.frontier.push(result.boxes, result.bounds)
             tree.incumbent.accept(*result.best)
             tree.closed_bound = min(tree.closed_bound, result.closed_bound)
             tree.num_nodes += result.num_nodes
 
-    def _submit(self, share: _Share, budget: int, deadline: float) -> Future[bytes]:
+    def _submit(
+        self, share: _Share, budget: int, limit: float, deadline: float
+    ) -> Future[bytes]:
         # Bytes, because torch would send tensors to a process through shared files.
-        task = pickle.dumps((share, budget, deadline - time.monotonic()))
+        task = pickle.dumps((share, budget, limit, deadline - time.monotonic()))
         try:
             return self._executor.submit(_grow, *self._setup, task, os.getpid())
         except Exception as error:
@@ -111,32 +118,35 @@ class SharedStep:
 
 
 def _grow(key: str, setup: bytes, task: bytes, parent: int) -> bytes:
-    """Run in a worker: search a share until its budget or its time is spent."""
+    """Run in a worker: search a share until its budget or its time is spent.
+
+    Only `limit`, the task's part of `max_nodes`, may cut a batch short. Children that are
+    left unassessed would be split again in the next round, and multiply without end.
+    """
     threads, elsewhere = torch.get_num_threads(), os.getpid() != parent
     if elsewhere:  # Workers would crowd each other, and OpenMP hangs after a fork.
         torch.set_num_threads(1)
     try:
         with torch.inference_mode():
-            share, budget, seconds = pickle.loads(task)
+            share, budget, limit, seconds = pickle.loads(task)
             deadline = time.monotonic() + seconds
             if getattr(_worker, "key", None) != key:
                 _worker.key, _worker.setup = key, pickle.loads(setup)
                 _worker.method = ClosedForm(_worker.setup[0])
             problem, tolerance = _worker.setup
-            _worker.method.forget()
+            _worker.method.relaxation.schedules = share.schedules
             tree = Tree(_worker.method, Incumbent(problem), tolerance)
             tree.incumbent.accept(*share.best)
             tree.frontier.push(share.boxes, share.bounds)
             while tree.num_nodes < budget and not tree.is_finished:
                 if time.monotonic() > deadline:
                     break
-                tree.step(budget, deadline)
+                tree.step(limit, deadline, budget - tree.num_nodes)
             boxes, bounds = tree.frontier.boxes, tree.frontier.bounds.clone()
             boxes = Boxes(boxes.lower.clone(), boxes.upper.clone(), boxes.case)
-            best = _best(tree.incumbent)
-            return pickle.dumps(
-                _Share(boxes, bounds, best, tree.closed_bound, tree.num_nodes)
-            )
+            known = _best(tree.incumbent), share.schedules
+            result = _Share(boxes, bounds, *known, tree.closed_bound, tree.num_nodes)
+            return pickle.dumps(result)
     finally:
         if elsewhere:
             torch.set_num_threads(threads)

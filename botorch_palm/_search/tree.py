@@ -61,11 +61,10 @@ class Tree:
         floor = torch.full_like(boxes.lower[:, 0], -self.problem.ceiling)
         self._assess(boxes, floor, max_nodes, deadline)
 
-    def step(self, max_nodes: float, deadline: float) -> None:
-        """Branch on one batch of open boxes, and assess the children."""
-        boxes, bounds = self.frontier.pop(
-            self.method.max_batch // 2, self.method.depth_first
-        )
+    def step(self, max_nodes: float, deadline: float, wanted: float = math.inf) -> None:
+        """Branch on a batch of open boxes, and assess the children: about `wanted`."""
+        count = int(min(self.method.max_batch, max(self.method.min_batch, wanted))) // 2
+        boxes, bounds = self.frontier.pop(count, self.method.depth_first)
         done = bounds >= self.level
         if done.any():
             self._close(boxes, bounds, done)

@@ -34,7 +34,7 @@ class Counting:
 @pytest.fixture(autouse=True)
 def _small_tasks(monkeypatch):
     monkeypatch.setattr(sharing, "_START_WORK", 0)
-    monkeypatch.setattr(sharing, "_TASK_WORK", 5e5)
+    monkeypatch.setattr(sharing, "_TASK_WORK", 1e5)
 
 
 @pytest.fixture(scope="module")
@@ -47,6 +47,7 @@ def assert_shared(executor, alone, sabotage=None):
     result = check_search(MADE, executor=counting, timeout_sec=None)
     assert result.status == "optimal"
     assert abs(result.value - alone.value) <= alone.gap
+    assert result.num_nodes < 1.5 * alone.num_nodes
     finished = [future.exception() is None for future in counting.futures]
     assert len(finished) >= 2
     assert all(finished) == (sabotage is None)
