@@ -59,6 +59,11 @@ class Geometry:
         """Bounds the sizes that are summed to get `y_i·δ` from origin-based values."""
         return (self.half_width * self.lever).sum(-1)
 
+    @cached_property
+    def span(self) -> Tensor:
+        """Bounds the sizes that are summed to get `t - 2 y_i·δ`."""
+        return self.radius_sq.add(self.reach, alpha=2)
+
     @property
     def moment_error(self) -> float:
         """The rounding of a moment of degree `m`, over `sum |c_i| * reach**m`."""

@@ -111,10 +111,9 @@ class Hermite(Estimator):
 
     def _margin(self, geometry: Geometry, coefficients: list[Tensor]) -> Tensor:
         """Bound the rounding of the moments, and of the polynomials themselves."""
-        span = geometry.radius_sq.add(geometry.reach, alpha=2)
-        sizes = torch.zeros_like(span)
+        sizes = torch.zeros_like(geometry.span)
         for coefficient in reversed(coefficients):
-            sizes = sizes.add_(coefficient.abs_().sum(-1)).mul_(span)
+            sizes = sizes.add_(coefficient.abs_().sum(-1)).mul_(geometry.span)
         error = geometry.moment_error + gamma(len(self.factor.columns) ** 2)
         return sizes.mul_(4 * error).add_(self._noise)
 

@@ -21,14 +21,15 @@ from botorch_palm._problem.rounding import gamma
 
 # Weights count as cancelling when they outgrow the function, whose unit is 1, this much.
 _CANCELLING = 1e3
-_MAX_RUNGS = 6
+_USUAL: list[type[Estimator]] = [Analytic, TangentChord, Series, Hermite, Mixture]
+_FOR_CANCELLING: list[type[Estimator]] = [Taylor, Dipole]
+_MAX_RUNGS = len(_USUAL + _FOR_CANCELLING)
 
 
 def estimators_for(part: Part) -> list[type[Estimator]]:
     """List the bounds worth trying on a part, in the order in which to try them."""
-    kinds: list[type[Estimator]] = [Analytic, TangentChord, Series, Hermite, Mixture]
-    if part.size > _CANCELLING and not Series.suits(part):
-        kinds += [Taylor, Dipole]
+    cancels = part.size > _CANCELLING and not Series.suits(part)
+    kinds = _USUAL + _FOR_CANCELLING if cancels else _USUAL
     return [kind for kind in kinds if kind.suits(part)]
 
 

@@ -103,8 +103,7 @@ class Mixture(Hermite):
 
         at_center, at_corner = self._remainders(gaussians, geometry, boxes.case)
         # The Gaussians triple the cubics' noise, and their exponents are cut off.
-        span = radius_sq.add(geometry.reach, alpha=2)
-        margin = span.pow_(3).mul_(1e-60 * self.part.size).add_(3 * self._noise)
+        margin = geometry.span.pow(3).mul_(1e-60 * self.part.size).add_(3 * self._noise)
         slope = (at_corner - at_center).div_(radius_sq.clamp(min=1e-300))
         remainder = Quadratic(
             constant=-at_center - margin,

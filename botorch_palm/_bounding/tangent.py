@@ -93,8 +93,7 @@ def _sum_of_lines(geometry: Geometry, slopes: Tensor) -> Quadratic:
     """
     total, first = geometry.first_moment(slopes)
     sizes = slopes.abs_()
-    span = geometry.radius_sq.add(geometry.reach, alpha=2)
-    margin = span.mul_(sizes.sum(-1)).mul_(geometry.moment_error)
+    margin = sizes.sum(-1).mul_(geometry.span).mul_(geometry.moment_error)
     margin.add_(sizes.mul_(geometry.sq_dist).sum(-1), alpha=gamma(first.shape[1] + 8))
     return Quadratic(
         constant=margin.neg_(),

@@ -57,7 +57,7 @@ def taylor_polynomial(
     derivatives = geometry.factor.profile.derivatives(geometry.sq_dist, table.degree)
     value, slope, *curvature = (derivative.mul_(weights) for derivative in derivatives)
     total, first = geometry.first_moment(slope)
-    span = geometry.radius_sq.add(geometry.reach, alpha=2)
+    span = geometry.span
     # `part.size` stands for the terms whose exponents were cut off.
     sizes = slope.abs().sum(-1) + 1e-60 * part.size
     diagonal, matrix = geometry.sq_half_width * 0, None

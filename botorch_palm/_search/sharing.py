@@ -63,8 +63,8 @@ class SharedStep:
 
     def __call__(self, max_nodes: float, deadline: float) -> None:
         tree, work = self._tree, self._tree.problem.work
-        # Rounds grow with the search, so that a short one does not wait on long tasks.
         limit = (max_nodes - tree.num_nodes) / self._workers
+        # Rounds grow with the search, so that a short one does not wait on long tasks.
         budget = int(min(_TASK_WORK / work, 2 * tree.num_nodes, limit))
         if (
             self._failures >= 2
@@ -74,9 +74,10 @@ class SharedStep:
             tree.step(max_nodes, deadline)
             return
         boxes, bounds = tree.frontier.pop(self._workers * budget)
-        order, known = bounds.argsort(), (_best(tree.incumbent), self._relaxation.schedules)
+        order, best = bounds.argsort(), _best(tree.incumbent)
+        schedules = self._relaxation.schedules
         hands = [order[n :: self._workers] for n in range(self._workers)]
-        shares = [_Share(boxes[hand], bounds[hand], *known) for hand in hands]
+        shares = [_Share(boxes[hand], bounds[hand], best, schedules) for hand in hands]
         futures = [self._submit(share, budget, limit, deadline) for share in shares]
         try:
             patience = deadline + _PATIENCE - time.monotonic()
@@ -144,9 +145,10 @@ def _grow(key: str, setup: bytes, task: bytes, parent: int) -> bytes:
                 tree.step(limit, deadline, budget - tree.num_nodes)
             boxes, bounds = tree.frontier.boxes, tree.frontier.bounds.clone()
             boxes = Boxes(boxes.lower.clone(), boxes.upper.clone(), boxes.case)
-            known = _best(tree.incumbent), share.schedules
-            result = _Share(boxes, bounds, *known, tree.closed_bound, tree.num_nodes)
-            return pickle.dumps(result)
+            best, schedules = _best(tree.incumbent), _worker.method.relaxation.schedules
+            return pickle.dumps(
+                _Share(boxes, bounds, best, schedules, tree.closed_bound, tree.num_nodes)
+            )
     finally:
         if elsewhere:
             torch.set_num_threads(threads)

@@ -10,8 +10,14 @@ from botorch_palm._bounding.spheres import Spheres
 from test.bounding import checks
 from test.problems import boxes_of, random_sum
 
-ORDERS = {"Analytic": 1, "TangentChord": 2, "Hermite": 3, "Series": 3, "Dipole": 3}
-ORDERS["Mixture"] = ORDERS["Hermite"]
+ORDERS = {
+    "Analytic": 1,
+    "TangentChord": 2,
+    "Hermite": 3,
+    "Mixture": 3,
+    "Series": 3,
+    "Dipole": 3,
+}
 TAYLOR_ORDERS = {"rbf": 3, "matern52": 2.5, "matern32": 1.5}
 
 
