@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 from torch import Tensor
 
 from botorch_palm._conversion.convert import convert, scalarize
-from botorch_palm._interface.numbers import as_float64
+from botorch_palm._numbers import as_float64
 from botorch_palm._problem.factor import Factor
 from botorch_palm._problem.mean import Mean, Term
 from botorch_palm._problem.profiles import PROFILES

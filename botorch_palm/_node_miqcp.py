@@ -10,9 +10,9 @@ from numpy.typing import ArrayLike
 from torch import Tensor
 from torch.nn import Module
 
-from botorch_palm._interface.formulation import Formulation
-from botorch_palm._interface.space import Constraint, read_space
-from botorch_palm._interface.target import read_target
+from botorch_palm._arguments.space import Constraint, read_space
+from botorch_palm._arguments.target import read_target
+from botorch_palm._driver.formulation import Formulation
 from botorch_palm._kernel_sum import KernelSum
 from botorch_palm._palm.settings import PalmMean
 

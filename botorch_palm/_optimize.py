@@ -18,13 +18,13 @@ from numpy.typing import ArrayLike
 from torch import Tensor
 from torch.nn import Module
 
-from botorch_palm._interface.drop_in import check_drop_in
-from botorch_palm._interface.formulation import Formulation
-from botorch_palm._interface.numbers import as_count, as_non_negative
-from botorch_palm._interface.solve import Options, solve
-from botorch_palm._interface.space import Constraint, read_space
-from botorch_palm._interface.target import read_target
+from botorch_palm._arguments.drop_in import check_drop_in
+from botorch_palm._arguments.space import Constraint, read_space
+from botorch_palm._arguments.target import read_target
+from botorch_palm._driver.formulation import Formulation
+from botorch_palm._driver.solve import Options, solve
 from botorch_palm._kernel_sum import KernelSum
+from botorch_palm._numbers import as_count, as_non_negative
 from botorch_palm._palm.settings import PalmMean
 from botorch_palm._result import ADVICE, Result, State, Status
 

@@ -11,12 +11,12 @@ import torch
 from numpy.typing import ArrayLike, NDArray
 from torch import Tensor
 
+from botorch_palm._arguments.space import read_space
+from botorch_palm._arguments.target import read_target
 from botorch_palm._conversion.snapshot import snapshot
-from botorch_palm._interface.formulation import Formulation
-from botorch_palm._interface.numbers import as_count, as_non_negative
-from botorch_palm._interface.solve import Options, solve
-from botorch_palm._interface.space import read_space
-from botorch_palm._interface.target import read_target
+from botorch_palm._driver.formulation import Formulation
+from botorch_palm._driver.solve import Options, solve
+from botorch_palm._numbers import as_count, as_non_negative
 from botorch_palm._problem.boxes import Boxes
 from botorch_palm._result import Result
 from botorch_palm._search.tree import Tree

@@ -11,7 +11,7 @@ from contextlib import contextmanager
 import torch
 from botorch.exceptions import BotorchError, BotorchWarning, UnsupportedError
 
-from botorch_palm._bounding.geometry import Geometry
+from botorch_palm._bounding.algebra.geometry import Geometry
 from botorch_palm._palm.node import Important, Node, relax
 from botorch_palm._palm.settings import PalmMean
 from botorch_palm._problem.boxes import Boxes

@@ -7,8 +7,8 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from botorch_palm._bounding.analytic import Analytic
-from botorch_palm._bounding.geometry import Geometry
+from botorch_palm._bounding.algebra.geometry import Geometry
+from botorch_palm._bounding.bounds.analytic import Analytic
 from botorch_palm._palm.envelopes import Envelopes, build_envelopes, variable
 from botorch_palm._problem.boxes import Boxes
 from botorch_palm._problem.factor import Factor

@@ -5,7 +5,7 @@ from __future__ import annotations
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Literal
 
-from botorch_palm._interface.numbers import as_count, as_non_negative
+from botorch_palm._numbers import as_count, as_non_negative
 
 if TYPE_CHECKING:
     import gurobipy

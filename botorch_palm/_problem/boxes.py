@@ -8,7 +8,7 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from botorch_palm._problem.rounding import gamma
+from botorch_palm._rounding import gamma
 
 
 @dataclass(frozen=True)

@@ -11,7 +11,7 @@ from torch import Tensor
 
 from botorch_palm._problem.boxes import Boxes
 from botorch_palm._problem.factor import Factor
-from botorch_palm._problem.rounding import accurate_sum, gamma
+from botorch_palm._rounding import accurate_sum, gamma
 
 _BLOCK_ENTRIES = 2**17
 

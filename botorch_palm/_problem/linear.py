@@ -10,7 +10,7 @@ from scipy.optimize import linprog
 from torch import Tensor
 
 from botorch_palm._problem.boxes import Boxes
-from botorch_palm._problem.rounding import gamma, round_down, round_up
+from botorch_palm._rounding import gamma, round_down, round_up
 
 _MAX_PROGRAMS = 64
 

@@ -11,7 +11,7 @@ from botorch_palm._problem.factor import Factor
 from botorch_palm._problem.function import Function, Part
 from botorch_palm._problem.mean import Mean, Term, warp
 from botorch_palm._problem.profiles import RBF
-from botorch_palm._problem.rounding import gamma
+from botorch_palm._rounding import gamma
 
 
 def restrict(mean: Mean, points: Tensor, moving: Sequence[int]) -> Function:

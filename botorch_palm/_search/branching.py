@@ -7,7 +7,7 @@ from torch import Tensor
 
 from botorch_palm._problem.boxes import Boxes
 from botorch_palm._problem.problem import Problem
-from botorch_palm._problem.rounding import round_up
+from botorch_palm._rounding import round_up
 
 # This many lengthscales from its centre, every kernel is below float64's resolution.
 _HORIZON = 40.0

@@ -15,10 +15,10 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from botorch_palm._bounding.relaxation import Schedule
+from botorch_palm._bounding.choice.relaxation import Schedule
 from botorch_palm._problem.boxes import Boxes
+from botorch_palm._search.closed_form import ClosedForm
 from botorch_palm._search.incumbent import Incumbent
-from botorch_palm._search.method import ClosedForm
 from botorch_palm._search.tree import Tree
 
 logger = logging.getLogger("botorch_palm")

@@ -7,11 +7,13 @@ import torch
 from flint import arb
 from scipy.special import hyp1f1
 
-from botorch_palm._bounding import (
+from botorch_palm._bounding.algebra import minimization
+from botorch_palm._bounding.algebra.geometry import Geometry
+from botorch_palm._bounding.algebra.quadratic import Quadratic
+from botorch_palm._bounding.bounds import (
     analytic,
     dipole,
     hermite,
-    minimization,
     mixture,
     series,
     shells,
@@ -19,8 +21,6 @@ from botorch_palm._bounding import (
     tangent,
     taylor,
 )
-from botorch_palm._bounding.geometry import Geometry
-from botorch_palm._bounding.quadratic import Quadratic
 from test import oracle
 from test.problems import KERNELS, boxes_of
 

@@ -7,11 +7,11 @@ from functools import partial
 
 import pytest
 
-from botorch_palm._bounding import (
+from botorch_palm._bounding.algebra import minimization
+from botorch_palm._bounding.bounds import (
     analytic,
     dipole,
     hermite,
-    minimization,
     mixture,
     series,
     shells,

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 import torch
 
-from botorch_palm._bounding.spheres import Spheres
+from botorch_palm._bounding.bounds.spheres import Spheres
 from test.bounding import checks
 from test.problems import boxes_of, random_sum
 

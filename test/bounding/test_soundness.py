@@ -7,11 +7,12 @@ from flint import arb
 from hypothesis import given
 from hypothesis import strategies as st
 
-from botorch_palm._bounding import mixture, moments
-from botorch_palm._bounding.tangent import TangentChord
+from botorch_palm._bounding.algebra import moments
+from botorch_palm._bounding.bounds import mixture
+from botorch_palm._bounding.bounds.tangent import TangentChord
 from botorch_palm._problem.function import Part
 from botorch_palm._problem.restriction import restrict
-from botorch_palm._problem.rounding import EPS, accurate_sum
+from botorch_palm._rounding import EPS, accurate_sum
 from test import oracle
 from test.bounding import checks
 from test.problems import KERNELS, boxes_of, random_boxes, random_sum, seeds, sums

@@ -14,7 +14,7 @@ from gpytorch.means import LinearMean
 
 from botorch_palm import PalmMean, build_node_miqcp
 from botorch_palm import optimize_posterior_mean_global as optimize
-from botorch_palm._bounding.analytic import Analytic
+from botorch_palm._bounding.bounds.analytic import Analytic
 from botorch_palm._palm import miqcp
 from botorch_palm._palm.envelopes import build_envelopes, variable
 from botorch_palm._problem.profiles import PROFILES

@@ -15,10 +15,10 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from botorch_palm import KernelSum, optimize_posterior_mean_global
-from botorch_palm._bounding import mixture
-from botorch_palm._bounding.ladder import Ladder
+from botorch_palm._bounding.bounds import mixture
+from botorch_palm._bounding.choice.ladder import Ladder
 from botorch_palm._search import frontier
-from botorch_palm._search.method import ClosedForm
+from botorch_palm._search.closed_form import ClosedForm
 from test.models import data, predict, sample, unit_box
 from test.problems import KERNELS, Sum, random_sum, seeds, sums
 

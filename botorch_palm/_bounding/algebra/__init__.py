@@ -1,0 +1,1 @@
+"""What the bounds share: geometry, moments, norms, and quadratics with their minima."""

@@ -1,0 +1,106 @@
+"""Where a batch of boxes lies relative to a kernel's centres.
+
+Everything is in lengthscales. A point of a box is `δ = half_width * s` away from the
+box's centre, and `t = |δ|² <= radius_sq`. With `y_i` the vector from the box's centre to
+centre `i`, the squared distance to that centre is
+
+    d_i = |y_i|² - 2 y_i·δ + t,
+
+so all terms share the one nonlinear quantity `t`.
+"""
+
+from __future__ import annotations
+
+from functools import cached_property
+
+import torch
+from torch import Tensor
+
+from botorch_palm._problem.boxes import Boxes
+from botorch_palm._problem.factor import Factor
+from botorch_palm._rounding import gamma
+
+
+class Geometry:
+    """`B` boxes, as a factor with `k` columns and `N` centres sees them."""
+
+    def __init__(self, factor: Factor, boxes: Boxes) -> None:
+        self.factor = factor
+        self._boxes = boxes
+        self._center = factor.select(boxes.center)
+        self._half_width = factor.select(boxes.half_width)
+        self.half_width = self._half_width / factor.lengthscale  # B x k
+        self.sq_half_width = self.half_width.square()
+        self._slack = gamma(len(factor.columns) + 8)
+        self.radius_sq = self.sq_half_width.sum(-1) * (1 + self._slack)  # B
+
+    @cached_property
+    def center(self) -> Tensor:
+        """The boxes' centres from the factor's origin, `B x k`."""
+        return (self._center - self.factor.origin) / self.factor.lengthscale
+
+    @cached_property
+    def sq_dist(self) -> Tensor:
+        """`|y_i|²`, `B x N`."""
+        return self.factor.sq_dist(self._center)
+
+    @cached_property
+    def outer_half_width(self) -> Tensor:
+        """Turns a `B x k x k` matrix that acts on `δ` into one that acts on `s`."""
+        return self.half_width[:, :, None] * self.half_width[:, None]
+
+    @cached_property
+    def lever(self) -> Tensor:
+        """Bounds the two sizes whose difference is a column of `y_i`, `B x k`."""
+        return self.center.abs().add_(self.factor.extent)
+
+    @cached_property
+    def reach(self) -> Tensor:
+        """Bounds the sizes that are summed to get `y_i·δ` from origin-based values."""
+        return (self.half_width * self.lever).sum(-1)
+
+    @cached_property
+    def span(self) -> Tensor:
+        """Bounds the sizes that are summed to get `t - 2 y_i·δ`."""
+        return self.radius_sq.add(self.reach, alpha=2)
+
+    @property
+    def moment_error(self) -> float:
+        """The rounding of a moment of degree `m`, over `sum |c_i| * reach**m`."""
+        return gamma(sum(self.factor.centers.shape) + 24)
+
+    def first_moment(self, coefficients: Tensor) -> tuple[Tensor, Tensor]:
+        """Return `sum_i c_i` and `sum_i c_i y_i` for `B x N` coefficients."""
+        total = coefficients.sum(-1)
+        about_origin = coefficients @ self.factor.scaled
+        return total, about_origin.addcmul_(self.center, total[:, None], value=-1)
+
+    def nearest_sq_dist(self, count: int | None = None) -> Tensor:
+        """Bound `d_i` from below, for the first `count` centres or for all.
+
+        The box's nearest point to a centre is that centre, clamped to the box.
+        """
+        factor, terms = self.factor, slice(count)
+        total = factor.base_sq_dist(len(self._boxes), terms)
+        step = torch.empty_like(total)
+        lowers = factor.select(self._boxes.lower).split(1, -1)
+        uppers = factor.select(self._boxes.upper).split(1, -1)
+        for axis, lower, upper in zip(factor.axes, lowers, uppers, strict=True):
+            centers, scale = axis[0][terms], axis[1]
+            torch.maximum(centers, lower, out=step).clamp_(max=upper).sub_(centers)
+            total.addcmul_(step, step, value=scale**-2)
+        return total.mul_(1 - self._slack)
+
+    def farthest_sq_dist(self, count: int | None = None) -> Tensor:
+        """Bound `d_i` from above, for the first `count` centres or for all.
+
+        At the farthest corner, `d_i = |y_i|² + 2 sum_j |y_ij| half_width_j + radius_sq`.
+        """
+        terms = slice(count)
+        total = self.sq_dist[:, terms] + self.radius_sq[:, None]
+        step = torch.empty_like(total)
+        middles, halves = self._center.split(1, -1), self._half_width.split(1, -1)
+        for axis, middle, half in zip(self.factor.axes, middles, halves, strict=True):
+            torch.sub(middle, axis[0][terms], out=step).abs_()
+            total.addcmul_(step, half, value=2 * axis[1] ** -2)
+        return total.mul_(1 + 2 * self._slack)

@@ -1,0 +1,81 @@
+"""Constraints in the bound: add multiples of them to the objective's quadratic."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+
+from botorch_palm._bounding.algebra.quadratic import Quadratic
+from botorch_palm._problem.boxes import Boxes
+from botorch_palm._problem.linear import LinearConstraints
+from botorch_palm._rounding import gamma
+
+_ITERATIONS = 6
+
+
+def lagrangian(
+    objective: Quadratic,
+    cuts: Sequence[Quadratic],
+    linear: LinearConstraints | None,
+    boxes: Boxes,
+) -> Quadratic:
+    """Return a quadratic that lies below `objective` at every feasible point.
+
+    At such a point each cut is at most zero, and each linear row lies between its two
+    limits. Adding a positive multiple of anything that is at most zero can only lower
+    the value there, so any multipliers are valid, and good ones make the bound tight at
+    an optimum on a constraint.
+    """
+    slopes = [cut.linear[:, None] for cut in cuts]
+    highs = [-(cut.constant + cut.curvature().sum(-1) / 3)[:, None] for cut in cuts]
+    lows = [torch.full_like(high, -torch.inf) for high in highs]
+    if linear is not None:
+        rows, low, high = linear.on_unit_cube(boxes)
+        slopes, lows, highs = [*slopes, rows], [*lows, low], [*highs, high]
+    multipliers = _multipliers(objective, *(torch.cat(x, 1) for x in (slopes, lows, highs)))
+
+    for cut, multiplier in zip(cuts, multipliers.T, strict=False):
+        scaled = cut.times(multiplier.clamp(min=0))
+        objective = objective.plus(scaled)
+    if linear is None:
+        return objective
+    multipliers = multipliers[:, len(cuts) :]
+    limit = torch.where(multipliers > 0, high, low)
+    multipliers = torch.where(limit.isfinite(), multipliers, 0.0)
+    pull = multipliers[:, :, None] * rows
+    shift = multipliers * limit.nan_to_num(0.0, 0.0, 0.0)
+    size = pull.abs().sum((1, 2)) + shift.abs().sum(-1)
+    constant = -shift.sum(-1) - gamma(rows.shape[1] + 4) * size
+    return objective.plus(Quadratic.affine(constant, pull.sum(1)))
+
+
+def _multipliers(objective: Quadratic, rows: Tensor, low: Tensor, high: Tensor) -> Tensor:
+    """Estimate the `B x m` multipliers of `low <= rows @ s <= high`.
+
+    Each row gets a slack variable, which makes it an equality. The dual of the separable
+    problem is then a sum of Huber functions of the reduced slopes, and iteratively
+    reweighted least squares climbs it.
+    """
+    reach = rows.abs().sum(-1).add_(1e-150)
+    rows = rows / reach[:, :, None]
+    low, high = (low / reach).clamp_(-1, 1), (high / reach).clamp_(-1, 1)
+    middle, room = (low + high) / 2, (high - low) / 2
+    slope = objective.linear
+    size = (slope.abs() + objective.curvature().abs()).sum(-1, keepdim=True) + 1e-150
+    slope = slope / size
+    floor = (2 * objective.curvature() / size).clamp_(min=1e-3 / slope.shape[1])
+    stiffness = slope.abs() + floor
+    multipliers = torch.ones_like(middle)
+    for _ in range(_ITERATIONS):
+        weighted = rows / stiffness[:, None]
+        system = weighted @ rows.mT
+        system.diagonal(0, 1, 2).add_(room / (multipliers.abs() + 1e-9) + 1e-9)
+        target = -middle - (weighted * slope[:, None]).sum(-1)
+        multipliers = torch.linalg.solve_ex(system, target)[0]
+        reduced = slope + (multipliers[:, :, None] * rows).sum(1)
+        stiffness = torch.maximum(reduced.abs_(), floor)
+    # A row that the whole box satisfies has nothing to give.
+    idle = torch.where(multipliers > 0, high >= 1, low <= -1)
+    return (multipliers * size / reach).masked_fill_(idle, 0).nan_to_num_(0.0, 0.0, 0.0)

@@ -1,0 +1,111 @@
+"""The size of what a truncated power series of Gaussians leaves out."""
+
+from __future__ import annotations
+
+import math
+from functools import cached_property
+
+import torch
+from torch import Tensor
+
+from botorch_palm._bounding.algebra.geometry import Geometry
+from botorch_palm._bounding.algebra.moments import Moments
+from botorch_palm._bounding.algebra.norm import norm_from_square, rkhs_norm
+from botorch_palm._problem.function import Part
+from botorch_palm._problem.profiles import RBF
+from botorch_palm._rounding import gamma
+
+_PANEL_WIDTH = 96
+
+
+def localising_pays(part: Part) -> bool:
+    """It costs N² a box. In few columns the boxes that it saves do not repay that."""
+    return len(part) <= min(2048, 16 * len(part.factors[0].columns) ** 3)
+
+
+class Tail:
+    """The localised norm of `sum_i w_i exp(-rate d_i / 2)`, split at a degree.
+
+    Let `M_m = sum_i w_i exp(-rate |y_i|²/2) y_i^m` and `E_m = rate^m |M_m|² / m!`.
+    Expanding `exp(θ rate y_i·y_j)` shows that, for any `θ > 0`,
+
+        sum_m θ^m E_m = v'K v,
+
+    where `v_i = w_i exp(-(1 - θ) rate |y_i|²/2)`, and `K_ij = exp(-θ rate |y_i - y_j|²/2)`
+    does not depend on the box. Weights that cancel in the function cancel here too, and
+    `θ < 1` fades out distant terms.
+
+    Args:
+        part: Gives the centres and weights.
+        theta: `θ`. It may be 1 only for an RBF part at rate 1.
+        rate: The Gaussians' precision.
+    """
+
+    def __init__(self, part: Part, theta: float, rate: float = 1.0) -> None:
+        self._part, self.theta, self.rate = part, theta, rate
+
+    def __call__(
+        self, geometry: Geometry, case: Tensor, value: Tensor, moments: Moments
+    ) -> tuple[Tensor, Tensor]:
+        """Bound the roots of `sum θ^m E_m` over the moments' degrees, and over the rest.
+
+        `value` is `M_0`, accurately summed. The rest is a difference of two nearly equal
+        numbers, so the norm is rounded up and what is kept is rounded down.
+        """
+        part, weight, degree = self._part, self.theta * self.rate, 1
+        kept = value.square().add_(moments.first.square().sum(-1), alpha=weight)
+        if moments.second is not None:
+            kept.add_(moments.second.square().sum((1, 2)), alpha=weight**2 / 2)
+            degree = 2
+        if moments.third is not None:
+            kept.add_(moments.third.sq_norm(), alpha=weight**3 / 6)
+            degree = 3
+        kept.sqrt_()
+        # Shifting the moments from the origin loses digits in proportion to `lever`.
+        lever = geometry.lever.norm(dim=-1).mul_(self.rate**0.5).add_(1).pow_(degree)
+        error = lever.mul_(geometry.moment_error * part.size).add_(part.noise)
+        error.add_(kept, alpha=1e-11)
+        norm, least = self._norm(geometry, case), (kept - error).clamp_(min=0)
+        return kept.add_(error), (norm - least).mul_(norm + least).clamp_(min=0).sqrt_()
+
+    def _norm(self, geometry: Geometry, case: Tensor) -> Tensor:
+        part = self._part
+        if self.theta == 1:
+            return part.per_box(self._global_norm, case)
+        faded = RBF(geometry.sq_dist * (self.rate * (1 - self.theta)))
+        faded *= part.weights_of(case)
+        square = torch.zeros_like(geometry.radius_sq)
+        for start, panel in self._panels:
+            own = faded[:, start : start + panel.shape[1]]
+            square += (faded[:, start:] @ panel).mul_(own).sum(-1)
+        return norm_from_square(square, faded.abs_().sum(-1), part)
+
+    @cached_property
+    def _global_norm(self) -> Tensor:
+        return rkhs_norm(self._part)
+
+    @cached_property
+    def _panels(self) -> list[tuple[int, Tensor]]:
+        """`K`'s lower triangle, in panels of columns. Entries below a panel count twice."""
+        blocks = self._part.factors[0].pairwise_sq_dist()
+        gram = torch.cat([RBF(block.mul_(self.theta * self.rate)) for _, block in blocks])
+        width = -(-len(gram) // max(1, len(gram) // _PANEL_WIDTH))
+        panels = []
+        for start in range(0, len(gram), width):
+            panels.append((start, gram[start:, start : start + width].clone()))
+            panels[-1][1][width:] *= 2
+        return panels
+
+
+def exponential_tail(x: Tensor, degree: int) -> Tensor:
+    """Bound `sum_{m>degree} x^m / m!`.
+
+    Subtracting the head from `exp(x)` cancels for small `x`, where Lagrange's remainder
+    is close instead.
+    """
+    head = torch.ones_like(x)
+    for m in range(degree, 0, -1):
+        head = head.mul_(x).div_(m).add_(1)
+    exp = x.exp()
+    lagrange = x.pow(degree + 1).mul_(exp).div_(math.factorial(degree + 1))
+    return torch.minimum(exp.mul_(1 + gamma(16)).sub_(head), lagrange)

@@ -1,0 +1,39 @@
+"""The analytic bound and the β scores of the PALM-Mean paper (section 3.3)."""
+
+import torch
+from torch import Tensor
+
+from botorch_palm._bounding.algebra.geometry import Geometry
+from botorch_palm._bounding.algebra.quadratic import Quadratic
+from botorch_palm._bounding.bounds.estimator import Estimator
+from botorch_palm._problem.boxes import Boxes
+from botorch_palm._problem.function import Part
+from botorch_palm._rounding import accurate_sum
+
+
+class Analytic(Estimator):
+    """A constant: `w κ(d) >= min(w κ(nearest), w κ(farthest))` for each term.
+
+    This holds because `κ` is positive and decreasing, so it also holds for products.
+    The error is of first order in the box's width, but nothing here can overflow.
+    """
+
+    useful_radii = (1e4, torch.inf)
+
+    @classmethod
+    def suits(cls, part: Part) -> bool:
+        return True
+
+    def __call__(self, boxes: Boxes) -> Quadratic:
+        floors, _ = self.floors_and_scores(boxes)
+        constant = accurate_sum(floors, self.part.size) - self.part.noise
+        return Quadratic.affine(constant, torch.zeros_like(boxes.lower))
+
+    def floors_and_scores(self, boxes: Boxes) -> tuple[Tensor, Tensor]:
+        """Return each term's least value and its largest size β, both `B x N`."""
+        near = far = self.part.weights_of(boxes.case)
+        for factor in self.part.factors:
+            geometry = Geometry(factor, boxes)
+            near = near * factor.profile(geometry.nearest_sq_dist())
+            far = far * factor.profile(geometry.farthest_sq_dist())
+        return torch.minimum(near, far), near.abs()

@@ -1,0 +1,76 @@
+"""The dipole bound, for Matérn centres that almost coincide and cancel."""
+
+import torch
+from torch import Tensor
+
+from botorch_palm._bounding.algebra.geometry import Geometry
+from botorch_palm._bounding.algebra.moments import MomentTable, affordable_degree
+from botorch_palm._bounding.algebra.quadratic import Quadratic
+from botorch_palm._bounding.bounds.estimator import Estimator
+from botorch_palm._bounding.bounds.taylor import taylor_polynomial
+from botorch_palm._problem.boxes import Boxes
+from botorch_palm._problem.function import Part
+from botorch_palm._problem.profiles import Matern
+from botorch_palm._rounding import gamma
+
+# Centres closer than this many lengthscales count as one cluster.
+_CLUSTER_RADIUS = 1e-3
+
+
+class Dipole(Estimator):
+    """The Taylor polynomial of degree 2, less a bound on the third derivative.
+
+    Give each centre a leader, the first centre close to it, and write the sum as
+
+        sum_leaders (net weight) k_leader + sum_i w_i (k_i - k_leader(i)).
+
+    A difference's third derivative is at most the centres' distance times the kernel's
+    fourth. For a Matérn kernel of rate `a`, differentiating along a line shows that at
+    distance `r` the third is at most `2 a κ (a + 1/r)²` and the fourth at most
+    `3 a κ (a + 1/r)³`; both fall with `r`. Huge weights thus enter only times tiny
+    distances. The error is of third order, on boxes that hold no centre.
+    """
+
+    useful_radii = (0.0, 1.0)
+
+    def __init__(self, part: Part) -> None:
+        super().__init__(part)
+        self._table = MomentTable(self.factor, 2)
+        leaders, self._separation = _leaders(part)
+        net = torch.zeros_like(part.weights).index_add_(1, leaders, part.weights)
+        self._net = net.abs() + gamma(len(part)) * part.size
+        self._strength = part.weights.abs() * self._separation
+
+    @classmethod
+    def suits(cls, part: Part) -> bool:
+        factor = part.factors[0]
+        return (
+            len(part.factors) == 1
+            and isinstance(factor.profile, Matern)
+            and affordable_degree(factor) >= 2
+            and len(part) <= 4096
+            and bool(_leaders(part)[1].any())
+        )
+
+    def __call__(self, boxes: Boxes) -> Quadratic:
+        geometry, profile = Geometry(self.factor, boxes), self.factor.profile
+        assert isinstance(profile, Matern)
+        distance = (geometry.nearest_sq_dist().sqrt_() - self._separation).clamp_(min=0)
+        steepness = profile.rate + 1 / distance
+        net = self.part.per_box(self._net, boxes.case)
+        strength = self.part.per_box(self._strength, boxes.case)
+        third = profile(distance.square()) * steepness.square()
+        third *= profile.rate * (2 * net + 3 * strength * steepness)
+        remainder = third.sum(-1) * geometry.radius_sq**1.5 * ((1 + 1e-6) / 6)
+        polynomial = taylor_polynomial(self.part, self._table, geometry, boxes.case)
+        return self._embedded(polynomial.lowered(remainder), boxes)
+
+
+def _leaders(part: Part) -> tuple[Tensor, Tensor]:
+    """Return each centre's leader, and its distance from it."""
+    leaders, separations = [], []
+    for _, sq_dist in part.factors[0].pairwise_sq_dist():
+        first = (sq_dist <= _CLUSTER_RADIUS**2).byte().argmax(-1, keepdim=True)
+        leaders.append(first[:, 0])
+        separations.append(sq_dist.gather(1, first)[:, 0].sqrt())
+    return torch.cat(leaders), torch.cat(separations) * (1 + 1e-9)

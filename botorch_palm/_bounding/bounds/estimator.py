@@ -1,0 +1,38 @@
+"""What every bound provides."""
+
+import math
+from abc import ABC, abstractmethod
+
+from botorch_palm._bounding.algebra.quadratic import Quadratic
+from botorch_palm._problem.boxes import Boxes
+from botorch_palm._problem.function import Part
+
+
+class Estimator(ABC):
+    """Puts a quadratic under one part on each box of a batch.
+
+    The quadratic holds for the part's stored numbers in exact arithmetic: margins for
+    rounding are already subtracted. Where a bound overflows it may hold NaN or infinity,
+    which callers discard.
+
+    Attributes:
+        useful_radii: The squared radii, in lengthscales, of boxes worth giving to it.
+    """
+
+    useful_radii = (0.0, math.inf)
+
+    def __init__(self, part: Part) -> None:
+        self.part = part
+        self.factor = part.factors[0]
+
+    @classmethod
+    def suits(cls, part: Part) -> bool:
+        """Say whether the bound holds for this part and is worth its cost."""
+        return len(part.factors) == 1
+
+    @abstractmethod
+    def __call__(self, boxes: Boxes) -> Quadratic:
+        """Return the quadratics, on all the boxes' columns."""
+
+    def _embedded(self, quadratic: Quadratic, boxes: Boxes) -> Quadratic:
+        return quadratic.embedded(self.factor.columns, boxes.lower.shape[1])

@@ -1,0 +1,149 @@
+"""The mixture bound, which lends the RBF series' tail to the Matérn 5/2 kernel."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from botorch_palm._bounding.algebra.geometry import Geometry
+from botorch_palm._bounding.algebra.moments import affordable_degree
+from botorch_palm._bounding.algebra.norm import rkhs_norm
+from botorch_palm._bounding.algebra.quadratic import Quadratic
+from botorch_palm._bounding.algebra.tail import Tail, exponential_tail, localising_pays
+from botorch_palm._bounding.bounds.hermite import Hermite
+from botorch_palm._problem.boxes import Boxes
+from botorch_palm._problem.function import Part
+from botorch_palm._problem.profiles import MATERN52, RBF, Profile
+from botorch_palm._rounding import accurate_sum
+
+# `{rate: amplitude}`, chosen by linear programming to take the most of `κ''''` at
+# distances of about 0.4 to 2 lengthscales, and nowhere more than all of it. The tests
+# prove the latter in ball arithmetic.
+GAUSSIANS = {1.0: 0.568, 2.6: 0.251, 7.4: 0.0386, 23.0: 0.00304}
+_THETA = 0.5
+# A Gaussian is left out on a box whose squared radius is this many times its own.
+_MAX_SPREAD = 8.0
+_MAX_TERMS = 1024
+# The bound costs twice Hermite's. It is tighter by about the ratio of the weights' sizes
+# to their RKHS norm, which saves more boxes the more columns there are.
+_MIN_RATIO_TIMES_COLUMNS = 150
+
+
+@dataclass(frozen=True)
+class _Residual:
+    """A profile less some Gaussians, whose `B x 1` amplitudes depend on the box."""
+
+    profile: Profile
+    gaussians: list[tuple[float, Tensor]]
+
+    def derivatives(self, sq_dist: Tensor, order: int) -> list[Tensor]:
+        result = self.profile.derivatives(sq_dist, order)
+        for rate, amplitude in self.gaussians:
+            gaussian = RBF(sq_dist * rate)
+            for n, derivative in enumerate(result):
+                derivative.addcmul_(gaussian, amplitude, value=-((-rate / 2) ** n))
+        return result
+
+    def __call__(self, sq_dist: Tensor) -> Tensor:
+        return self.derivatives(sq_dist, 0)[0]
+
+
+class Mixture(Hermite):
+    """Hermite's cubics under what is left of the kernel once Gaussians are taken out.
+
+    The cubics need only a positive fourth derivative, and each loses in proportion to it.
+    Write `κ = residual + sum a exp(-rate d / 2)`, with Gaussians that take nearly all of
+    `κ''''` and never more. The residual gets its cubics, and each Gaussian its Taylor
+    cubic at `d0`. A Gaussian's remainders are then bounded together, so that weights
+    cancel in them. In the notation of `Tail`, they add up to
+
+        sum_m c_m rate^m M_m[δ^m] / m!,    at most    sum_m |c_m| sqrt(E_m x^m / m!),
+
+    where `x = rate t` and `c_m = exp(-x/2)` above degree 3. Below, `c_m` is
+    `exp(-rate t0 / 2)` times what is left of `exp(-rate τ / 2)` after degree `3 - m`.
+    Cauchy-Schwarz does the rest. The error is of third order in the box's width.
+    """
+
+    useful_radii = (0.0, 6.0)
+
+    def __init__(self, part: Part) -> None:
+        super().__init__(part)
+        self._tails = {rate: Tail(part, _THETA, rate) for rate in GAUSSIANS}
+
+    @classmethod
+    def suits(cls, part: Part) -> bool:
+        factor = part.factors[0]
+        return (
+            len(part.factors) == 1
+            and factor.profile == MATERN52
+            and affordable_degree(factor) == 3
+            and len(part) <= _MAX_TERMS
+            and localising_pays(part)
+            and part.size * len(factor.columns)
+            > _MIN_RATIO_TIMES_COLUMNS * float(rkhs_norm(part).max())
+        )
+
+    def __call__(self, boxes: Boxes) -> Quadratic:
+        geometry = Geometry(self.factor, boxes)
+        radius_sq, d0 = geometry.radius_sq, self._anchor(geometry)
+        gaussians = [
+            (rate, (radius_sq[:, None] <= _MAX_SPREAD / rate).double() * amplitude)
+            for rate, amplitude in GAUSSIANS.items()
+        ]
+        gaussians = [pair for n, pair in enumerate(gaussians) if n == 0 or pair[1].any()]
+        cubics = self._polynomials(_Residual(self.factor.profile, gaussians), geometry, d0)
+        for rate, amplitude in gaussians:
+            gaussian = RBF(d0 * rate).mul_(amplitude)
+            for n, coefficient in enumerate(cubics):
+                coefficient.add_(gaussian, alpha=(-rate / 2) ** n / math.factorial(n))
+        quadratic = self._summed(cubics, geometry, boxes.case)
+
+        at_center, at_corner = self._remainders(gaussians, geometry, boxes.case)
+        # The Gaussians triple the cubics' noise, and their exponents are cut off.
+        margin = geometry.span.pow(3).mul_(1e-60 * self.part.size).add_(3 * self._noise)
+        slope = (at_corner - at_center).div_(radius_sq.clamp(min=1e-300))
+        remainder = Quadratic(
+            constant=-at_center - margin,
+            linear=torch.zeros_like(quadratic.linear),
+            diagonal=geometry.sq_half_width * -slope[:, None],
+        )
+        return self._embedded(quadratic.plus(remainder), boxes)
+
+    def _remainders(
+        self, gaussians: list[tuple[float, Tensor]], geometry: Geometry, case: Tensor
+    ) -> tuple[Tensor, Tensor]:
+        """Return the two ends of a line in `t` above all the Gaussians' remainders.
+
+        With `U = rate radius_sq / 4`, Lagrange's remainder gives `|c_m| <= U^n / n!` for
+        `n = 4 - m`. Either `τ >= 0`, which gains a factor `exp(-U)`, or `x` is at most
+        half its largest. The degrees above 3 give `exp(-x) R(2x)`, for `R` the tail of
+        the exponential series. That grows faster than `x²`, because the mean power in
+        `R(2x)` is at least 4 and at least `2x`. So the root lies below its chord.
+        """
+        weights, norms = self.part.weights_of(case), []
+        for rate, amplitude in gaussians:
+            terms = RBF(geometry.sq_dist * rate).mul_(weights)
+            value = accurate_sum(terms, self.part.size)
+            pair = self._tails[rate](geometry, case, value, self._table(geometry, terms, 2))
+            norms.append(torch.stack(pair).mul_(amplitude.T))
+        kept, dropped = torch.stack(norms, 1)  # each is Gaussians x B
+
+        x = torch.stack([geometry.radius_sq * rate for rate, _ in gaussians])
+        x.clamp_(max=_MAX_SPREAD * (1 + 1e-9))
+        fading = (x / -2).exp_()
+        # Bounds on `c_m² (x/θ)^m / m!`: for each low degree, then for all the others.
+        low = [
+            (x / 4) ** (8 - 2 * m)
+            * (x / _THETA) ** m
+            * fading.clamp(min=0.5**m)
+            / (math.factorial(4 - m) ** 2 * math.factorial(m))
+            for m in range(4)
+        ]
+        high = exponential_tail(x / _THETA, 3).mul_(fading.square())
+        head = kept * (low[0] + low[1] + low[2]).sqrt_()
+        at_center = head.addcmul(dropped, low[3].sqrt()).sum(0)
+        at_corner = head.addcmul(dropped, (low[3] + high).sqrt_()).sum(0)
+        return at_center.mul_(1 + 1e-9), at_corner.mul_(1 + 1e-9)

@@ -1,0 +1,128 @@
+"""The RBF series with a localised norm."""
+
+from __future__ import annotations
+
+import torch
+from torch import Tensor
+
+from botorch_palm._bounding.algebra.geometry import Geometry
+from botorch_palm._bounding.algebra.moments import MomentTable, affordable_degree
+from botorch_palm._bounding.algebra.quadratic import Quadratic
+from botorch_palm._bounding.algebra.tail import Tail, exponential_tail, localising_pays
+from botorch_palm._bounding.bounds.estimator import Estimator
+from botorch_palm._problem.boxes import Boxes
+from botorch_palm._problem.function import Part
+from botorch_palm._problem.profiles import RBF
+from botorch_palm._rounding import accurate_sum, gamma
+
+_THETA = 0.6
+_CELLS = 8
+
+
+class Series(Estimator):
+    """A truncated power series whose tail is bounded through a norm.
+
+    With `a_i = w_i exp(-|y_i|²/2)` and the moments `M_m = sum_i a_i y_i^m`,
+
+        exp(t/2) f = sum_m M_m[δ^m] / m!.
+
+    With `E_m = |M_m|² / m!` and any `θ > 0`, by Cauchy-Schwarz the degrees above `p` add
+    up to at most
+
+        sqrt(sum_{m>p} θ^m E_m) * sqrt(sum_{m>p} (t/θ)^m / m!),
+
+    and `Tail` has the first sum in closed form. The error is of third order in the box's
+    width, or of second if there are too many columns to keep degree 2.
+    """
+
+    useful_radii = (0.0, 8.0)
+
+    def __init__(self, part: Part) -> None:
+        super().__init__(part)
+        self._table = MomentTable(self.factor, affordable_degree(self.factor))
+        self._tail = Tail(part, _THETA if localising_pays(part) else 1.0)
+        self._nodes = part.weights.new_tensor(range(_CELLS + 1))[:, None] / _CELLS
+
+    @classmethod
+    def suits(cls, part: Part) -> bool:
+        return len(part.factors) == 1 and part.factors[0].profile == RBF
+
+    def __call__(self, boxes: Boxes) -> Quadratic:
+        """Take the excess `q` over `f(center)`, and remove the factor `φ = exp(-t/2)`.
+
+        With `φ0` its value at the corners and `|q| <= size`, `(φ - φ0)(q + size) >= 0`.
+        As `φ` lies below its chord, `φ q >= φ0 q - size (1 - φ0)(1 - t / radius_sq)`.
+        """
+        geometry = Geometry(self.factor, boxes)
+        excess, level = self._excess(geometry, boxes.case, None)
+        size, radius_sq = excess.size() * (1 + 1e-9), geometry.radius_sq
+        corner = (radius_sq / -2).exp_()
+        loss = size * (1 - corner)
+        slope = loss / radius_sq.clamp(min=1e-300)
+        correction = Quadratic(
+            constant=level - loss - gamma(16) * size,
+            linear=torch.zeros_like(excess.linear),
+            diagonal=geometry.sq_half_width * slope[:, None],
+        )
+        return self._embedded(excess.times(corner).plus(correction), boxes)
+
+    def excess(self, boxes: Boxes, level: Tensor) -> Quadratic:
+        """Return a quadratic below `exp(t/2) (f - level)`.
+
+        This is tighter than `__call__` for showing that `f >= level`: the tail is
+        largest in the corners, just where `exp(t/2)` widens the room for it.
+        """
+        excess, _ = self._excess(Geometry(self.factor, boxes), boxes.case, level)
+        return self._embedded(excess, boxes)
+
+    def _excess(
+        self, geometry: Geometry, case: Tensor, level: Tensor | None
+    ) -> tuple[Quadratic, Tensor]:
+        degree, half_width = self._table.degree, geometry.half_width
+        terms = RBF(geometry.sq_dist).mul_(self.part.weights_of(case))
+        value = accurate_sum(terms, self.part.size)
+        level = value if level is None else level
+        moments = self._table(geometry, terms, degree)
+        _, dropped = self._tail(geometry, case, value, moments)
+        intercept, slope = self._radial_line(level, dropped, geometry.radius_sq)
+
+        matrix = None
+        if moments.second is not None:
+            matrix = (moments.second * geometry.outer_half_width).mul_(1 / 2)
+            if moments.third is not None:
+                matrix.sub_(moments.third.majorant(geometry), alpha=1 / 6)
+        reach = geometry.reach
+        margin = (1 + reach).square_().mul_(reach)
+        margin.mul_(geometry.moment_error * self.part.size).add_(self.part.noise)
+        quadratic = Quadratic(
+            constant=value + intercept - margin,
+            linear=moments.first * half_width,
+            diagonal=geometry.sq_half_width * slope[:, None],
+            matrix=matrix,
+        )
+        return quadratic, level
+
+    def _radial_line(
+        self, level: Tensor, dropped: Tensor, radius_sq: Tensor
+    ) -> tuple[Tensor, Tensor]:
+        """Return a line in `t` below `-level * exp(t/2) - tail(t)` on `[0, radius_sq]`.
+
+        The tail is convex, so on a cell of `t` it lies below its chord. The exponential
+        sags below its own by at most `exp(t/2) width² / 32`. A line that is below all
+        nodes by that much is therefore below whole cells.
+        """
+        t = self._nodes * radius_sq  # nodes x B
+        tail = exponential_tail(t / self._tail.theta, self._table.degree)
+        tail = tail.sqrt_().mul_(dropped).mul_(1 + 1e-9)
+        growth = (t / 2).exp_().mul_(level)
+        sag = growth.clamp(max=0).mul_(radius_sq * (radius_sq / _CELLS).div_(2).exp_())
+        sag *= radius_sq / (32 * _CELLS**2)
+        heights = sag.sub_(growth).sub_(tail)
+        # Any slope is valid. Take the convex hull's, a little beyond the middle.
+        to_end = ((heights[-1] - heights[:-1]) / (1 - self._nodes[:-1])).amax(0)
+        local = (heights[_CELLS // 2 + 1] - heights[_CELLS // 2]) * _CELLS
+        concave = heights[_CELLS // 2] * 2 > heights[0] + heights[-1]
+        rise = torch.where(concave, to_end, torch.minimum(local, to_end))
+        size = (growth[-1].abs() + tail[-1] + rise.abs()).mul_(8 + radius_sq)
+        intercept = heights.addcmul_(self._nodes, rise, value=-1).amin(0)
+        return intercept.sub_(size, alpha=gamma(1)), rise / radius_sq.clamp(min=1e-300)

@@ -1,0 +1,77 @@
+"""The Taylor bound, whose remainder ignores the size of the weights."""
+
+from functools import cached_property
+
+from torch import Tensor
+
+from botorch_palm._bounding.algebra.geometry import Geometry
+from botorch_palm._bounding.algebra.moments import MomentTable, affordable_degree
+from botorch_palm._bounding.algebra.norm import rkhs_norm
+from botorch_palm._bounding.algebra.quadratic import Quadratic
+from botorch_palm._bounding.bounds.estimator import Estimator
+from botorch_palm._problem.boxes import Boxes
+from botorch_palm._problem.function import Part
+from botorch_palm._rounding import accurate_sum, gamma
+
+
+class Taylor(Estimator):
+    """The Taylor polynomial at the box's centre, less a multiple of the RKHS norm.
+
+    The remainder is a linear functional of `f`, so it is at most `sqrt(w'Kw)` times that
+    functional's norm, which `Profile.remainders` bounds by `c * radius**p`. The error is
+    of order `p`: 3 for RBF, 2.5 for Matérn 5/2 and 1.5 for Matérn 3/2.
+    """
+
+    useful_radii = (0.0, 1.0)
+
+    def __init__(self, part: Part) -> None:
+        super().__init__(part)
+        degree = min(max(self.factor.profile.remainders), affordable_degree(self.factor))
+        self._table = MomentTable(self.factor, degree)
+
+    @classmethod
+    def suits(cls, part: Part) -> bool:
+        return len(part.factors) == 1 and bool(part.factors[0].profile.remainders)
+
+    def __call__(self, boxes: Boxes) -> Quadratic:
+        geometry = Geometry(self.factor, boxes)
+        size, power = self.factor.profile.remainders[self._table.degree]
+        norm = self.part.per_box(self._norm, boxes.case)
+        remainder = norm * geometry.radius_sq ** (power / 2) * (size * (1 + 1e-9))
+        polynomial = taylor_polynomial(self.part, self._table, geometry, boxes.case)
+        return self._embedded(polynomial.lowered(remainder), boxes)
+
+    @cached_property
+    def _norm(self) -> Tensor:
+        return rkhs_norm(self.part)
+
+
+def taylor_polynomial(
+    part: Part, table: MomentTable, geometry: Geometry, case: Tensor
+) -> Quadratic:
+    """Return the part's Taylor polynomial of the table's degree, lowered for rounding.
+
+    A term's is `κ - 2 κ' y·δ` at degree 1, and degree 2 adds `κ' t + 2 κ'' (y·δ)²`.
+    """
+    weights = part.weights_of(case)
+    derivatives = geometry.factor.profile.derivatives(geometry.sq_dist, table.degree)
+    value, slope, *curvature = (derivative.mul_(weights) for derivative in derivatives)
+    total, first = geometry.first_moment(slope)
+    span = geometry.span
+    # `part.size` stands for the terms whose exponents were cut off.
+    sizes = slope.abs().sum(-1) + 1e-60 * part.size
+    diagonal, matrix = geometry.sq_half_width * 0, None
+    if curvature:
+        second = table(geometry, curvature[0], 2).second
+        assert second is not None
+        diagonal = geometry.sq_half_width * total[:, None]
+        matrix = 2 * second * geometry.outer_half_width
+        sizes.addcmul_(curvature[0].abs_().sum(-1) + 1e-60 * part.size, span)
+    # A derivative's relative error is its distance's times at most the exponent.
+    error = geometry.moment_error + gamma(100 * (len(geometry.factor.columns) + 6))
+    return Quadratic(
+        constant=accurate_sum(value, part.size) - part.noise - error * sizes * span,
+        linear=first.mul_(geometry.half_width).mul_(-2),
+        diagonal=diagonal,
+        matrix=matrix,
+    )

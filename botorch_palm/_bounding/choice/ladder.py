@@ -1,0 +1,118 @@
+"""Quadratics under a whole function, from cheap to dear."""
+
+from __future__ import annotations
+
+from functools import cached_property, reduce
+
+from torch import Tensor
+
+from botorch_palm._bounding.algebra.quadratic import Quadratic
+from botorch_palm._bounding.bounds.analytic import Analytic
+from botorch_palm._bounding.bounds.dipole import Dipole
+from botorch_palm._bounding.bounds.estimator import Estimator
+from botorch_palm._bounding.bounds.hermite import Hermite
+from botorch_palm._bounding.bounds.mixture import Mixture
+from botorch_palm._bounding.bounds.series import Series
+from botorch_palm._bounding.bounds.tangent import TangentChord
+from botorch_palm._bounding.bounds.taylor import Taylor
+from botorch_palm._problem.boxes import Boxes
+from botorch_palm._problem.function import Function, Part
+from botorch_palm._rounding import gamma
+
+# Weights count as cancelling when they outgrow the function, whose unit is 1, this much.
+_CANCELLING = 1e3
+_USUAL: list[type[Estimator]] = [Analytic, TangentChord, Series, Hermite, Mixture]
+_FOR_CANCELLING: list[type[Estimator]] = [Taylor, Dipole]
+_MAX_RUNGS = len(_USUAL + _FOR_CANCELLING)
+
+
+def estimators_for(part: Part) -> list[type[Estimator]]:
+    """List the bounds worth trying on a part, in the order in which to try them."""
+    cancels = part.size > _CANCELLING and not Series.suits(part)
+    kinds = _USUAL + _FOR_CANCELLING if cancels else _USUAL
+    return [kind for kind in kinds if kind.suits(part)]
+
+
+class _Rungs:
+    """One part's estimators, each built when it is first needed."""
+
+    def __init__(self, part: Part) -> None:
+        self.part, self.kinds = part, estimators_for(part)
+        self._built: dict[type[Estimator], Estimator] = {}
+
+    def kind(self, rung: int) -> type[Estimator]:
+        return self.kinds[min(rung, len(self.kinds) - 1)]
+
+    def __getitem__(self, rung: int) -> Estimator:
+        kind = self.kind(rung)
+        if kind not in self._built:
+            self._built[kind] = kind(self.part)
+        return self._built[kind]
+
+
+class Ladder:
+    """Rung `n` of a function's ladder adds up each part's `n`-th estimator."""
+
+    def __init__(self, function: Function) -> None:
+        self.function = function
+        self._parts = [_Rungs(part) for part in function.parts]
+
+    def __len__(self) -> int:
+        return max((len(part.kinds) for part in self._parts), default=2)
+
+    def worthwhile(self, boxes: Boxes, rungs: int) -> Tensor:
+        """Say, as `rungs x B`, which boxes are of a size that suits some part's bound."""
+        if not self._parts:
+            return (boxes.case.new_tensor(range(rungs)) == 1)[:, None].expand(
+                -1, len(boxes)
+            )
+        radius_sq = boxes.half_width.square().clamp_(max=1e300) @ self._precisions
+        least, most = self._useful_radii[:, :rungs]
+        return ((radius_sq >= least) & (radius_sq <= most)).any(-1)
+
+    def cut(self, rung: int, boxes: Boxes, level: float) -> Quadratic:
+        """Return `q` with `f - level >= min(q, 0)`, so that `f < level` needs `q < 0`.
+
+        Where `f <= level`, also `q <= 0`. Unless `is_damped`, even `f - level >= q`.
+        """
+        function = self.function
+        offset = function.offset.index_select(0, boxes.case).sub_(level)
+        offset -= offset.abs().mul_(gamma(2)).add_(function.error)
+        if self.is_damped(rung):
+            series = self._parts[0][rung]
+            assert isinstance(series, Series)
+            return series.excess(boxes, offset.neg_())
+        pieces = [self._estimate(part, rung, boxes) for part in self._parts]
+        if function.slope is not None or not pieces:
+            pieces.append(self._linear_part(boxes))
+        return reduce(Quadratic.plus, pieces).lowered(offset.neg_())
+
+    def is_damped(self, rung: int) -> bool:
+        alone = len(self._parts) == 1 and self.function.slope is None
+        return alone and self._parts[0].kind(rung) is Series
+
+    def _estimate(self, part: _Rungs, rung: int, boxes: Boxes) -> Quadratic:
+        quadratic = part[rung](boxes)
+        # A box that is small for one part may be huge for another.
+        if len(self._parts) > 1 and part.kind(rung) not in (Analytic, TangentChord):
+            return quadratic.tighter(part[1](boxes))
+        return quadratic
+
+    def _linear_part(self, boxes: Boxes) -> Quadratic:
+        slope = self.function.slope
+        if slope is None:
+            slope = boxes.lower.new_zeros(boxes.lower.shape[1])
+        size = (boxes.center.abs() + boxes.half_width) @ slope.abs()
+        constant = boxes.center @ slope - gamma(len(slope) + 4) * size
+        return Quadratic.affine(constant, boxes.half_width * slope)
+
+    @cached_property
+    def _precisions(self) -> Tensor:
+        """`d x parts`."""
+        return self.function.precisions.T.contiguous()
+
+    @cached_property
+    def _useful_radii(self) -> Tensor:
+        """`2 x rungs x 1 x parts`."""
+        radii = [[p.kind(n).useful_radii for p in self._parts] for n in range(_MAX_RUNGS)]
+        return self.function.offset.new_tensor(radii).permute(2, 0, 1)[:, :, None]

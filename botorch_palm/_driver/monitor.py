@@ -1,0 +1,106 @@
+"""Watching a search: its history, the progress bar, the log and the callback."""
+
+from __future__ import annotations
+
+import logging
+import sys
+import time
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from tqdm import tqdm
+
+from botorch_palm._driver.formulation import Formulation
+from botorch_palm._result import Milestone, State
+from botorch_palm._search.tree import Tree
+
+logger = logging.getLogger("botorch_palm")
+
+_QUIET_SECONDS = 2.0
+_MAX_HISTORY = 1000
+
+
+class Monitor:
+    """Reports on a tree in the user's units. Call it between batches.
+
+    Attributes:
+        bound: The best lower bound so far, in the search's units.
+        history: What has been seen.
+    """
+
+    def __init__(
+        self,
+        tree: Tree,
+        formulation: Formulation,
+        started: float,
+        callback: Callable[[State], Any] | None,
+        progress: bool | None,
+    ) -> None:
+        self._tree, self._formulation, self._started = tree, formulation, started
+        self._callback, self._progress = callback, progress
+        self._grad_enabled = torch.is_grad_enabled()
+        self._bar: Any = None
+        self.bound = -tree.problem.ceiling
+        self.history: list[Milestone] = []
+
+    def __call__(self) -> bool:
+        """Take note of the state, and say whether the callback wants to stop."""
+        milestone = self.record()
+        if self._callback is None:
+            return False
+        with torch.inference_mode(False), torch.set_grad_enabled(self._grad_enabled):
+            return bool(self._callback(self._state(milestone)))
+
+    def record(self) -> Milestone:
+        tree, formulation = self._tree, self._formulation
+        self.bound = min(max(self.bound, tree.bound), tree.incumbent.value)
+        milestone = Milestone(
+            runtime=time.monotonic() - self._started,
+            num_nodes=tree.num_nodes,
+            value=formulation.outcome(tree.incumbent.value),
+            bound=formulation.outcome_bound(self.bound),
+        )
+        if len(self.history) >= _MAX_HISTORY:
+            del self.history[_MAX_HISTORY // 4 :: 2]
+        self.history.append(milestone)
+        logger.debug("%s, with %d boxes open", milestone, len(tree.frontier))
+        self._show(milestone)
+        return milestone
+
+    def close(self) -> None:
+        if self._bar is not None:
+            self._bar.close()
+
+    def _state(self, milestone: Milestone) -> State:
+        incumbent, candidate = self._tree.incumbent, None
+        value, bound = torch.tensor(milestone[2:], dtype=torch.float64)
+        if incumbent.exists:
+            candidate, value, bound = self._formulation.answer(
+                incumbent.point, incumbent.case, self.bound
+            )
+        gap = (bound - value).abs()
+        return State(candidate, value, bound, gap, milestone.num_nodes, milestone.runtime)
+
+    def _show(self, milestone: Milestone) -> None:
+        runtime, num_nodes, value, bound = milestone
+        if self._progress is None and runtime >= _QUIET_SECONDS:
+            self._progress = _is_watched()
+        if not self._progress:
+            return
+        text = (
+            f"value {value:.6g}, bound {bound:.6g}, gap {abs(bound - value):.2g}, "
+            f"{num_nodes:,} boxes in {runtime:.0f} s"
+        )
+        if self._bar is None:
+            # The plain bar, because a notebook's widget bar needs another package.
+            self._bar = tqdm(desc=text, bar_format="{desc}", miniters=1)
+        self._bar.set_description_str(text, refresh=False)
+        self._bar.update()
+
+
+def _is_watched() -> bool:
+    """Say whether standard error goes to a terminal or a notebook's cell."""
+    stream = sys.stderr
+    in_notebook = type(stream).__module__.startswith("ipykernel")
+    return stream is not None and (in_notebook or stream.isatty())

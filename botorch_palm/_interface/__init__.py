@@ -1,1 +1,0 @@
-"""Between the caller's arguments and units, and the search's."""
