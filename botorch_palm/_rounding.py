@@ -6,6 +6,9 @@ import torch
 from torch import Tensor
 
 EPS = 2.0**-52
+# Rounds up a result of sums, products and roots of positive numbers, in which nothing
+# cancels. It covers four million operations, and no such chain here has a tenth of that.
+ROUND_UP = 1 + 2**22 * EPS
 
 
 def gamma(operations: int) -> float:

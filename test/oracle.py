@@ -42,3 +42,13 @@ def quadratic(constant, linear, diagonal, matrix, s):
         for k, u in enumerate(s if matrix else ()):
             total += arb(matrix[j][k]) * t * u
     return total
+
+
+def log_cdf(z):
+    return ((-z / arb(2).sqrt()).erfc() / 2).log()
+
+
+def log_improvement(mean, sigma):
+    z = mean / sigma
+    density = (-z * z / 2).exp() / (2 * arb.pi()).sqrt()
+    return (sigma * (density + z * log_cdf(z).exp())).log()

@@ -1,8 +1,5 @@
 """The soundness checks bite: each slight break in a bound makes one of them fail."""
 
-import ast
-import inspect
-import types
 from functools import partial
 
 import pytest
@@ -20,6 +17,7 @@ from botorch_palm._bounding.bounds import (
     taylor,
 )
 from test.bounding import checks
+from test.mutation import mutate
 from test.problems import STYLES, random_boxes, random_sum
 
 
@@ -103,13 +101,7 @@ MUTANTS = [
     ids=lambda x: getattr(x, "__name__", x).split(".")[-1],
 )
 def test_a_broken_bound_is_caught(module, old, new, monkeypatch):
-    source = ast.unparse(ast.parse(inspect.getsource(module)))
-    assert source.count(old) == 1
-    mutant = types.ModuleType(module.__name__)
-    exec(source.replace(old, new), vars(mutant))
-    for name, member in vars(mutant).items():
-        if getattr(member, "__module__", None) == module.__name__:
-            monkeypatch.setattr(module, name, member)
+    mutate(module, old, new, monkeypatch)
     with pytest.raises(AssertionError):
         CHECKS[module]()
 

@@ -1,0 +1,1 @@
+"""Formulas: traced from torch functions, evaluated, and bounded on boxes."""

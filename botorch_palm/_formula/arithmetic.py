@@ -1,0 +1,77 @@
+"""The rules for sums and products."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from botorch_palm._formula.rule import Line, Range, Rule, middle_and_radius, outward, reach
+from botorch_palm._rounding import gamma
+
+
+class Linear(Rule):
+    """`sum_k weights[k] * x[k]`, which is its own line.
+
+    Each term is least at one end of its range. A term of weight ±1 is exact, and the last
+    addition errs only in proportion to its result. So `1 - x` keeps its sign on `[0, 1]`,
+    on which a division by it depends.
+
+    Args:
+        weights: `k x n x 1`, none of them zero.
+    """
+
+    def __init__(self, weights: Tensor) -> None:
+        self.weights = weights
+        self._rising, self._exact = weights > 0, weights.abs() == 1
+
+    def value(self, x: Tensor) -> Tensor:
+        return (x * self.weights).sum(0)
+
+    def gradient(self, x: Tensor, value: Tensor) -> Tensor:
+        return self.weights
+
+    def range(self, x: Range) -> tuple[Tensor, Tensor]:
+        low = torch.where(self._rising, x.low, x.high).mul_(self.weights)
+        high = torch.where(self._rising, x.high, x.low).mul_(self.weights)
+        wider = outward(low, high, gamma(2))
+        low, high = low.where(self._exact, wider[0]), high.where(self._exact, wider[1])
+        least, most = low.sum(0), high.sum(0)
+        if len(low) > 2:
+            least -= low.abs_().sum(0).mul_(gamma(len(low)))
+            most += high.abs_().sum(0).mul_(gamma(len(low)))
+        # A sum cannot underflow.
+        return least - gamma(2) * least.abs(), most + gamma(2) * most.abs()
+
+    def line(self, weight: Tensor, x: Range, own: Range, turn: Tensor) -> Line:
+        return Line(self.weights * weight, torch.zeros_like(weight))
+
+
+@dataclass(frozen=True)
+class Product(Rule):
+    """`a b`, whose extremes lie at the corners.
+
+    With middles `m` and radii `r`, `a b - (m_b a + m_a b - m_a m_b) = (a - m_a)(b - m_b)`,
+    which is at most `r_a r_b` in size.
+    """
+
+    def value(self, x: Tensor) -> Tensor:
+        return x[0] * x[1]
+
+    def gradient(self, x: Tensor, value: Tensor) -> Tensor:
+        return x.flip(0)
+
+    def range(self, x: Range) -> tuple[Tensor, Tensor]:
+        ends = torch.stack([x.low, x.high])
+        # An infinite end is never reached, so zero times it is zero.
+        corners = (ends[:, None, 0] * ends[:, 1]).nan_to_num_(0.0, torch.inf, -torch.inf)
+        low, high = outward(corners, corners, gamma(2))
+        return low.amin((0, 1)), high.amax((0, 1))
+
+    def line(self, weight: Tensor, x: Range, own: Range, turn: Tensor) -> Line:
+        middle, radius = middle_and_radius(x.low, x.high)
+        error = radius.prod(0).add_(reach(x.low, x.high).prod(0), alpha=gamma(8))
+        return Line(
+            weight * middle.flip(0), -weight * middle.prod(0) - weight.abs() * error
+        )

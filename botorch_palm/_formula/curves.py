@@ -1,0 +1,244 @@
+"""The rules for smooth functions of one argument."""
+
+from __future__ import annotations
+
+import math
+from abc import abstractmethod
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from botorch_palm._formula.rule import (
+    ALWAYS,
+    FUNCTION_ERROR,
+    MAYBE,
+    NEVER,
+    Line,
+    Range,
+    Rule,
+    middle_and_radius,
+    outward,
+    reach,
+)
+from botorch_palm._rounding import ROUND_UP
+
+Pair = tuple[Tensor, Tensor]
+
+
+class Curve(Rule):
+    """A function `φ` whose second derivative is bounded by `bend`.
+
+    Take `g = ±φ`, with the weight's sign, on a range of radius `r`. Taylor's theorem and
+    the error of linear interpolation give
+
+        g >= tangent at the middle + min(0, least g'') r² / 2,
+        g >= chord - max(0, most g'') r² / 2.
+
+    Of these and the constant, the one that is highest in the middle is used. Its error is
+    of second order in `r`.
+    """
+
+    @abstractmethod
+    def at(self, t: Tensor) -> Tensor:
+        """Return `φ`."""
+
+    @abstractmethod
+    def slope(self, t: Tensor) -> Tensor:
+        """Return `φ'`, to a small relative error."""
+
+    @abstractmethod
+    def bend(self, low: Tensor, high: Tensor) -> Pair:
+        """Bound `φ''` from both sides."""
+
+    def extremes(self, low: Tensor, high: Tensor) -> Pair:
+        """Return the least and the most of `φ`. By default it increases."""
+        return self.at(low), self.at(high)
+
+    def within_domain(self, x: Range) -> Pair:
+        return x.low[0], x.high[0]
+
+    def value(self, x: Tensor) -> Tensor:
+        return self.at(x[0])
+
+    def gradient(self, x: Tensor, value: Tensor) -> Tensor:
+        return self.slope(x)
+
+    def range(self, x: Range) -> Pair:
+        return outward(*self.extremes(*self.within_domain(x)), FUNCTION_ERROR)
+
+    def line(self, weight: Tensor, x: Range, own: Range, turn: Tensor) -> Line:
+        low, high = self.within_domain(x)
+        middle, radius = middle_and_radius(low, high)
+        values = self.at(torch.stack([low, middle, high])).mul_(weight)
+        bends = torch.stack(self.bend(low, high)).mul_(weight)
+        sag = radius.square_().mul_(ROUND_UP / 2)
+        heights = torch.stack(
+            [
+                values[1].addcmul(bends.amin(0).clamp_(max=0), sag),
+                ((values[0] + values[2]) / 2).addcmul_(bends.amax(0).clamp_(min=0), -sag),
+                weight * torch.where(weight > 0, own.low, own.high),
+            ]
+        )
+        tangent, chord = self.slope(middle) * weight, (values[2] - values[0]) / (high - low)
+        slopes = torch.stack([tangent, chord, torch.zeros_like(chord)])
+        usable = (heights + slopes).isfinite()
+        height, best = heights.masked_fill_(~usable, -torch.inf).max(0, keepdim=True)
+        slope = slopes.gather(0, best)
+        size = values.abs_().nan_to_num_(0.0, 0.0).amax(0)
+        size = size.add_(height[0].abs()).addcmul_(slope[0].abs(), reach(low, high))
+        return Line(slope, height[0] - slope[0] * middle - FUNCTION_ERROR * size)
+
+
+def _convex(like: Tensor) -> Pair:
+    return torch.zeros_like(like), torch.full_like(like, torch.inf)
+
+
+def _concave(like: Tensor) -> Pair:
+    return torch.full_like(like, -torch.inf), torch.zeros_like(like)
+
+
+def _s_shaped(low: Tensor, high: Tensor, most: float) -> Pair:
+    """Bound `φ''`, which is positive below zero, negative above, and at most `most`."""
+    return (high > 0).to(high) * -most, (low < 0).to(low) * most
+
+
+def _if_positive(x: Range) -> Tensor:
+    """Say whether a function of positive numbers, and perhaps of zero, is defined."""
+    domain = torch.where(x.low > 0, ALWAYS, torch.where(x.high < 0, NEVER, MAYBE))
+    return torch.minimum(x.defined, domain)[0]
+
+
+@dataclass(frozen=True)
+class Exp(Curve):
+    def at(self, t: Tensor) -> Tensor:
+        return t.exp()
+
+    def slope(self, t: Tensor) -> Tensor:
+        return t.exp()
+
+    def bend(self, low: Tensor, high: Tensor) -> Pair:
+        return _convex(low)
+
+
+@dataclass(frozen=True)
+class Log(Curve):
+    is_partial = True
+
+    def at(self, t: Tensor) -> Tensor:
+        return t.log()
+
+    def slope(self, t: Tensor) -> Tensor:
+        return 1 / t
+
+    def bend(self, low: Tensor, high: Tensor) -> Pair:
+        return _concave(low)
+
+    def within_domain(self, x: Range) -> Pair:
+        return x.low[0].clamp(min=0), x.high[0].clamp(min=0)
+
+    def defined(self, x: Range) -> Tensor:
+        return _if_positive(x)
+
+
+@dataclass(frozen=True)
+class Power(Curve):
+    """`t ** exponent`, which is monotone on either side of zero."""
+
+    exponent: float
+    is_partial = True
+
+    def at(self, t: Tensor) -> Tensor:
+        return t**self.exponent
+
+    def slope(self, t: Tensor) -> Tensor:
+        return self.exponent * t ** (self.exponent - 1)
+
+    def extremes(self, low: Tensor, high: Tensor) -> Pair:
+        # Zero, approached from each side that the range reaches into.
+        left = torch.where(low < 0, torch.where(high < 0, high, -0.0), low.abs())
+        right = torch.where(high > 0, torch.where(low > 0, low, 0.0), left)
+        ends = torch.where(low == 0, right, low), torch.where(high == 0, left, high)
+        values = self.at(torch.stack([*ends, left, right]))
+        # Of two zeros, the signs tell `outward` which way an underflow may have gone.
+        least, most = values.aminmax(dim=0)
+        negative = values.signbit()
+        least = torch.where(negative.any(0), -least.abs(), least)
+        return least, torch.where(negative.all(0), most, most.abs())
+
+    def bend(self, low: Tensor, high: Tensor) -> Pair:
+        p = self.exponent
+        if p % 2 == 0 and p > 0:
+            return _convex(low)
+        if p % 1:
+            return _concave(low) if 0 < p < 1 else _convex(low)
+        least, most = Power(p - 2).extremes(low, high)
+        pole = (low < 0) & (high > 0) & (p < 0)
+        factor = p * (p - 1)
+        return (factor * least).masked_fill_(pole, -torch.inf), factor * most
+
+    def within_domain(self, x: Range) -> Pair:
+        if self.exponent % 1:
+            return x.low[0].clamp(min=0).abs_(), x.high[0].clamp(min=0).abs_()
+        return x.low[0], x.high[0]
+
+    def defined(self, x: Range) -> Tensor:
+        if self.exponent % 1:
+            domain = _if_positive(x)
+            return (
+                domain if self.exponent < 0 else x.defined[0].where(x.low[0] >= 0, domain)
+            )
+        pole = (x.low <= 0) & (x.high >= 0) & (self.exponent < 0)
+        return torch.where(pole, x.defined.clamp(max=MAYBE), x.defined)[0]
+
+
+@dataclass(frozen=True)
+class Wave(Curve):
+    """The sine or the cosine, for which `φ'' = -φ`."""
+
+    is_cosine: bool
+
+    def at(self, t: Tensor) -> Tensor:
+        return t.cos() if self.is_cosine else t.sin()
+
+    def slope(self, t: Tensor) -> Tensor:
+        return -t.sin() if self.is_cosine else t.cos()
+
+    def extremes(self, low: Tensor, high: Tensor) -> Pair:
+        least, most = self.at(torch.stack([low, high])).aminmax(dim=0)
+        crest = 0.0 if self.is_cosine else 0.25
+        doubt = FUNCTION_ERROR * (1 + reach(low, high))
+        first, last = low / math.tau - doubt, high / math.tau + doubt
+
+        def misses(phase: float) -> Tensor:
+            return (first - phase).ceil() > last - phase
+
+        return least.where(misses(crest + 0.5), -1.0), most.where(misses(crest), 1.0)
+
+    def bend(self, low: Tensor, high: Tensor) -> Pair:
+        least, most = self.extremes(low, high)
+        return -most, -least
+
+
+@dataclass(frozen=True)
+class Tanh(Curve):
+    def at(self, t: Tensor) -> Tensor:
+        return t.tanh()
+
+    def slope(self, t: Tensor) -> Tensor:
+        return t.cosh() ** -2
+
+    def bend(self, low: Tensor, high: Tensor) -> Pair:
+        return _s_shaped(low, high, 0.77)  # 4 / sqrt(27)
+
+
+@dataclass(frozen=True)
+class Sigmoid(Curve):
+    def at(self, t: Tensor) -> Tensor:
+        return t.sigmoid()
+
+    def slope(self, t: Tensor) -> Tensor:
+        return t.sigmoid() * (-t).sigmoid()
+
+    def bend(self, low: Tensor, high: Tensor) -> Pair:
+        return _s_shaped(low, high, 0.0963)  # 1 / sqrt(108)

@@ -1,0 +1,208 @@
+"""An expression compiled for batches: its values, its gradient, and bounds on boxes."""
+
+from __future__ import annotations
+
+from collections import defaultdict
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from botorch_palm._formula.arithmetic import Linear
+from botorch_palm._formula.node import Node, in_order
+from botorch_palm._formula.rule import ALWAYS, NEVER, Line, Range, Rule, flat, reach
+from botorch_palm._rounding import gamma
+
+# The most planes that one box gets, each with one kink turned another way.
+_MAX_PLANES = 8
+
+
+@dataclass(frozen=True)
+class _Step:
+    """One rule, applied to the `k x n` slots in `args`, fills `n` further slots."""
+
+    rule: Rule
+    args: Tensor
+    slots: slice
+
+
+class Formula:
+    """A table of slots: the inputs, the constants, and then each step's results.
+
+    Operations of the same kind and depth share a step, so a sum over twenty columns costs
+    no more tensor operations than one over two. All tensors here are `slots x B`.
+
+    Args:
+        root: The expression.
+        inputs: Its leaves but for the constants, in the order in which they are given.
+        device: Where to compute.
+
+    Attributes:
+        ends: For each input, which ends of its range matter to a lower bound: 1 for the
+            low one and -1 for the high one.
+    """
+
+    def __init__(self, root: Node, inputs: Sequence[Node], device: torch.device) -> None:
+        nodes = in_order(root)
+        constants = [node for node in nodes if node.is_constant]
+        slot = {node: index for index, node in enumerate([*inputs, *constants])}
+        self._count, self._steps = len(inputs), []
+        like = torch.zeros((), dtype=torch.float64, device=device)
+        self._constants = like.new_tensor([node.source for node in constants])[:, None]
+        for group in _groups(nodes):
+            start = len(slot)
+            slot |= {node: start + index for index, node in enumerate(group)}
+            args = torch.tensor([[slot[a] for a in n.args] for n in group], device=device)
+            weights = like.new_tensor([node.weights for node in group]).T[..., None]
+            rule = group[0].rule or Linear(weights)
+            self._steps.append(_Step(rule, args.T.contiguous(), slice(start, len(slot))))
+        self._size, self._root = len(slot), slot[root]
+        self._is_partial = any(step.rule.is_partial for step in self._steps)
+        self._operands = sum(len(node.args) for node in nodes)
+
+        ends, direct = _ends(nodes), _direct_weights(nodes)
+        self.ends = [ends[node] for node in inputs]
+        self._direct = like.new_tensor([direct[node] for node in slot])[:, None]
+        kinks = [
+            (slot[node], side)
+            for node in reversed(nodes)
+            if node.rule is not None and 1 in ends[node]
+            for side in range(1, node.rule.sides(len(node.args)))
+        ][: _MAX_PLANES - 1]
+        self._turns = torch.zeros(
+            len(slot), len(kinks) + 1, dtype=torch.long, device=device
+        )
+        for plane, (index, side) in enumerate(kinks, 1):
+            self._turns[index, plane] = side
+
+    def __len__(self) -> int:
+        return self._size
+
+    def value(self, inputs: Tensor) -> Tensor:
+        return self._values(inputs)[self._root]
+
+    def value_and_gradient(self, inputs: Tensor) -> tuple[Tensor, Tensor]:
+        """What is not a number counts as zero in the gradient."""
+        table = self._values(inputs)
+        weights = torch.zeros_like(table)
+        weights[self._root] = 1
+        for step in reversed(self._steps):
+            gradient = step.rule.gradient(table[step.args], table[step.slots])
+            slopes = (gradient * weights[step.slots]).nan_to_num_(0.0, 0.0, 0.0)
+            weights.index_add_(0, step.args.flatten(), slopes.flatten(0, 1))
+        return table[self._root], weights[: self._count]
+
+    def enclose(self, low: Tensor, high: Tensor, slack: float = 0.0) -> Tensor:
+        """Return every slot's `Range`, stacked, by interval arithmetic.
+
+        `slack` is a further relative error in each step, as in a narrower dtype.
+        """
+        table = low.new_full((3, self._size, low.shape[1]), ALWAYS)
+        table[0, : self._count], table[1, : self._count] = low, high
+        table[:2, self._count : self._count + len(self._constants)] = self._constants
+        for step in self._steps:
+            x = Range(*table[:, step.args])
+            least, most = step.rule.range(x)
+            if slack:
+                margin = slack * reach(least, most)
+                if isinstance(step.rule, Linear):
+                    margin = slack * (reach(x.low, x.high) * step.rule.weights.abs()).sum(0)
+                least, most = least - margin, most + margin
+            # An overflow on the inner side still shows that the result is huge.
+            table[0, step.slots] = least.nan_to_num_(-torch.inf, 1e308, -torch.inf)
+            table[1, step.slots] = most.nan_to_num_(torch.inf, torch.inf, -1e308)
+            if self._is_partial:
+                table[2, step.slots] = step.rule.defined(x)
+        return table
+
+    def range(self, table: Tensor) -> Range:
+        return Range(*table[:, self._root])
+
+    def floor(self, table: Tensor) -> Tensor:
+        """Bound the formula from below. It is infinite where it is nowhere defined."""
+        low, _, defined = self.range(table)
+        return low.masked_fill(defined == NEVER, torch.inf)
+
+    def planes(self, table: Tensor, level: float) -> Line:
+        """Return planes that lie below the formula wherever it is at most `level`.
+
+        Start from `formula >= 1 * root`. Going backwards, swap each weighted slot for its
+        rule's line in the arguments, which keeps the inequality. What remains is affine in
+        the inputs, with an error of second order in their ranges.
+
+        At an optimum on a kink no single side will do, so there is a plane for each side.
+        The slopes are `inputs x planes x B`, and the constants `planes x B`.
+        """
+        count, planes = table.shape[-1], self._turns.shape[1]
+        table = table.repeat(1, 1, planes)
+        turns = self._turns.repeat_interleave(count, 1)
+        # Each summand of the root can use up only the room that the others leave it.
+        room = (level - table[0, self._root]).clamp_(min=0) * (1 + gamma(self._operands))
+        least = table[1] - room / self._direct
+        least = table[0].fmax(least.sub_(least.abs(), alpha=gamma(2)))
+
+        sizes = reach(table[0], table[1])
+        weights = torch.zeros_like(sizes)
+        weights[self._root] = 1
+        constant, size = torch.zeros_like(weights[:2])
+        for step in reversed(self._steps):
+            weight, x = weights[step.slots], Range(*table[:, step.args])
+            own = Range(least[step.slots], *table[1:, step.slots])
+            slopes, shift = step.rule.line(weight, x, own, turns[step.slots])
+            pull = torch.where(slopes == 0, 0.0, slopes.abs() * sizes[step.args]).sum(0)
+            usable = (shift + pull).isfinite()
+            slopes = slopes.where(usable, 0.0)
+            shift = shift.where(usable, flat(weight, own)).masked_fill_(weight == 0, 0)
+            weights.index_add_(0, step.args.flatten(), slopes.flatten(0, 1))
+            constant += shift.sum(0)
+            size += shift.abs_().add_(pull.where(usable, 0.0)).sum(0)
+        fixed = weights[self._count : self._count + len(self._constants)]
+        fixed = torch.where(fixed == 0, 0.0, fixed * self._constants)
+        constant += fixed.sum(0) - gamma(self._operands + 8) * size
+        slopes = weights[: self._count].view(-1, planes, count)
+        return Line(slopes, constant.view(planes, count))
+
+    def _values(self, inputs: Tensor) -> Tensor:
+        table = inputs.new_empty(self._size, inputs.shape[1])
+        table[: self._count] = inputs
+        table[self._count : self._count + len(self._constants)] = self._constants
+        for step in self._steps:
+            table[step.slots] = step.rule.value(table[step.args])
+        return table
+
+
+def _groups(nodes: list[Node]) -> list[list[Node]]:
+    """Gather the operations that can share a step, in an order that can be computed."""
+    depth: dict[Node, int] = {}
+    groups: dict[tuple[int, Any, int], list[Node]] = defaultdict(list)
+    for node in nodes:
+        depth[node] = 1 + max((depth[arg] for arg in node.args), default=-1)
+        if node.args:
+            groups[depth[node], node.rule, len(node.args)].append(node)
+    return [groups[key] for key in sorted(groups, key=lambda key: key[0])]
+
+
+def _ends(nodes: list[Node]) -> dict[Node, set[int]]:
+    """Follow the signs that each node's weight can have, down from the root."""
+    ends: dict[Node, set[int]] = defaultdict(set, {nodes[-1]: {1}})
+    for node in reversed(nodes):
+        for sign in ends[node]:
+            for position, arg in enumerate(node.args):
+                if node.rule is None:
+                    ends[arg].add(sign if node.weights[position] > 0 else -sign)
+                else:
+                    ends[arg].update(node.rule.needs(sign, position))
+    return ends
+
+
+def _direct_weights(nodes: list[Node]) -> dict[Node, float]:
+    """Return how fast the root rises as each node falls, along paths of sums alone."""
+    rates: dict[int, dict[Node, float]] = {1: defaultdict(float), -1: defaultdict(float)}
+    rates[1][nodes[-1]] = 1.0
+    for node in reversed(nodes):
+        for arg, weight in zip(node.args, node.weights, strict=False):
+            for sign in (1, -1):
+                rates[sign if weight > 0 else -sign][arg] += abs(weight) * rates[sign][node]
+    return rates[-1]

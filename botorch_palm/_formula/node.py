@@ -1,0 +1,197 @@
+"""Scalar expressions, written with Python's operators."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass
+from fractions import Fraction
+from functools import cache
+from typing import Any
+
+import torch
+
+from botorch_palm._formula.arithmetic import Product
+from botorch_palm._formula.branches import Greater, Maximum, Parity, Where
+from botorch_palm._formula.curves import Exp, Log, Power
+from botorch_palm._formula.rule import Rule
+
+
+@dataclass(frozen=True, eq=False, repr=False, slots=True)
+class Node:
+    """A rule applied to arguments, a weighted sum of them, or a leaf that has none.
+
+    Attributes:
+        source: What a leaf stands for: a float for a constant, an int for a column, or
+            else a function of the point, such as a posterior mean.
+    """
+
+    args: tuple[Node, ...] = ()
+    rule: Rule | None = None
+    weights: tuple[float, ...] = ()
+    source: Any = None
+
+    @property
+    def is_constant(self) -> bool:
+        return isinstance(self.source, float)
+
+    def __add__(self, other: Operand) -> Node:
+        return weighted_sum([self, other], [1, 1])
+
+    __radd__ = __add__
+
+    def __sub__(self, other: Operand) -> Node:
+        return weighted_sum([self, other], [1, -1])
+
+    def __rsub__(self, other: Operand) -> Node:
+        return weighted_sum([other, self], [1, -1])
+
+    def __neg__(self) -> Node:
+        return weighted_sum([self], [-1])
+
+    def __mul__(self, other: Operand) -> Node:
+        other = as_node(other)
+        for factor, rest in ((other, self), (self, other)):
+            if factor.is_constant and math.isfinite(factor.source):
+                return weighted_sum([rest], [factor.source])
+        return self**2 if other is self else apply(Product(), self, other)
+
+    __rmul__ = __mul__
+
+    def __truediv__(self, other: Operand) -> Node:
+        return self * as_node(other) ** -1
+
+    def __rtruediv__(self, other: Operand) -> Node:
+        return other * self**-1
+
+    def __pow__(self, exponent: Operand) -> Node:
+        exponent = as_node(exponent)
+        if exponent.is_constant:
+            simple = {0.0: as_node(1), 1.0: self}
+            return simple.get(exponent.source) or apply(Power(exponent.source), self)
+        size = (exponent * maximum([self, -self]).log()).exp()
+        sign = where(greater(0, self), apply(Parity(), exponent), 1)
+        return where(equal(self, 0) * equal(exponent, 0), 1, size * sign)
+
+    def __rpow__(self, base: Operand) -> Node:
+        return as_node(base) ** self
+
+    def exp(self) -> Node:
+        return apply(Exp(), self)
+
+    def log(self) -> Node:
+        return apply(Log(), self)
+
+    def log10(self) -> Node:
+        return self.log() / math.log(10)
+
+    def clamp(self, min: Operand | None = None, max: Operand | None = None) -> Node:
+        raised = self if min is None else maximum([self, min])
+        return raised if max is None else minimum([raised, max])
+
+
+Operand = Node | float
+# The coefficient of each leaf, with the constant under `None`.
+AffineForm = dict[Node | None, Fraction]
+
+
+def as_node(value: Operand) -> Node:
+    return value if isinstance(value, Node) else Node(source=float(value))
+
+
+@cache
+def column(index: int) -> Node:
+    return Node(source=index)
+
+
+def apply(rule: Rule, *operands: Operand) -> Node:
+    """Apply a rule. If all the operands are constants, so is the result."""
+    args = tuple(map(as_node, operands))
+    if all(arg.is_constant for arg in args):
+        values = [[[arg.source]] for arg in args]
+        constants = torch.tensor(values, dtype=torch.float64, device="cpu")
+        return as_node(float(rule.value(constants)))
+    return Node(args, rule)
+
+
+def weighted_sum(operands: Iterable[Operand], weights: Iterable[float]) -> Node:
+    pairs = [(as_node(x), float(w)) for x, w in zip(operands, weights, strict=True) if w]
+    pairs = [(node, w) for node, w in pairs if not (node.is_constant and node.source == 0)]
+    if all(node.is_constant for node, _ in pairs):
+        return as_node(sum(node.source * w for node, w in pairs))
+    if len(pairs) == 1 and pairs[0][1] == 1:
+        return pairs[0][0]
+    args, coefficients = zip(*pairs, strict=True)
+    return Node(args, weights=coefficients)
+
+
+def total(operands: Sequence[Operand]) -> Node:
+    return weighted_sum(operands, [1] * len(operands))
+
+
+def maximum(operands: Sequence[Operand]) -> Node:
+    return as_node(operands[0]) if len(operands) == 1 else apply(Maximum(), *operands)
+
+
+def minimum(operands: Sequence[Operand]) -> Node:
+    return -maximum([-operand for operand in operands])
+
+
+def greater(a: Operand, b: Operand, or_equal: bool = False) -> Node:
+    return apply(Greater(or_equal), a, b)
+
+
+def equal(a: Operand, b: Operand) -> Node:
+    return greater(a, b, True) * greater(b, a, True)
+
+
+def where(condition: Operand, if_true: Operand, if_false: Operand) -> Node:
+    condition = as_node(condition)
+    if condition.is_constant:
+        return as_node(if_true if condition.source else if_false)
+    return apply(Where(), condition, if_true, if_false)
+
+
+def in_order(*roots: Node) -> list[Node]:
+    """List all that the roots depend on, each node after its arguments."""
+    done: dict[Node, None] = {}
+    stack = list(reversed(roots))
+    while stack:
+        missing = [arg for arg in stack[-1].args if arg not in done]
+        if missing:
+            stack += reversed(missing)
+        else:
+            done[stack.pop()] = None
+    return list(done)
+
+
+def sources(*roots: Node) -> list[Any]:
+    """List the columns and the functions that the roots depend on."""
+    return [n.source for n in in_order(*roots) if not n.args and not n.is_constant]
+
+
+def substitute(root: Node, replacement: Callable[[Node], Node | None]) -> Node:
+    """Rebuild an expression, with each node replaced if `replacement` gives one for it."""
+    new: dict[Node, Node] = {}
+    for node in in_order(root):
+        args = tuple(new[arg] for arg in node.args)
+        rebuilt = node if args == node.args else Node(args, node.rule, node.weights)
+        new[node] = replacement(node) or rebuilt
+    return new[root]
+
+
+def affine_forms(root: Node) -> dict[Node, AffineForm]:
+    """Return, in exact arithmetic, the form of every node that is affine in the leaves."""
+    forms: dict[Node, AffineForm] = {}
+    for node in in_order(root):
+        if node.is_constant:
+            if math.isfinite(node.source):
+                forms[node] = {None: Fraction(node.source)}
+        elif not node.args:
+            forms[node] = {node: Fraction(1)}
+        elif node.rule is None and all(arg in forms for arg in node.args):
+            form = forms[node] = {}
+            for arg, weight in zip(node.args, map(Fraction, node.weights), strict=True):
+                for leaf, coefficient in forms[arg].items():
+                    form[leaf] = form.get(leaf, 0) + weight * coefficient
+    return forms

@@ -1,0 +1,111 @@
+"""What a formula needs to know about one operation."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from typing import ClassVar, NamedTuple
+
+import torch
+from torch import Tensor
+
+from botorch_palm._rounding import gamma
+
+# Covers a library function's few units in the last place, also after a rounded exponent.
+FUNCTION_ERROR = gamma(1024)
+_UNDERFLOW = 1e-300
+NEVER, MAYBE, ALWAYS = 0.0, 0.5, 1.0
+
+
+class Range(NamedTuple):
+    """Where a quantity lies on each box, at the points where it is defined.
+
+    Attributes:
+        low: It may be `-inf`.
+        high: It may be `inf`.
+        defined: Whether it is a number on the box: `NEVER`, `MAYBE` or `ALWAYS`.
+    """
+
+    low: Tensor
+    high: Tensor
+    defined: Tensor
+
+
+class Line(NamedTuple):
+    """`constant + sum_k slopes[k] * argument[k]`. One that is not finite is discarded."""
+
+    slopes: Tensor
+    constant: Tensor
+
+
+class Rule(ABC):
+    """An operation of `k` arguments, applied `n` times on each of `B` boxes.
+
+    Arguments are `k x n x B`, and results `n x B`.
+
+    Attributes:
+        is_partial: Whether some arguments give no number.
+    """
+
+    is_partial: ClassVar[bool] = False
+
+    @abstractmethod
+    def value(self, x: Tensor) -> Tensor:
+        """Evaluate the operation."""
+
+    @abstractmethod
+    def gradient(self, x: Tensor, value: Tensor) -> Tensor:
+        """Return the derivative in each argument, or any subgradient at a kink."""
+
+    @abstractmethod
+    def range(self, x: Range) -> tuple[Tensor, Tensor]:
+        """Bound the result from both sides, rounding included. NaN bounds nothing."""
+
+    @abstractmethod
+    def line(self, weight: Tensor, x: Range, own: Range, turn: Tensor) -> Line:
+        """Return a line below `weight * result` wherever both ranges are kept.
+
+        The caller covers a relative error of a few roundings in each coefficient.
+
+        Args:
+            weight: Of either sign.
+            x: The arguments' ranges.
+            own: The part of the result's range that matters.
+            turn: Which side of a kink to take: 0 for the likeliest, then the next.
+        """
+
+    def defined(self, x: Range) -> Tensor:
+        return x.defined.amin(0)
+
+    def sides(self, arity: int) -> int:
+        """Return how many lines meet at the operation's kink, if it is convex there."""
+        return 1
+
+    def needs(self, sign: int, position: int) -> tuple[int, ...]:
+        """Say which ends of an argument's range a good line depends on: 1 for the low.
+
+        `sign` is the weight's.
+        """
+        return 1, -1
+
+
+def outward(low: Tensor, high: Tensor, error: Tensor | float) -> tuple[Tensor, Tensor]:
+    """Widen by a relative error. An underflow keeps its sign, which shows the way."""
+    return (
+        torch.where(low.signbit(), low * (1 + error) - _UNDERFLOW, low * (1 - error)),
+        torch.where(high.signbit(), high * (1 - error), high * (1 + error) + _UNDERFLOW),
+    )
+
+
+def middle_and_radius(low: Tensor, high: Tensor) -> tuple[Tensor, Tensor]:
+    middle = torch.add(low / 2, high, alpha=0.5)
+    return middle, torch.maximum(high - middle, middle - low)
+
+
+def reach(low: Tensor, high: Tensor) -> Tensor:
+    """Return the largest size in a range."""
+    return torch.maximum(-low, high)
+
+
+def flat(weight: Tensor, own: Range) -> Tensor:
+    """Return the constant below `weight * result`."""
+    return weight * torch.where(weight > 0, own.low, own.high)

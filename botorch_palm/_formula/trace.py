@@ -1,0 +1,249 @@
+"""From a torch function to nodes, by watching it run once."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any, NoReturn
+
+import numpy as np
+import torch
+from botorch.exceptions import UnsupportedError
+from torch import Tensor
+from torch.overrides import TorchFunctionMode
+from torch.utils._python_dispatch import TorchDispatchMode
+
+from botorch_palm._formula.node import Node, as_node, equal, in_order
+from botorch_palm._formula.operations import (
+    ELEMENTWISE,
+    FACTORIES,
+    LOGICAL,
+    MOVES,
+    WHOLE,
+    Nodes,
+)
+
+MAX_OPERANDS = 10_000
+
+_WHAT_WORKS = (
+    "Write it with arithmetic, powers, sqrt, exp, log, sin, cos, tanh, sigmoid, abs, "
+    "clamp, min, max, where, sums, products, norms, matrix products, indexing and stack."
+)
+_ESCAPES = {"item", "tolist", "numpy", "__array__", "__bool__", "__float__", "__int__"}
+_ESCAPES |= {"__index__", "__dlpack__", "_local_scalar_dense", "equal", "allclose"}
+_CONSTRUCTORS = {"tensor", "as_tensor", "asarray", "new_tensor"}
+# Stands for the positions that `max` and `min` return beside their values.
+_POSITION = Node()
+
+
+def trace(
+    function: Callable[..., Any],
+    arguments: Sequence[tuple[Tensor, Sequence[Node]]],
+    name: str,
+) -> list[Node]:
+    """Return a node for each number that the function returns.
+
+    Args:
+        function: It takes tensors and returns one.
+        arguments: For each of its arguments, an example and a node for each entry.
+        name: What to call the function in an error message.
+    """
+    recorder = _Recorder(name)
+    with torch.inference_mode(False), torch.no_grad():
+        tensors = [example.clone() for example, _ in arguments]
+        for tensor, (_, nodes) in zip(tensors, arguments, strict=True):
+            recorder.write(tensor, np.array(nodes))
+        with _Guard(recorder), recorder:
+            result = function(*tensors)
+        if not isinstance(result, Tensor) or not result.is_floating_point():
+            kind = result.dtype if isinstance(result, Tensor) else type(result).__name__
+            raise TypeError(f"{name} must return a floating-point tensor, not {kind}.")
+        roots = list(recorder.read(result).flat)
+    recorder.limit(sum(len(node.args) for node in in_order(*roots)))
+    return roots
+
+
+def _tensors(value: Any) -> Iterator[Tensor]:
+    if isinstance(value, Tensor):
+        yield value
+    elif isinstance(value, list | tuple):
+        for item in value:
+            yield from _tensors(item)
+
+
+class _Recorder(TorchDispatchMode):
+    """Keeps, beside each storage, the number of the node in each of its places.
+
+    A view shares its storage, so slicing, reshaping and writing in place need no rules.
+    The number -1 marks a constant, whose value is in the storage itself.
+    """
+
+    def __init__(self, name: str) -> None:
+        super().__init__()
+        self._name, self._written = name, 0
+        self._nodes: list[Node] = []
+        # The tensor keeps its address from being used again.
+        self._shadows: dict[int, tuple[Tensor, Tensor]] = {}
+
+    @classmethod
+    def _should_skip_dynamo(cls) -> bool:
+        """Otherwise the first operation imports the compiler, which takes a second."""
+        return False
+
+    def refuse(self, operation: str, advice: str = _WHAT_WORKS) -> NoReturn:
+        raise UnsupportedError(
+            f"{self._name} uses {operation}, which cannot be bounded. {advice}"
+        ) from None
+
+    def refuse_escape(self, operation: str) -> NoReturn:
+        self.refuse(
+            f"a value outside torch ({operation}), as in a Python if, float(), math or "
+            "NumPy",
+            "Use torch.where, torch.stack and torch's own functions instead.",
+        )
+
+    def limit(self, operands: float) -> None:
+        if operands > MAX_OPERANDS:
+            self.refuse(
+                f"more than {MAX_OPERANDS:,} operands",
+                "Simplify it, or evaluate it yourself and pass the best points as choices.",
+            )
+
+    def is_traced(self, value: Any) -> bool:
+        shadows = map(self._shadow, _tensors(value))
+        return any(s is not None and bool((s >= 0).any()) for s in shadows)
+
+    def read(self, tensor: Tensor) -> Nodes:
+        self.limit(tensor.numel() / 10)
+        shadow, values = self._shadow(tensor), tensor.flatten().tolist()
+        numbers = [-1] * len(values) if shadow is None else shadow.flatten().tolist()
+        pairs = zip(numbers, values, strict=True)
+        nodes = [as_node(value) if n < 0 else self._nodes[n] for n, value in pairs]
+        if _POSITION in nodes:
+            self.refuse("the position of a maximum or minimum (argmax)")
+        return np.array(nodes, dtype=object).reshape(tensor.shape)
+
+    def write(self, tensor: Tensor, nodes: Nodes) -> None:
+        if tensor.numel() == 0:
+            return
+        storage = tensor.untyped_storage()
+        if storage.data_ptr() not in self._shadows:
+            places = storage.nbytes() // tensor.element_size()
+            blank = torch.full((places,), -1, device="cpu")
+            self._shadows[storage.data_ptr()] = blank, tensor
+        shadow = self._shadow(tensor)
+        assert shadow is not None
+        shadow.copy_(self._numbered(nodes).view(tensor.shape))
+        # Not all that is computed need reach the result, so only a runaway stops here.
+        self._written += nodes.size
+        self.limit(self._written / 10)
+
+    def __torch_dispatch__(
+        self, func: Any, types: Any, args: Any = (), kwargs: Any = None
+    ) -> Any:
+        keywords = dict(kwargs or {})
+        name = func.overloadpacket.__name__
+        if torch.Tag.nondeterministic_seeded in func.tags:
+            self.refuse(f"random numbers ({name})", "Draw them once, outside the function.")
+        is_view = (
+            func.is_view or torch.Tag.inplace_view in func.tags or name == "_unsafe_view"
+        )
+        if is_view or name in FACTORIES or not self.is_traced([args, *keywords.values()]):
+            if func is torch.ops.aten.view.dtype and self.is_traced(args):
+                self.refuse("a view as another dtype")
+            return func(*args, **keywords)
+        if name in _ESCAPES:
+            self.refuse_escape("item" if name == "_local_scalar_dense" else name)
+        keywords.pop("out", None)
+        try:
+            # Before the real operation, which may overwrite its arguments.
+            nodes = self._follow(func, name.removesuffix("_"), args, keywords)
+        except NotImplementedError:
+            self.refuse(name.strip("_"))
+        result = func(*args, **(kwargs or {}))
+        values, *positions = _tensors(result)
+        self.write(values, self._cast(nodes, values, name, args))
+        for tensor in positions:
+            self.write(tensor, np.full(tensor.shape, _POSITION))
+        return result
+
+    def _follow(self, func: Any, name: str, args: Any, keywords: dict[str, Any]) -> Nodes:
+        if name in MOVES:
+            return self._moved(func, name, args, keywords)
+        if name in WHOLE:
+            arrays = [self.read(a) if isinstance(a, Tensor) else a for a in args]
+            return np.asarray(WHOLE[name](*arrays, **keywords))
+        is_logical = name in LOGICAL and all(t.dtype == torch.bool for t in _tensors(args))
+        if name not in ELEMENTWISE and not is_logical:
+            raise NotImplementedError
+        rule = (LOGICAL if is_logical else ELEMENTWISE)[name]
+        operands: list[Any] = [
+            self.read(a) if isinstance(a, Tensor) else None if a is None else as_node(a)
+            for a in args
+        ]
+        self.limit(np.broadcast(*operands).size / 10)
+        each = np.frompyfunc(lambda *nodes: rule(*nodes, **keywords), len(operands), 1)
+        with np.errstate(all="ignore"):
+            return np.asarray(each(*operands))
+
+    def _moved(self, func: Any, name: str, args: Any, keywords: dict[str, Any]) -> Nodes:
+        """Run the operation itself, on the nodes' numbers."""
+
+        def numbers(value: Any) -> Any:
+            if isinstance(value, Tensor):
+                return self._numbered(self.read(value)).to(value.device)
+            return [numbers(item) for item in value]
+
+        rest = [a for position, a in enumerate(args) if position not in MOVES[name]]
+        if self.is_traced(rest):
+            self.refuse(f"indices that depend on the point ({name})", "Use torch.where.")
+        if name == "index_put" and any(args[3:]):
+            raise NotImplementedError
+        moved = [numbers(a) if n in MOVES[name] else a for n, a in enumerate(args)]
+        result = func(*moved, **keywords)
+        return np.array([self._nodes[n] for n in result.flatten().tolist()], dtype=object)
+
+    def _cast(self, nodes: Nodes, result: Tensor, name: str, args: Any) -> Nodes:
+        """Follow a change of dtype. Booleans and their sums are exact as floats."""
+        was_float = any(tensor.is_floating_point() for tensor in _tensors(args))
+        is_cast = name in ("_to_copy", "copy_", "fill_", "sum", "prod", "cumsum")
+        if result.dtype == torch.bool:
+            if is_cast or name.rstrip("_") == "add":
+                return np.array([1 - equal(node, 0) for node in nodes.flat])
+        elif result.is_complex() or (
+            is_cast and was_float and not result.is_floating_point()
+        ):
+            self.refuse(
+                f"a cast to {result.dtype}", "For whole numbers, pass discrete_dims."
+            )
+        return nodes
+
+    def _numbered(self, nodes: Nodes) -> Tensor:
+        start = len(self._nodes)
+        self._nodes += nodes.flat
+        return torch.arange(start, len(self._nodes), device="cpu").view(nodes.shape)
+
+    def _shadow(self, tensor: Tensor) -> Tensor | None:
+        found = self._shadows.get(tensor.untyped_storage().data_ptr())
+        if found is None or tensor.numel() == 0:
+            return None
+        return found[0].as_strided(tensor.shape, tensor.stride(), tensor.storage_offset())
+
+
+class _Guard(TorchFunctionMode):
+    """Refuses the calls that take a value out of torch without any operation."""
+
+    def __init__(self, recorder: _Recorder) -> None:
+        super().__init__()
+        self._recorder = recorder
+
+    def __torch_function__(
+        self, func: Any, types: Any, args: Any = (), kwargs: Any = None
+    ) -> Any:
+        name, recorder = getattr(func, "__name__", ""), self._recorder
+        if name in _ESCAPES and recorder.is_traced(args):
+            recorder.refuse_escape(name.strip("_"))
+        if name in _CONSTRUCTORS:
+            values = [*args, *(kwargs or {}).values()]
+            if recorder.is_traced([v for v in values if isinstance(v, list | tuple)]):
+                recorder.refuse_escape(f"{name} of a list")
+        return func(*args, **(kwargs or {}))

@@ -1,0 +1,144 @@
+"""Each rule against ball arithmetic, shared by the tests, the mutants and the soak."""
+
+import itertools
+import math
+
+import numpy as np
+import torch
+from flint import arb
+
+from botorch_palm._formula import arithmetic, branches, curves, gaussian
+from botorch_palm._formula import node as nodes
+from botorch_palm._formula.formula import Formula
+from botorch_palm._formula.node import apply, column
+from test import oracle
+
+NAN = arb("nan")
+
+
+def power(p):
+    def exact(t):
+        return t ** int(p) if p % 1 == 0 else arb(0) if t == 0 and p > 0 else t ** arb(p)
+
+    return lambda x: apply(curves.Power(p), x), exact
+
+
+def curve(name, *fields, module=curves):
+    return lambda *args: apply(getattr(module, name)(*fields), *args)
+
+
+def choice(condition, a, b):
+    return a if condition else b
+
+
+def general_power(a, b):
+    if a > 0:
+        return a**b
+    return a ** int(float(b)) if float(b) % 1 == 0 and (a != 0 or b >= 0) else NAN
+
+
+# How to build each expression, and its value in balls. Rules are looked up when it is
+# built, so that a mutant can stand in.
+CASES = {
+    "sum": (
+        lambda a, b, c: nodes.weighted_sum([a, b, c], [0.1, -3, 1]),
+        lambda a, b, c: 0.1 * a - 3 * b + c,
+    ),
+    "plain sum": (lambda a, b, c: nodes.total([a, b, c]), lambda a, b, c: a + b + c),
+    "difference": (lambda a: 1 - a, lambda a: 1 - a),
+    "product": (curve("Product", module=arithmetic), lambda a, b: a * b),
+    **{f"power {p}": power(p) for p in (2.0, 3.0, 4.0, -1.0, -2.0, 0.5, -0.5, 1.7)},
+    "exp": (curve("Exp"), arb.exp),
+    "log": (curve("Log"), arb.log),
+    "sin": (curve("Wave", False), arb.sin),
+    "cos": (curve("Wave", True), arb.cos),
+    "tanh": (curve("Tanh"), arb.tanh),
+    "sigmoid": (curve("Sigmoid"), lambda t: 1 / (1 + (-t).exp())),
+    "abs": (curve("Abs", module=branches), abs),
+    "maximum": (curve("Maximum", module=branches), lambda a, b, c: a.max(b).max(c)),
+    "greater": (curve("Greater", False, module=branches), lambda a, b: arb(a > b)),
+    "at least": (curve("Greater", True, module=branches), lambda a, b: arb(a >= b)),
+    "where": (
+        lambda a, b: curve("Where", module=branches)(
+            curve("Greater", False, module=branches)(curve("Log")(a), -50), a**0.5, b
+        ),
+        lambda a, b: a.sqrt() if a.log() > -50 else b,
+    ),
+    "any power": (lambda a, b: a**b, general_power),
+    "quotient": (lambda a, b: a / (1 - b), lambda a, b: a / (1 - b)),
+    "shared": (
+        lambda a, b: (a * b).exp() - 2 * (a * b) + a,
+        lambda a, b: (a * b).exp() - 2 * a * b + a,
+    ),
+    "log cdf": (curve("LogCdf", module=gaussian), oracle.log_cdf),
+    "log improvement": (
+        lambda m, s: curve("LogImprovement", module=gaussian)(m, nodes.maximum([s, 1e-6])),
+        lambda m, s: oracle.log_improvement(m, s.max(arb(1e-6))),
+    ),
+    "log probability": (
+        lambda m, s: curve("LogProbability", module=gaussian)(m, nodes.maximum([s, 1e-6])),
+        lambda m, s: oracle.log_cdf(m / s.max(arb(1e-6))),
+    ),
+}
+ARITY = {"product": 2, "maximum": 3, "greater": 2, "at least": 2, "sum": 3, "plain sum": 3}
+ARITY |= dict.fromkeys(["where", "any power", "quotient", "shared"], 2)
+ARITY |= dict.fromkeys(["log improvement", "log probability"], 2)
+
+
+def compiled(name, sign=1):
+    inputs = [column(index) for index in range(ARITY.get(name, 1))]
+    return Formula(sign * CASES[name][0](*inputs), inputs, torch.device("cpu"))
+
+
+def random_ranges(rng, arity, count):
+    """Ranges of all sizes, of which many end at or hold a pole, a kink or a crest."""
+    shape = arity, count
+    special = rng.choice([0.0, 0.0, 1.0, -1.0, 2.0, math.pi / 2, math.pi], shape)
+    start = np.where(
+        rng.uniform(size=shape) < 0.4,
+        special,
+        rng.normal(size=shape) * 10 ** rng.uniform(-2, 1.5, shape),
+    )
+    below, above = 10 ** rng.uniform(-9, 1.5, (2, *shape)) * (
+        rng.uniform(size=(2, *shape)) > 0.25
+    )
+    wide = rng.uniform(size=shape) < 0.5
+    below, above = (
+        np.where(wide & (x > 0), rng.uniform(0, 2, shape), x) for x in (below, above)
+    )
+    return torch.tensor(start - below), torch.tensor(start + above)
+
+
+def check_rule(name, seed, count=40):
+    """No corner or inner point is outside the range, or below a plane. Count the planes."""
+    rng, exact, checked = np.random.default_rng(seed), CASES[name][1], 0
+    low, high = random_ranges(rng, ARITY.get(name, 1), count)
+    for sign in (1, -1):
+        formula = compiled(name, sign)
+        table = formula.enclose(low, high)
+        floor = formula.floor(table).tolist()
+        level = float(rng.choice([math.inf, rng.normal()]))
+        slopes, constants = formula.planes(table, level)
+        for box in range(count):
+            ends = list(zip(low[:, box].tolist(), high[:, box].tolist(), strict=True))
+            inner = [
+                [min(max(t, a), b) for t in (rng.uniform(a, b), a / 2 + b / 2, 0.0)]
+                for a, b in ends
+            ]
+            for point in [*itertools.product(*ends), *zip(*inner, strict=True)]:
+                truth = sign * exact(*map(arb, point))
+                if not truth.is_finite():
+                    continue
+                assert not floor[box] > truth, (name, sign, ends, point)
+                planes = zip(
+                    slopes[..., box].T.tolist(), constants[:, box].tolist(), strict=True
+                )
+                for slope, constant in planes if truth <= level else ():
+                    if math.isfinite(constant):
+                        claim = sum(
+                            (arb(a) * t for a, t in zip(slope, point, strict=True)),
+                            arb(constant),
+                        )
+                        assert not claim > truth, (name, sign, ends, point, level)
+                        checked += 1
+    return checked

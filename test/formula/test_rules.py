@@ -1,0 +1,98 @@
+"""No rule's range or line is ever on the wrong side, and a broken rule is noticed."""
+
+import math
+
+import pytest
+import torch
+from flint import arb
+
+from botorch_palm._formula import arithmetic, branches, curves, formula, gaussian
+from test.formula import checks
+from test.mutation import mutate
+
+SMOOTH = [name for name in checks.CASES if name not in ("greater", "at least")]
+
+
+@pytest.mark.parametrize("name", checks.CASES)
+def test_ranges_and_planes_hold(name):
+    assert sum(checks.check_rule(name, seed) for seed in range(4)) > 100
+
+
+def middles(name):
+    shape = checks.ARITY.get(name, 1), 20
+    return 0.2 + 0.5 * torch.rand(shape, dtype=torch.float64)
+
+
+@pytest.mark.parametrize("name", SMOOTH)
+def test_values_and_gradients(name):
+    x, step = middles(name), arb(1e-20)
+    values, gradients = checks.compiled(name).value_and_gradient(x)
+    for point, value, gradient in zip(x.T.tolist(), values, gradients.T, strict=True):
+        exact = checks.CASES[name][1](*map(arb, point))
+        assert float(value) == pytest.approx(float(exact), abs=1e-12)
+        for index, slope in enumerate(gradient):
+            moved = [arb(t) + step * (n == index) for n, t in enumerate(point)]
+            change = (checks.CASES[name][1](*moved) - exact) / step
+            assert float(slope) == pytest.approx(float(change), abs=1e-9)
+
+
+@pytest.mark.parametrize("name", SMOOTH)
+def test_a_plane_errs_at_second_order(name):
+    compiled, x, errors = checks.compiled(name, -1), middles(name), []
+    for half in (1e-3, 1e-4):
+        slopes, constant = compiled.planes(compiled.enclose(x - half, x + half), math.inf)
+        plane = constant[0] + (slopes[:, 0] * x).sum(0)
+        errors.append(float((compiled.value(x) - plane).median()))
+    assert errors[1] < max(errors[0] / 50, 1e-11)
+
+
+def test_a_pole_at_the_edge_keeps_its_sign():
+    low, high = torch.tensor([[[1.0], [0.9]], [[2.0], [1.0]]], dtype=torch.float64)
+    compiled = checks.compiled("quotient")
+    assert float(compiled.floor(compiled.enclose(low, high))) == pytest.approx(10)
+
+
+def test_a_box_outside_the_domain_is_ruled_out():
+    low, high = torch.tensor([[[-2.0]], [[-1.0]]], dtype=torch.float64)
+    for name in ("log", "power 0.5"):
+        compiled = checks.compiled(name)
+        assert compiled.floor(compiled.enclose(low, high)) == math.inf
+
+
+MUTANTS = [
+    (arithmetic, "difference", "least - gamma(2) * least.abs()", "least"),
+    (arithmetic, "plain sum", "len(low) > 2", "False"),
+    (arithmetic, "product", " - weight.abs() * error", ""),
+    (arithmetic, "product", "outward(corners, corners, gamma(2))", "(corners, corners)"),
+    (curves, "exp", "within_domain(x)), FUNCTION_ERROR)", "within_domain(x)), 0)"),
+    (curves, "log", "_concave(low)\n\n    def within", "_convex(low)\n\n    def within"),
+    (curves, "power 2.0", "[*ends, left, right]", "[*ends]"),
+    (
+        curves,
+        "power -2.0",
+        ".masked_fill_(pole, -torch.inf)",
+        ".masked_fill_(pole, 0) * -1",
+    ),
+    (curves, "power 3.0", "p * (p - 1)", "p / 2"),
+    (curves, "sin", "most.where(misses(crest), 1.0)", "most"),
+    (curves, "cos", "(-most, -least)", "(least, most)"),
+    (curves, "tanh", "0.77", "0.1"),
+    (curves, "sigmoid", "0.0963", "0.005"),
+    (branches, "abs", "2 * lift[0]", "lift[0]"),
+    (branches, "maximum", "lifts.sum(0) + ", ""),
+    (branches, "greater", "a >= b if self.or_equal else a > b", "a >= b"),
+    (branches, "where", " & (defined == ALWAYS)", " | (defined == MAYBE)"),
+    (branches, "where", "x.low[1:].amin(0)", "x.low[1]"),
+    (gaussian, "log improvement", "slope[0] / sigma[0]", "slope[1] / sigma[1]"),
+    (gaussian, "log improvement", "(ends - rise * sigma).amin(0)", "ends[0]"),
+    (gaussian, "log probability", "(values + error)[1].amax(0)", "(values + error)[1, 1]"),
+    (formula, "sum", " - gamma(self._operands + 8) * size", " + 1e-14 * size"),
+    (formula, "log improvement", "room / self._direct", "room / self._direct / 2"),
+]
+
+
+@pytest.mark.parametrize(("module", "name", "old", "new"), MUTANTS, ids=range(len(MUTANTS)))
+def test_a_broken_rule_is_caught(module, name, old, new, monkeypatch):
+    mutate(module, old, new, monkeypatch)
+    with pytest.raises(AssertionError):
+        sum(checks.check_rule(name, seed, 100) for seed in range(12))
