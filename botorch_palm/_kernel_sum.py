@@ -10,10 +10,10 @@ from botorch.exceptions import InputDataError, UnsupportedError
 from numpy.typing import ArrayLike
 from torch import Tensor
 
-from botorch_palm._conversion.convert import convert, scalarize
+from botorch_palm._conversion.surrogate import Surrogate, read_weights
 from botorch_palm._numbers import as_float64
 from botorch_palm._problem.factor import Factor
-from botorch_palm._problem.mean import Mean, Term
+from botorch_palm._problem.mean import Mean, Term, combine
 from botorch_palm._problem.profiles import PROFILES
 from botorch_palm._problem.warping import Warping
 
@@ -75,7 +75,15 @@ class KernelSum:
         Raises:
             UnsupportedError: Naming the part of the model that cannot be bounded.
         """
-        mean = scalarize(convert(model), posterior_transform)
+        means = [node.source for node in Surrogate(model).means]
+        weights, offset = read_weights(posterior_transform, len(means))
+        if not all(isinstance(mean, Mean) for mean in means):
+            raise UnsupportedError(
+                "After the Log outcome transform, or with a DeterministicModel, the mean "
+                "is no sum of kernels. Pass the model itself to "
+                "optimize_posterior_mean_global."
+            )
+        mean = combine(means, weights, offset)
         for switch in mean.switches:
             if switch.foreign:
                 raise UnsupportedError(switch.refusal)
@@ -129,9 +137,11 @@ class KernelSum:
         mean = self._mean
         warped = any(warping.steps for _, warping in mean.warpings)
         factors = [len(term.factors) for term in mean.terms]
-        if factors != [1] or warped or mean.ramps or mean.switches:
+        is_plain = factors == [1] and mean.terms[0].factors[0].profile.name in PROFILES
+        if not is_plain or warped or mean.ramps or mean.switches:
             raise AttributeError(
-                "This mean is more than one kernel on the raw inputs, so it has no single "
+                "This mean is more than one kernel on the raw inputs, or one with a shape "
+                "parameter, so it has no single "
                 "centers, weights, lengthscale or kernel."
             )
         return mean.terms[0]

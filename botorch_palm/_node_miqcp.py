@@ -10,7 +10,8 @@ from numpy.typing import ArrayLike
 from torch import Tensor
 from torch.nn import Module
 
-from botorch_palm._arguments.space import Constraint, read_space
+from botorch_palm._arguments.linear import Constraint
+from botorch_palm._arguments.subject import Subject
 from botorch_palm._arguments.target import read_target
 from botorch_palm._driver.formulation import Formulation
 from botorch_palm._kernel_sum import KernelSum
@@ -47,15 +48,15 @@ def build_node_miqcp(
 
     settings = method or PalmMean()
     with torch.no_grad():
-        space = read_space(
+        subject = Subject(
+            model,
             bounds,
-            fixed_features,
+            fixed_features=fixed_features,
             inequality_constraints=inequality_constraints,
             equality_constraints=equality_constraints,
         )
-        target = read_target(model, space.box, maximize)
-        formulation = Formulation(target.mean, (), space, target.maximize)
-        problem, scale = formulation.problem, formulation.scale / abs(formulation.unit)
-        builder = NodeBuilder(problem, settings, settings.env or start_environment(), scale)
-        node = builder.relax(problem.domain.roots)
-        return builder.build(node, formulation.unit, formulation.offset)
+        formulation = Formulation(read_target(subject, maximize))
+        problem, units = formulation.problem, formulation.units
+        env = settings.env or start_environment()
+        builder = NodeBuilder(problem, settings, env, formulation.scale, units)
+        return builder.build(builder.relax(problem.domain.roots), units.unit, units.offset)

@@ -10,6 +10,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from botorch_palm._decimals import as_typed
+
 
 def as_float64(values: Any, name: str) -> Tensor:
     """Copy a tensor, an array, a number or nested lists of them."""
@@ -23,6 +25,20 @@ def as_float64(values: Any, name: str) -> Tensor:
         return torch.from_numpy(np.array(values, dtype=np.float64, order="C"))
     except (TypeError, ValueError, RuntimeError) as error:
         raise ValueError(f"{name} must be numbers in a regular shape: {error}") from None
+
+
+def is_float32(values: Any) -> bool:
+    """Say whether a tensor, an array, or all the entries of nested lists are in float32."""
+    if isinstance(values, list | tuple):
+        return bool(values) and all(map(is_float32, values))
+    dtype = getattr(values, "dtype", None)
+    return dtype is torch.float32 or (isinstance(dtype, np.dtype) and dtype == np.float32)
+
+
+def as_decimals(values: Any, name: str) -> Tensor:
+    """Copy like `as_float64`, but read a float32 as the decimal that was typed."""
+    copy = as_float64(values, name)
+    return as_typed(copy) if is_float32(values) else copy
 
 
 def as_number(value: Any, name: str) -> float:

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import inspect
-import math
 import time
 import warnings
 from collections.abc import Callable, Iterable, Mapping, Sequence
@@ -13,20 +12,25 @@ from typing import Any, Literal
 import torch
 from botorch.acquisition import PosteriorMean
 from botorch.acquisition.objective import PosteriorTransform
-from botorch.exceptions import OptimizationWarning, UnsupportedError
+from botorch.exceptions import OptimizationWarning
 from numpy.typing import ArrayLike
 from torch import Tensor
 from torch.nn import Module
 
 from botorch_palm._arguments.drop_in import check_drop_in
-from botorch_palm._arguments.space import Constraint, read_space
-from botorch_palm._arguments.target import read_target
+from botorch_palm._arguments.linear import Constraint
+from botorch_palm._arguments.options import read_options
+from botorch_palm._arguments.space import read_space
+from botorch_palm._arguments.subject import Subject
+from botorch_palm._arguments.target import Target, read_target
 from botorch_palm._driver.formulation import Formulation
-from botorch_palm._driver.solve import Options, solve
+from botorch_palm._driver.solve import solve
 from botorch_palm._kernel_sum import KernelSum
-from botorch_palm._numbers import as_count, as_non_negative
 from botorch_palm._palm.settings import PalmMean
 from botorch_palm._result import ADVICE, Result, State, Status
+
+NonlinearConstraint = tuple[Callable[[Tensor], Tensor], bool]
+CardinalityConstraint = tuple[Iterable[int], int] | tuple[Iterable[int], int, int, Any]
 
 
 def optimize_posterior_mean_global(
@@ -38,7 +42,7 @@ def optimize_posterior_mean_global(
     options: Mapping[str, Any] | None = None,
     inequality_constraints: Sequence[Constraint] | None = None,
     equality_constraints: Sequence[Constraint] | None = None,
-    nonlinear_inequality_constraints: None = None,
+    nonlinear_inequality_constraints: Sequence[NonlinearConstraint] | None = None,
     fixed_features: Mapping[int, float | Tensor] | None = None,
     *acqf_args: Any,
     maximize: bool = True,
@@ -50,7 +54,11 @@ def optimize_posterior_mean_global(
     fixed_features_list: Sequence[Mapping[int, float]] | None = None,
     discrete_dims: Mapping[int, Iterable[float]] | None = None,
     cat_dims: Mapping[int, Iterable[float]] | None = None,
+    cardinality_constraints: Sequence[CardinalityConstraint] | None = None,
+    choices: Tensor | ArrayLike | None = None,
+    X_avoid: Tensor | ArrayLike | None = None,
     posterior_transform: PosteriorTransform | None = None,
+    objective: Callable[..., Tensor] | None = None,
     outcome_constraints: tuple[Tensor, Tensor] | None = None,
     progress: bool | None = None,
     callback: Callable[[State], Any] | None = None,
@@ -76,7 +84,8 @@ def optimize_posterior_mean_global(
         inequality_constraints: `(indices, coefficients, rhs)`, each meaning
             `sum(x[indices] * coefficients) >= rhs`.
         equality_constraints: The same, with `==`.
-        nonlinear_inequality_constraints: Must be `None`.
+        nonlinear_inequality_constraints: `(function, True)`, each meaning
+            `function(x) >= 0` for a `d` tensor. It must be written in torch.
         fixed_features: `{column: value}`.
         acqf_args: The rest of `optimize_acqf`'s arguments, like `acqf_kwargs`.
         maximize: The direction. `value` is the posterior mean itself either way.
@@ -90,6 +99,13 @@ def optimize_posterior_mean_global(
         fixed_features_list: Alternatives for `fixed_features`, of which the best is found.
         discrete_dims: `{column: allowed values}`.
         cat_dims: `{column: allowed values}`, for categories.
+        cardinality_constraints: `(indices, at_most)`: so many of these columns may differ
+            from zero. `(indices, at_most, at_least, threshold)` also wants `at_least` of
+            them to reach `threshold` in size.
+        choices: `n x d` points, of which the best is found. `bounds` may then be left out.
+        X_avoid: Points to leave out of `choices`, or of a space with no continuous column.
+        objective: `objective(Y, X=X)`, from `... x m` means and `... x d` points to `...`
+            values, written in torch. `value`, `bound` and `atol` are then in its units.
         posterior_transform: A `ScalarizedPosteriorTransform`, for several outputs.
         outcome_constraints: `(A, b)`, `k x m` and `k x 1`, meaning `A @ mean(x) <= b`.
         progress: Whether to show a progress line. By default one appears in a terminal
@@ -108,80 +124,33 @@ def optimize_posterior_mean_global(
         InfeasibilityError: No point satisfies the constraints.
         CandidateGenerationError: A limit came before any feasible point.
     """
-    started = time.monotonic()
-    if model is None:
-        model = acqf_kwargs.pop("acq_function", None)
-    acqf_kwargs |= {
-        "q": q,
-        "nonlinear_inequality_constraints": nonlinear_inequality_constraints,
-    }
-    check_drop_in(acqf_args, acqf_kwargs, _KEYWORDS)
-    if callback is not None and not callable(callback):
-        raise TypeError(f"callback must be a function or None, not {callback!r}.")
-    if executor is not None and not hasattr(executor, "submit"):
-        raise TypeError(
-            f"executor must be a concurrent.futures.Executor, not {executor!r}."
-        )
-    settings = Options(
-        started=started,
-        atol=None if atol is None else as_non_negative(atol, "atol"),
-        rtol=as_non_negative(rtol, "rtol"),
-        timeout_sec=math.inf
-        if timeout_sec is None
-        else as_non_negative(timeout_sec, "timeout_sec"),
-        max_nodes=math.inf if max_nodes is None else as_count(max_nodes, "max_nodes", 0),
-        palm=_read_method(
-            method,
-            fixed_features_list=fixed_features_list,
-            discrete_dims=discrete_dims,
-            cat_dims=cat_dims,
-            outcome_constraints=outcome_constraints,
-            executor=executor,
-        ),
-        num_restarts=1
-        if num_restarts is None
-        else as_count(num_restarts, "num_restarts", 0),
-        raw_samples=64 if raw_samples is None else as_count(raw_samples, "raw_samples", 1),
-        progress=progress,
-        callback=callback,
-        executor=executor,
+    given = dict(locals())
+    return _run(
+        given,
+        acqf_kwargs.pop("acq_function", None) if model is None else model,
+        lambda subject: read_target(subject, maximize, **_among(given, read_target)),
     )
+
+
+def _run(given: dict[str, Any], first: Any, read: Callable[[Subject], Target]) -> Result:
+    """Read an entry point's arguments, search, and warn of any gap that is left."""
+    options = read_options(time.monotonic(), given)
+    check_drop_in(given["acqf_args"], given["acqf_kwargs"] | {"q": given["q"]}, given)
     with torch.no_grad():
-        space = read_space(
-            bounds,
-            fixed_features,
-            fixed_features_list,
-            discrete_dims,
-            cat_dims,
-            inequality_constraints,
-            equality_constraints,
+        formulation = Formulation(
+            read(Subject(first, given["bounds"], **_among(given, read_space)))
         )
-        target = read_target(
-            model, space.box, maximize, posterior_transform, outcome_constraints
-        )
-        formulation = Formulation(target.mean, target.constraints, space, target.maximize)
-    result = solve(formulation, settings)
+    result = solve(formulation, options)
     if result.status not in (Status.OPTIMAL, Status.STOPPED):
         warnings.warn(
             f"The search ended ({result.status}) with a gap of {float(result.gap):.3g}: a "
             f"point may be better than the candidate by that much. {ADVICE[result.status]}",
             OptimizationWarning,
-            stacklevel=2,
+            stacklevel=3,
         )
     return result
 
 
-_KEYWORDS = tuple(inspect.signature(optimize_posterior_mean_global).parameters)
-
-
-def _read_method(method: Any, **beyond_palm: Any) -> PalmMean | None:
-    if method == "auto":
-        return None
-    if method != "palm" and not isinstance(method, PalmMean):
-        raise ValueError(f'method must be "auto", "palm" or a PalmMean, not {method!r}.')
-    for name, value in beyond_palm.items():
-        if value:
-            raise UnsupportedError(
-                f'method="palm" does not take {name}. Use method="auto".'
-            )
-    return method if isinstance(method, PalmMean) else PalmMean()
+def _among(given: dict[str, Any], reader: Callable[..., Any]) -> dict[str, Any]:
+    """Return the arguments that a reader takes by keyword only."""
+    return {name: given[name] for name in inspect.getfullargspec(reader).kwonlyargs}

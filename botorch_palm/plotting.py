@@ -11,13 +11,16 @@ import torch
 from numpy.typing import ArrayLike, NDArray
 from torch import Tensor
 
-from botorch_palm._arguments.space import read_space
+from botorch_palm._arguments.options import read_options
+from botorch_palm._arguments.subject import Subject
 from botorch_palm._arguments.target import read_target
+from botorch_palm._conversion.lock import using_gpytorch
 from botorch_palm._conversion.snapshot import snapshot
 from botorch_palm._driver.formulation import Formulation
-from botorch_palm._driver.solve import Options, solve
-from botorch_palm._numbers import as_count, as_non_negative
+from botorch_palm._driver.solve import solve
 from botorch_palm._problem.boxes import Boxes
+from botorch_palm._problem.expression import Expression
+from botorch_palm._problem.mean import Mean
 from botorch_palm._result import Result
 from botorch_palm._search.tree import Tree
 
@@ -83,11 +86,14 @@ def plot_slices(
         labels: The names of all `d` inputs.
         posterior_transform: As in the search.
     """
-    box = read_space(bounds).box
-    mean = read_target(model, box, True, posterior_transform).mean
+    subject = _subject(model, bounds)
+    box = subject.space.box
+    node = read_target(subject, posterior_transform=posterior_transform).objective
+    mean = Expression(node, subject.device)
     if columns is None:
-        held = {column for switch in mean.switches for column in switch.columns}
-        columns = [c for c in range(mean.dim) if c not in held and box[0, c] < box[1, c]]
+        means = [source for source in mean.sources if isinstance(source, Mean)]
+        held = {c for one in means for switch in one.switches for c in switch.columns}
+        columns = [c for c in subject.columns if c not in held and box[0, c] < box[1, c]]
     axes = _grid_of_axes(len(columns)) if axes is None else list(np.ravel(np.asarray(axes)))
     if len(axes) != len(columns):
         raise ValueError(f"Give {len(columns)} axes, one for each slice, not {len(axes)}.")
@@ -96,7 +102,7 @@ def plot_slices(
         x[:, column] = _line(box, column, len(x))
         along, y = x[:, column].cpu(), mean(x).cpu()
         ax.plot(along, y, color=_VALUE, label="mean")
-        spread = _two_sigma(model, x.to(mean.dtype), posterior_transform)
+        spread = _two_sigma(model, x.to(subject.dtype), posterior_transform)
         if spread is not None:
             ax.fill_between(along, y - spread, y + spread, alpha=0.2, lw=0, label="±2 sd")
         ax.axhline(float(result.bound), color=_BOUND, lw=1, ls="--", label="bound")
@@ -123,10 +129,9 @@ def plot_search(
     The arguments are those of `optimize_posterior_mean_global`. Boxes that are still open
     at `max_nodes` are red, and what no box covers was trimmed away. Returns the axes.
     """
-    space = read_space(bounds, fixed_features)
+    subject = _subject(model, bounds, fixed_features=fixed_features)
+    space, formulation = subject.space, Formulation(read_target(subject, maximize))
     free = (space.box[0] < space.box[1]).nonzero()[:, 0].tolist()
-    target = read_target(model, space.box, maximize)
-    formulation = Formulation(target.mean, (), space, target.maximize)
     if len(free) not in (1, 2) or formulation.coordinates.moving != free:
         raise ValueError(
             "plot_search draws one or two inputs on which the mean depends. Fix the "
@@ -138,7 +143,7 @@ def plot_search(
     lines = [_line(space.box, column, count) for column in free]
     x = result.candidate.double().repeat(count ** len(free), 1)
     x[:, free] = torch.cartesian_prod(*lines).view(len(x), -1).to(x)
-    y, best = target.mean(x).cpu(), result.candidate[0, free].tolist()
+    y, best = formulation.expression(x).cpu(), result.candidate[0, free].tolist()
     ax = ax or plt.subplots(figsize=(5, 4), layout="constrained")[1]
     if len(free) == 1:
         for edge in np.unique(closed):
@@ -160,6 +165,15 @@ def plot_search(
     return ax
 
 
+def _subject(model: Any, bounds: Any, **region: Any) -> Subject:
+    subject = Subject(model, bounds, **region)
+    if len(subject.columns) < subject.space.dim:
+        raise ValueError(
+            "To plot, pass the model and all its columns, not a wrapper that fixes some."
+        )
+    return subject
+
+
 def _search(
     formulation: Formulation, atol: float | None, max_nodes: int
 ) -> tuple[Result, NDArray[np.float64], NDArray[np.float64]]:
@@ -175,13 +189,8 @@ def _search(
         corners = map(formulation.coordinates.unwarp, (boxes.lower, boxes.upper))
         return torch.cat(list(corners), -1).cpu().numpy()
 
-    options = Options(
-        started=time.monotonic(),
-        atol=None if atol is None else as_non_negative(atol, "atol"),
-        max_nodes=as_count(max_nodes, "max_nodes", 0),
-        watch=watch,
-    )
-    result = solve(formulation, options)
+    options = {"atol": atol, "max_nodes": max_nodes, "progress": False}
+    result = solve(formulation, read_options(time.monotonic(), options), watch)
     frontier = trees[0].frontier
     is_open = frontier.bounds < trees[0].level
     closed.append(frontier.boxes[~is_open])
@@ -211,7 +220,7 @@ def _two_sigma(model: Any, x: Tensor, posterior_transform: Any) -> Tensor | None
     model = model if hasattr(model, "posterior") else getattr(model, "model", None)
     if model is None:
         return None
-    with torch.no_grad():
+    with using_gpytorch():
         posterior = snapshot(model).posterior(x, posterior_transform=posterior_transform)
         variance = getattr(posterior, "mixture_variance", posterior.variance)
     return 2 * variance.reshape(-1).clamp(min=0).sqrt().cpu()

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import difflib
+import inspect
 from collections.abc import Iterable
 from typing import Any
 
@@ -20,24 +21,23 @@ _POSITIONAL = (
 # These only steer multistart's guess, so a proved optimum cannot depend on them.
 _HARMLESS = {
     "batch_initial_conditions",
+    "fixed_X_fantasies",
     "gen_candidates",
+    "generator",
     "ic_generator",
+    "max_batch_size",
     "retry_on_optimization_warning",
     "return_acq_values",
     "sequential",
+    "unique",
 }
 # These would change the answer: the value that does not, and what to do instead.
 _REFUSED: dict[str, tuple[object, str]] = {
-    "q": (1, "The posterior mean has one optimum, so use q=1."),
-    "nonlinear_inequality_constraints": (
-        None,
-        "A Python function cannot be bounded. Model it with a GP and pass "
-        "outcome_constraints.",
-    ),
+    "q": (1, "One point is proved at a time, so use q=1."),
     "post_processing_func": (None, "To round inputs, pass discrete_dims."),
     "return_best_only": (True, "Only the best point is proved."),
     "return_full_tree": (False, "There is no one-shot tree here."),
-    "acq_function_sequence": (None, "Optimise one posterior mean at a time."),
+    "acq_function_sequence": (None, "Optimise one function at a time."),
 }
 
 
@@ -47,12 +47,17 @@ def check_drop_in(
     """Raise for an argument that is unknown, or that would change the answer."""
     if len(positional) > len(_POSITIONAL):
         raise TypeError("Too many positional arguments. Pass them by keyword.")
+    # An initialiser of the user's own may take keywords of its own.
+    initialiser = keywords.get("ic_generator")
+    its_own = inspect.signature(initialiser).parameters if callable(initialiser) else {}
     for name, value in [*zip(_POSITIONAL, positional, strict=False), *keywords.items()]:
         if name in _REFUSED:
             neutral, advice = _REFUSED[name]
             if (value or None) != (neutral or None):
                 raise UnsupportedError(f"{name}={value!r} is not supported. {advice}")
-        elif name not in _HARMLESS:
+        elif name not in _HARMLESS and name not in its_own:
             close = difflib.get_close_matches(name, list(known), n=1)
-            hint = f"Did you mean {close[0]!r}?" if close else "Remove it."
-            raise TypeError(f"Unknown keyword {name!r}. {hint}")
+            takes_any = any(p.kind is p.VAR_KEYWORD for p in its_own.values())
+            if close or not takes_any:
+                hint = f"Did you mean {close[0]!r}?" if close else "Remove it."
+                raise TypeError(f"Unknown keyword {name!r}. {hint}")

@@ -1,63 +1,85 @@
-"""What to optimise: the first argument, and the keywords that act on outputs."""
+"""What to optimise, and under which constraints: the arguments that become formulas."""
 
 from __future__ import annotations
 
+import inspect
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 from botorch.acquisition import AcquisitionFunction, PosteriorMean
 from botorch.exceptions import UnsupportedError
-from torch import Tensor
 
-from botorch_palm._conversion.convert import convert, scalarize
-from botorch_palm._kernel_sum import KernelSum
-from botorch_palm._numbers import as_float64
-from botorch_palm._problem.mean import Mean, combine
+from botorch_palm._arguments.subject import Subject
+from botorch_palm._conversion.surrogate import read_weights
+from botorch_palm._formula.node import Node, column, weighted_sum
+from botorch_palm._numbers import as_decimals
 
 
 @dataclass(frozen=True)
 class Target:
-    """A mean, its direction, and the means that must be at most zero."""
+    """An objective with its direction, and what must be at most zero.
 
-    mean: Mean
+    Attributes:
+        scale: The objective's typical variation, if it is not to be measured.
+        tolerances: The default `atol` and `rtol`, if not those that follow the scale.
+    """
+
+    subject: Subject
+    objective: Node
     maximize: bool
-    constraints: tuple[Mean, ...]
+    constraints: tuple[Node, ...]
+    scale: float | None = None
+    tolerances: tuple[float, float] | None = None
 
 
 def read_target(
-    model: Any,
-    box: Tensor,
-    maximize: bool,
+    subject: Subject,
+    maximize: bool = True,
+    *,
     posterior_transform: Any = None,
+    objective: Any = None,
     outcome_constraints: Any = None,
+    nonlinear_inequality_constraints: Any = None,
 ) -> Target:
-    """Convert a model, a `PosteriorMean` or a `KernelSum`."""
+    """Read the arguments of `optimize_posterior_mean_global` that say what is wanted."""
     if not isinstance(maximize, bool | np.bool_):
         raise TypeError(f"maximize must be True or False, not {maximize!r}.")
-    negate = False
-    if isinstance(model, AcquisitionFunction):
-        _check_acquisition(model, maximize, posterior_transform)
-        if posterior_transform is None:
-            posterior_transform = model.posterior_transform
-        negate, maximize, model = not model.maximize, True, model.model
-    means = [model._mean] if isinstance(model, KernelSum) else convert(model, box)
-    for mean in means:
-        if mean.dim != box.shape[1]:
-            raise ValueError(
-                f"bounds has {box.shape[1]} columns, but the KernelSum takes {mean.dim}. "
-                f"Give a 2 x {mean.dim} box."
-            )
-    mean = scalarize(means, posterior_transform)
-    constraints = _read_outcome_constraints(outcome_constraints, means)
-    return Target(mean.rescaled(-1) if negate else mean, bool(maximize), constraints)
+    sign, acquisition = 1, subject.acquisition
+    if acquisition is not None:
+        _check_acquisition(acquisition, maximize, posterior_transform, objective)
+        posterior_transform = acquisition.posterior_transform or posterior_transform
+        sign, maximize = 1 if acquisition.maximize else -1, True
+    outputs = subject.means
+    if objective is None or posterior_transform is not None:
+        weights, offset = read_weights(posterior_transform, len(outputs))
+        outputs = [weighted_sum([*outputs, offset], [sign * w for w in (*weights, 1)])]
+    node = outputs[0] if objective is None else _read_objective(objective, outputs, subject)
+    constraints = read_constraints(
+        subject, outcome_constraints, nonlinear_inequality_constraints
+    )
+    return Target(subject, node, bool(maximize), constraints)
 
 
-def _check_acquisition(acquisition: Any, maximize: bool, posterior_transform: Any) -> None:
+def read_constraints(
+    subject: Subject, on_outcomes: Any, nonlinear: Any
+) -> tuple[Node, ...]:
+    return *_read_outcome_constraints(on_outcomes, subject), *_read_nonlinear(
+        nonlinear, subject
+    )
+
+
+def _check_acquisition(
+    acquisition: AcquisitionFunction,
+    maximize: bool,
+    posterior_transform: Any,
+    objective: Any,
+) -> None:
     if type(acquisition) is not PosteriorMean:
         raise UnsupportedError(
-            f"{type(acquisition).__name__} is not supported: only the posterior mean can "
-            "be bounded. Pass the model or a PosteriorMean, or use optimize_acqf."
+            f"{type(acquisition).__name__} is not a posterior mean. Pass the model or a "
+            "PosteriorMean, or use optimize_acqf_global."
         )
     if acquisition.maximize and not maximize:
         raise ValueError(
@@ -67,21 +89,75 @@ def _check_acquisition(acquisition: Any, maximize: bool, posterior_transform: An
     own = acquisition.posterior_transform
     if own is not None and posterior_transform not in (None, own):
         raise ValueError("This PosteriorMean has its own posterior_transform. Keep one.")
+    if objective is not None and not acquisition.maximize:
+        raise ValueError(
+            "With objective, the sign of PosteriorMean(maximize=False) is ambiguous. Pass "
+            "the model itself, and maximize=False."
+        )
 
 
-def _read_outcome_constraints(argument: Any, means: list[Mean]) -> tuple[Mean, ...]:
+def _read_objective(objective: Any, outputs: list[Node], subject: Subject) -> Node:
+    if not callable(objective):
+        raise TypeError(
+            f"objective must be a function objective(Y, X=X), not {objective!r}."
+        )
+    takes_points = _takes_keyword(objective, "X")
+    nodes = subject.traced(
+        lambda Y, X: objective(Y, X=X) if takes_points else objective(Y),
+        [(outputs, (1, -1)), (_columns(subject), (1, -1))],
+        "objective",
+    )
+    if len(nodes) != 1:
+        raise UnsupportedError(
+            f"objective gives {len(nodes)} values for one point, so there is no single "
+            "best point. Combine them into one, or move all but one into "
+            "outcome_constraints."
+        )
+    return nodes[0]
+
+
+def _takes_keyword(function: Callable[..., Any], name: str) -> bool:
+    try:
+        inspect.signature(function).bind(None, **{name: None})
+    except TypeError:
+        return False
+    except ValueError:  # A built-in function has no signature.
+        return False
+    return True
+
+
+def _columns(subject: Subject) -> list[Node]:
+    return [column(index) for index in subject.columns]
+
+
+def _read_nonlinear(argument: Any, subject: Subject) -> list[Node]:
+    name, nodes = "nonlinear_inequality_constraints", []
+    usage = f"{name} must be a list of (function, True), feasible where function(x) >= 0."
+    if not isinstance(argument, Sequence | None):
+        raise TypeError(usage)
+    for index, entry in enumerate(argument or ()):
+        if not isinstance(entry, Sequence) or len(entry) != 2 or not callable(entry[0]):
+            raise TypeError(usage)
+        # With `False`, BoTorch passes all `q` points at once.
+        shape = (-1,) if entry[1] else (1, -1)
+        nodes += subject.traced(entry[0], [(_columns(subject), shape)], f"{name}[{index}]")
+    return [-node for node in nodes]
+
+
+def _read_outcome_constraints(argument: Any, subject: Subject) -> list[Node]:
     if argument is None:
-        return ()
+        return []
+    means = subject.means
     usage = (
         "outcome_constraints must be (A, b), meaning A @ mean(x) <= b, with finite A of "
         f"shape k x {len(means)} and b of shape k x 1."
     )
     if not isinstance(argument, tuple | list) or len(argument) != 2:
         raise ValueError(usage)
-    matrix, limits = (as_float64(value, "outcome_constraints") for value in argument)
+    matrix, limits = (as_decimals(value, "outcome_constraints") for value in argument)
     if matrix.shape != (limits.numel(), len(means)) or not (
         matrix.isfinite().all() and limits.isfinite().all()
     ):
         raise ValueError(usage)
     rows = zip(matrix.tolist(), limits.reshape(-1).tolist(), strict=True)
-    return tuple(combine(means, row, -limit) for row, limit in rows)
+    return [weighted_sum([*means, limit], [*row, -1]) for row, limit in rows]

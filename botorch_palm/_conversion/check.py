@@ -1,102 +1,114 @@
-"""Every conversion ends by comparing itself with the model's own posterior."""
+"""Whether what was converted agrees with the user's own function, but for its rounding."""
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any
 
 import torch
-from botorch.exceptions import InputDataError, UnsupportedError
 from torch import Tensor
 
-from botorch_palm._conversion.features import Monotone
-from botorch_palm._conversion.members import pick
-from botorch_palm._conversion.view import View
+from botorch_palm._formula.rule import ALWAYS
+from botorch_palm._problem.expression import Expression
 from botorch_palm._problem.mean import Mean
+from botorch_palm._problem.warping import Affine, Warping
 
-_PROBES = 8
+# In float64 there is room to spare for a model's own solves.
+_LEAST_EPS = 1e-13
 
 
-def probe_points(
-    view: View, mean: Mean, inputs: Tensor | None, box: Tensor | None
-) -> Tensor:
-    """Return some points near the centres, and some across the box.
+@dataclass(frozen=True)
+class Mismatch:
+    point: list[float]
+    expected: float
+    converted: float
 
-    Args:
-        view: The model's view of the columns.
-        mean: Its mean, of which only the structure is used.
-        inputs: `N x d` training inputs, which supply valid tasks and categories.
-        box: The user's `2 x d` bounds, if known.
+    def __str__(self) -> str:
+        return (
+            f"At {self.point} it gives {self.expected:.9g}, where the proof would take "
+            f"{self.converted:.9g}."
+        )
+
+
+def mismatch(
+    expression: Expression, points: Tensor, expected: Tensor, dtype: torch.dtype
+) -> Mismatch | None:
+    """Find a point at which rounding in `dtype` cannot explain the expected value."""
+    eps = max(torch.finfo(dtype).eps, _LEAST_EPS)
+    low, high = points.new_empty(2, len(expression.sources), len(points))
+    for row, source in enumerate(expression.sources):
+        low[row], high[row] = _leaf_range(source, points, eps)
+    formula = expression.formula
+    low, high, defined = formula.range(formula.enclose(low, high, 8 * eps))
+    tiny = torch.finfo(dtype).tiny
+    expected = expected.double()
+    is_inside = (low - tiny <= expected) & (expected <= high + tiny)
+    for row in (~is_inside).nonzero()[:, 0].tolist():
+        converted, value = expression(points[row, None]), expected[row]
+        is_undefined = defined[row] != ALWAYS or not converted.to(dtype).isfinite()
+        if value.isfinite() or not is_undefined:
+            return Mismatch(points[row].tolist(), float(value), float(converted))
+    return None
+
+
+def _leaf_range(source: Any, points: Tensor, eps: float) -> tuple[Tensor, Tensor]:
+    if isinstance(source, int):
+        return points[:, source], points[:, source]
+    value = source(points)
+    allowed = eps * _rounding_scale(source, points) + _warping_error(
+        source, points, value, eps
+    )
+    return value - allowed, value + allowed
+
+
+def _rounding_scale(mean: Mean, points: Tensor) -> Tensor:
+    """Estimate the model's own rounding error at each point, in epsilons.
+
+    The summands' sizes bound that of their sum. A centre's coordinates, in lengthscales,
+    are rounded too, and move its term by at most `κ (r + 3)` times as much. Those errors
+    are independent, so they add in quadrature.
     """
-    centers = view.own_centers
-    index = torch.arange(2 * _PROBES, device=centers.device)
-    rows = (index % _PROBES) * (len(centers) - 1) // (_PROBES - 1)
-    if inputs is not None and view.tasks is not None and view.tasks.implied is not None:
-        inputs = inputs[..., [c for c in range(view.dim + 1) if c != view.tasks.column]]
-    if inputs is not None and inputs.shape[-1] == view.dim:
-        points = pick(inputs, 0, 2)[rows % inputs.shape[-2]]
-    else:
-        corner = centers.new_zeros(view.dim) if box is None else box[0].to(centers)
-        points = corner.nan_to_num(0, 0, 0).repeat(len(rows), 1)
-
-    held = {column for switch in mean.switches for column in switch.columns}
-    steps = torch.arange(1, centers.shape[1] + 1, device=centers.device).to(centers)
-    share = ((index[:, None] + 1) * (steps * 2.3 + 1).sqrt()).frac()
-    least, most = centers.aminmax(dim=0)
-    span = torch.where(most > least, most - least, 1.0)
-    near = torch.lerp(centers[rows], least + share * span, 0.02)
-    wide = least + (3 * share - 1) * span
-    inside = torch.cat([near[:_PROBES], wide[_PROBES:]])
-    for position, feature in enumerate(view.features):
-        if isinstance(feature, Monotone) and feature.column not in held:
-            unscaled = feature.affine.inverse(inside[:, position])
-            points[:, feature.column] = feature.warping.inverse(unscaled)
-    if box is not None:
-        # GPyTorch centres its distances on the queries, so remote ones spoil the rest.
-        lower, upper = box.to(points)
-        free = [column for column in range(view.dim) if column not in held]
-        least, most = points.aminmax(dim=0)
-        across = torch.lerp(
-            lower.clamp(2 * least - most, 2 * most - least),
-            upper.clamp(2 * least - most, 2 * most - least),
-            share[-_PROBES // 2 :, [c % share.shape[1] for c in range(view.dim)]],
-        )
-        points[-_PROBES // 2 :, free] = across[:, free]
-    points = points.to(mean.dtype).double()
-    for column, warping in mean.warpings:
-        if warping.steps:
-            points = points[warping.forward(points[:, column]).isfinite()]
-    return points
-
-
-def check(means: Sequence[Mean], points: Tensor, predicted: Tensor, name: str) -> None:
-    """Raise unless the means give the `n x outputs` values that the model predicted."""
-    if not predicted.isfinite().all():
-        raise InputDataError(
-            "The model's posterior mean is NaN or infinite. Check its training data and "
-            "transforms, and fit it again."
-        )
-    for mean, expected in zip(means, predicted.double().T, strict=True):
-        error = float((mean(points) - expected).abs().max())
-        allowed = 16 * torch.finfo(mean.dtype).eps * _rounding_scale(mean, points)
-        if not error <= allowed:
-            raise UnsupportedError(
-                f"This {name} is not supported: its posterior mean differs by {error:.3g} "
-                "from the sum of its kernel and prior mean. Does it override forward() or "
-                "posterior()? If so, pass a KernelSum instead."
-            )
-
-
-def _rounding_scale(mean: Mean, points: Tensor) -> float:
-    """Return the size of what GPyTorch sums, whose distances are `|a|² + |b|² - 2ab`."""
-    total = abs(mean.offset)
+    total = torch.full_like(points[:, 0], 4 * abs(mean.offset))
     for ramp in mean.ramps:
-        total += abs(ramp.slope) * float(
-            ramp.warping.forward(points[:, ramp.column]).abs().max()
+        total += (
+            8 * abs(ramp.slope) * ramp.warping.forward(points[:, ramp.column]).abs().max()
         )
     for term in mean.terms:
-        size = float(term.weights_at(points).abs().sum(-1).max())
-        for factor in term.factors:
-            shift = (factor.origin / factor.lengthscale).abs()
-            total += size * float((factor.extent.square() + shift).sum())
-        total += 4 * size
+        sizes = term.summands(points).abs()
+        lever = torch.full_like(sizes, 4.0 + 8 * len(term.switches))
+        for factor, sq_dist in zip(term.factors, term.sq_dists(points), strict=True):
+            shift = ((factor.origin / factor.lengthscale).abs() + 2 * factor.extent).norm()
+            distance = sq_dist.sqrt_().clamp_(max=100)
+            lever += (distance + 3) * (distance + shift)
+        total += 4 * sizes.sum(-1) + 2 * (sizes * lever).norm(dim=-1)
+        total += 1e-12 * term.weights.abs().sum()
     return total
+
+
+def _warping_error(mean: Mean, points: Tensor, value: Tensor, eps: float) -> Tensor | float:
+    """A warp can be infinitely steep, so measure what rounding between its steps does."""
+    error: Tensor | float = 0.0
+    for column in {column for column, warping in mean.warpings if warping.steps}:
+        for sign in (1, -1):
+            nudge = Affine(0.0, 1 + 8 * sign * eps)
+
+            def nudged(
+                c: int, warping: Warping, nudge: Affine = nudge, at: int = column
+            ) -> Warping:
+                steps = tuple(s for step in warping.steps for s in (nudge, step))
+                return Warping((*steps, nudge)) if c == at else warping
+
+            other = replace(
+                mean,
+                terms=tuple(
+                    replace(
+                        term, warpings=tuple((c, nudged(c, w)) for c, w in term.warpings)
+                    )
+                    for term in mean.terms
+                ),
+                ramps=tuple(
+                    replace(r, warping=nudged(r.column, r.warping)) for r in mean.ramps
+                ),
+            )
+            error = error + 2 * (other(points) - value).abs_()
+    return error

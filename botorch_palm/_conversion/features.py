@@ -122,22 +122,26 @@ def _follow_discrete(features: list[Feature], link: Any) -> list[Feature]:
         columns = {c for f in features[start : start + count] for c in f.columns}
         return Opaque(tuple(sorted(columns)), kind.__name__)
 
-    result: list[list[Feature]] = [[feature] for feature in features]
     if kind is transforms.Round:
-        for index in link.integer_indices.tolist():
-            result[index] = [opaque(index)]
+        result = dict(enumerate(features))
+        result |= {index: opaque(index) for index in link.integer_indices.tolist()}
         for start, count in link.categorical_features.items():
-            result[start : start + count] = [[opaque(start, count)]] * count
-    elif kind is transforms.OneHotToNumeric:
-        for start, count in link.categorical_features.items():
-            result[start : start + count] = [[]] * count
-            result[start] = [opaque(start, count)]
-    elif kind is transforms.NumericToCategoricalEncoding:
-        for index, count in link.categorical_features.items():
-            result[index] = [opaque(index)] * count
+            result |= dict.fromkeys(range(start, start + count), opaque(start, count))
+    elif kind is transforms.OneHotToNumeric and not link.categorical_features:
+        return features
+    elif kind in (transforms.OneHotToNumeric, transforms.NumericToCategoricalEncoding):
+        # The encoders list their columns in the order of a set, so follow their own lists.
+        moves = zip(link.new_numerical_idx, link.numerical_idx, strict=True)
+        result = {new: features[old] for new, old in moves}
+        for n, (index, count) in enumerate(link.categorical_features.items()):
+            if kind is transforms.OneHotToNumeric:
+                result[link.ordinal_idx[n]] = opaque(index, count)
+            else:
+                result |= dict.fromkeys(link.encoded_idx[n], opaque(index))
     else:
         raise UnsupportedError(
             f"The input transform {kind.__name__} is not supported, because it does not "
-            "map boxes to boxes. Apply it to the data instead, and search in its output."
+            "map boxes to boxes. Fit a model without it, or use optimize_acqf, which "
+            "gives no proof."
         )
-    return [feature for group in result for feature in group]
+    return [result[index] for index in range(len(result))]

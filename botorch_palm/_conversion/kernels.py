@@ -5,10 +5,10 @@ from __future__ import annotations
 from dataclasses import dataclass, replace
 from functools import partial, reduce
 from itertools import product
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
-from botorch.exceptions import UnsupportedError
+from botorch.exceptions import InputDataError, UnsupportedError
 from botorch.models.kernels import (
     CategoricalKernel,
     DownsamplingKernel,
@@ -20,11 +20,19 @@ from gpytorch import kernels
 from torch import Tensor
 
 from botorch_palm._conversion.features import Monotone, Opaque
+from botorch_palm._conversion.lock import using_gpytorch
 from botorch_palm._conversion.members import pick
 from botorch_palm._conversion.view import View
 from botorch_palm._problem.factor import Factor
 from botorch_palm._problem.mean import Switch, Term
-from botorch_palm._problem.profiles import MATERN12, MATERN32, MATERN52, RBF, Profile
+from botorch_palm._problem.profiles import (
+    MATERN12,
+    MATERN32,
+    MATERN52,
+    RBF,
+    Profile,
+    RationalQuadratic,
+)
 
 _MATERN = {0.5: MATERN12, 1.5: MATERN32, 2.5: MATERN52}
 # Kernels over categories, tasks and fidelities, which are meant to be held fixed.
@@ -50,25 +58,66 @@ class _Product:
     scale: float = 1.0
     stationary: tuple[_Stationary, ...] = ()
     switches: tuple[Switch, ...] = ()
+    # Each input's variance, if the one switch is a linear kernel.
+    linear: tuple[tuple[int, float], ...] = ()
 
     def __mul__(self, other: _Product) -> _Product:
         return _Product(
             self.scale * other.scale,
             self.stationary + other.stationary,
             self.switches + other.switches,
+            self.linear + other.linear,
         )
 
 
-def kernel_terms(kernel: Any, view: View) -> list[Term]:
-    """Return terms that add up to the kernel. Their weights are one number each."""
-    inputs = _active(kernel, list(range(len(view.features))))
-    return [_term(piece, view) for piece in _expand(kernel, inputs, view)]
+class Expansion(NamedTuple):
+    """A sum of terms, and of `variance * z[input] * z'[input]` for each linear pair."""
+
+    terms: list[Term]
+    linear: list[tuple[int, float]]
+
+
+def expand(kernel: Any, view: View) -> Expansion:
+    """Expand a kernel. Each term's weights are one number."""
+    expansion = Expansion([], [])
+    for piece in _expand(kernel, _active(kernel, list(range(len(view.features)))), view):
+        if piece.linear and len(piece.switches) == 1 and not piece.stationary:
+            expansion.linear.extend(
+                (i, piece.scale * variance) for i, variance in piece.linear
+            )
+        else:
+            expansion.terms.append(_term(piece, view))
+    return expansion
 
 
 def _active(kernel: Any, inputs: list[int]) -> list[int]:
     if kernel.active_dims is None:
         return inputs
-    return [inputs[index] for index in kernel.active_dims.reshape(-1).tolist()]
+    indices = kernel.active_dims.reshape(-1).tolist()
+    if max(indices) >= len(inputs):
+        raise _deep(kernel, max(indices) + 1, inputs)
+    return [inputs[index] for index in indices]
+
+
+def _per_input(kernel: Any, values: Tensor, inputs: list[int], view: View) -> Tensor:
+    own = pick(values, view.member, 1)
+    if len(own) not in (1, len(inputs)):
+        raise _deep(kernel, len(own), inputs)
+    return own.expand(len(inputs))
+
+
+def _deep(kernel: Any, count: int, inputs: list[int]) -> UnsupportedError:
+    return UnsupportedError(
+        f"The model's {type(kernel).__name__} takes {count} features, but would get "
+        f"{len(inputs)} inputs, so forward() computes features of its own. A deep kernel "
+        "is not supported. Use optimize_acqf, which gives no proof."
+    )
+
+
+def _profile(kernel: Any, member: int) -> Profile:
+    if type(kernel) is kernels.RQKernel:
+        return RationalQuadratic.of(float(pick(kernel.alpha, member, 1)))
+    return RBF if type(kernel) is kernels.RBFKernel else _MATERN[kernel.nu]
 
 
 def _expand(kernel: Any, inputs: list[int], view: View) -> list[_Product]:
@@ -82,9 +131,14 @@ def _expand(kernel: Any, inputs: list[int], view: View) -> list[_Product]:
         if kind is kernels.AdditiveKernel:
             return [piece for child in children for piece in child]
         return [reduce(_Product.__mul__, pieces) for pieces in product(*children)]
-    if kind in (kernels.RBFKernel, kernels.MaternKernel):
-        profile = RBF if kind is kernels.RBFKernel else _MATERN[kernel.nu]
-        lengthscale = pick(kernel.lengthscale, view.member, 1).expand(len(inputs))
+    if kind in (kernels.RBFKernel, kernels.MaternKernel, kernels.RQKernel):
+        profile = _profile(kernel, view.member)
+        lengthscale = _per_input(kernel, kernel.lengthscale, inputs, view)
+        if not ((lengthscale > 1e-150) & (lengthscale < 1e150) | lengthscale.isinf()).all():
+            raise InputDataError(
+                f"The model's lengthscale {lengthscale.tolist()} overflows when squared. "
+                "Normalise the inputs, and fit it again."
+            )
         precisions = _summed(zip(inputs, (lengthscale**-2).tolist(), strict=True))
         return [_Product(stationary=(_Stationary(profile, precisions),))]
     if kind is kernels.ConstantKernel:
@@ -97,8 +151,11 @@ def _expand(kernel: Any, inputs: list[int], view: View) -> list[_Product]:
         partial(_kernel_values, kernel, inputs, view),
         foreign=kind not in _SWITCHES,
     )
-    if switch.foreign and len(switch.columns) == view.dim:
-        raise UnsupportedError(switch.refusal)
+    if kind is kernels.LinearKernel:
+        variances = _per_input(kernel, kernel.variance, inputs, view).tolist()
+        return [
+            _Product(switches=(switch,), linear=tuple(zip(inputs, variances, strict=True)))
+        ]
     return [_Product(switches=(switch,))]
 
 
@@ -115,11 +172,13 @@ def _expand_fidelity(kernel: Any, inputs: list[int], view: View) -> list[_Produc
     return unbiased + [_Product(switches=(switch,)) * piece for piece in biased]
 
 
+@using_gpytorch()
 def _kernel_values(kernel: Any, inputs: list[int], view: View, x: Tensor) -> Tensor:
     left, right = (view.indexed(z)[..., inputs] for z in (view.run(x), view.centers))
     return _forward(kernel, left, right, view.member)
 
 
+@using_gpytorch()
 def _fidelity_bias(kernel: Any, inputs: list[int], view: View, x: Tensor) -> Tensor:
     """Where the other columns agree, the kernel is `unbiased(0) + bias * biased(0)`."""
     left, right = (z[..., inputs] for z in (view.run(x), view.centers))
@@ -158,29 +217,49 @@ def _term(piece: _Product, view: View) -> Term:
 
     term = Term(view.own_centers.new_tensor([piece.scale]), switches=piece.switches)
     for one in stationary:
-        seen = [view.features[index] for index in one.precisions]
-        opaque = [feature for feature in seen if isinstance(feature, Opaque)]
-        if len(opaque) == len(seen):
-            columns = view.columns_of(list(one.precisions))
-            values = partial(_stationary_values, one, view)
-            switch = Switch(opaque[0].name, columns, values, foreign=True)
-            term = replace(term, switches=(*term.switches, switch))
-        elif opaque:
-            raise UnsupportedError(
-                f"A Matérn kernel that sees both continuous inputs and the output of "
-                f"{opaque[0].name} is not supported. Drop the transform, and pass "
-                "discrete_dims or fixed_features_list instead."
+        opaque, monotone = (
+            _Stationary(
+                one.profile,
+                {
+                    i: p
+                    for i, p in one.precisions.items()
+                    if isinstance(view.features[i], kind)
+                },
             )
-        else:
-            term = _with_factor(term, one, view)
+            for kind in (Opaque, Monotone)
+        )
+        if opaque.precisions:
+            encoded = view.features[next(iter(opaque.precisions))]
+            assert isinstance(encoded, Opaque)
+            values = _encoded_sq_dist if monotone.precisions else _stationary_values
+            columns = view.columns_of(list(opaque.precisions))
+            switch = Switch(
+                encoded.name, columns, partial(values, opaque, view), foreign=True
+            )
+            if monotone.precisions:
+                term = replace(term, lifts=(*term.lifts, (len(term.factors), switch)))
+            else:
+                term = replace(term, switches=(*term.switches, switch))
+        if monotone.precisions:
+            term = _with_factor(term, monotone, view)
     return term
 
 
-def _stationary_values(stationary: _Stationary, view: View, x: Tensor) -> Tensor:
+def _encoded_sq_dist(stationary: _Stationary, view: View, x: Tensor) -> Tensor:
     inputs = list(stationary.precisions)
     lengthscale = x.new_tensor(list(stationary.precisions.values())).rsqrt()
-    factor = Factor(stationary.profile, (), view.own_centers[:, inputs], lengthscale)
-    return factor.profile(factor.sq_dist(pick(view.run(x), view.member, 2)[:, inputs]))
+    queries = pick(view.indexed(view.run(x)), view.member, 2)[:, inputs]
+    centers = view.indexed(view.own_centers)[:, inputs]
+    # A fingerprint has thousands of columns, but few molecules to compare.
+    queries, rows = queries.unique(dim=0, return_inverse=True)
+    factor = Factor(stationary.profile, (), centers, lengthscale)
+    if len(queries) < len(inputs):
+        return torch.cat([factor.sq_dist(query[None]) for query in queries])[rows]
+    return factor.sq_dist(queries)[rows]
+
+
+def _stationary_values(stationary: _Stationary, view: View, x: Tensor) -> Tensor:
+    return stationary.profile(_encoded_sq_dist(stationary, view, x))
 
 
 def _with_factor(term: Term, stationary: _Stationary, view: View) -> Term:

@@ -7,13 +7,16 @@ from typing import Any
 
 import torch
 from botorch.exceptions import InputDataError, UnsupportedError
-from botorch.models import PairwiseGP
+from botorch.models import KroneckerMultiTaskGP, PairwiseGP
 from botorch.models.approximate_gp import ApproximateGPyTorchModel
 from gpytorch import settings
 from gpytorch.kernels import Kernel
 from gpytorch.means import Mean
 from gpytorch.models import ExactGP
-from gpytorch.models.exact_prediction_strategies import DefaultPredictionStrategy
+from gpytorch.models.exact_prediction_strategies import (
+    DefaultPredictionStrategy,
+    LinearPredictionStrategy,
+)
 from gpytorch.variational import (
     IndependentMultitaskVariationalStrategy,
     VariationalStrategy,
@@ -44,14 +47,8 @@ class Latent(ABC):
         self.kernel = _only_child(holder, Kernel, "covar_module")
         self.prior = _only_child(holder, Mean, "mean_module")
 
-    def predict(self, x: Tensor) -> Tensor:
-        """Return the model's own mean at `n x d` points, as `batch x n x outputs`."""
-        mean: Tensor
-        if hasattr(self.model, "posterior"):
-            mean = self.model.posterior(x).mean
-        else:
-            mean = self.model(x).mean[..., None]
-        return mean
+    def prior_of(self, member: int) -> Any:
+        return self.prior
 
     @abstractmethod
     def weights(self) -> Tensor:
@@ -66,6 +63,7 @@ def latent_of(model: Any) -> Latent:
         if parameter.isnan().any():
             raise InputDataError(f"The model's {name} is NaN. Fit the model again.")
     for family, kind in (
+        (KroneckerMultiTaskGP, _Kronecker),
         (ExactGP, _Exact),
         (ApproximateGPyTorchModel, _Variational),
         (PairwiseGP, _Pairwise),
@@ -85,14 +83,14 @@ class _Exact(Latent):
             raise UnsupportedError("The model must have one tensor of training inputs.")
         if any(module.training for module in model.modules()):
             model.eval()
-        self.centers, self.targets = model.train_inputs[0], model.train_targets
+        self.centers, self.targets = model.train_inputs[0], self._read_targets()
         original = getattr(model, "_original_train_inputs", None)
         self.inputs = self.centers if original is None else original
         assert self.targets is not None
         if self.targets.shape[-1] != self.centers.shape[-2]:
             raise UnsupportedError(
                 f"{type(model).__name__} correlates its outputs, which is not supported. "
-                "Use a MultiTaskGP or a ModelListGP."
+                "Use a KroneckerMultiTaskGP, a MultiTaskGP or a ModelListGP."
             )
         masked = settings.observation_nan_policy.value() != "ignore"
         if not self.centers.isfinite().all() or not (
@@ -102,23 +100,66 @@ class _Exact(Latent):
                 "The model's training data has NaN or infinite values. Drop those rows "
                 "and fit it again."
             )
+        self._skip_variance()
 
-    def predict(self, x: Tensor) -> Tensor:
-        model = self.model
-        if model.prediction_strategy is None:
-            inputs = list(model.train_inputs)
-            model.prediction_strategy = DefaultPredictionStrategy(
-                inputs, model.forward(*inputs), model.train_targets, model.likelihood
-            )
-        # The variance would need a second N x N matrix. GPyTorch's switch for it is
-        # global, and would reach other threads, so disable it on this copy alone.
-        model.prediction_strategy.exact_predictive_covar = _prior_covariance
-        return super().predict(x)
+    def _read_targets(self) -> Tensor:
+        return self.model.train_targets
+
+    def _skip_variance(self) -> None:
+        """Keep predictions from computing the variance, which needs a second N x N matrix.
+
+        GPyTorch's switch for it is global, and would reach other threads. The model makes
+        its own prediction strategy, and then calls `forward`, where this copy's is changed.
+        """
+        model, forward = self.model, self.model.forward
+
+        def forward_and_skip(*args: Any, **keywords: Any) -> Any:
+            if type(model.prediction_strategy) is DefaultPredictionStrategy:
+                model.prediction_strategy.exact_predictive_covar = _prior_covariance
+            return forward(*args, **keywords)
+
+        model.forward = forward_and_skip
 
     def weights(self) -> Tensor:
-        assert self.targets is not None
-        weights: Tensor = self.model.prediction_strategy.mean_cache
-        return weights.masked_fill(self.targets.isnan(), 0)
+        strategy = self.model.prediction_strategy
+        if type(strategy) is DefaultPredictionStrategy:
+            # A row that any output lacks is masked in all of them.
+            return strategy.mean_cache.nan_to_num(0.0, torch.inf, -torch.inf)
+        if type(strategy) is LinearPredictionStrategy:
+            # It keeps a weight for each feature. Any weights with the same sums will do.
+            features = (
+                strategy.train_prior_dist.lazy_covariance_matrix.root_decomposition().root
+            )
+            return (
+                torch.linalg.pinv(features.to_dense().double().mT)
+                @ strategy.mean_cache.double()
+            )[..., 0]
+        raise UnsupportedError(
+            f"This {type(self.model).__name__} is not supported: it does not predict with "
+            f"exact inference, but with {type(strategy).__name__}. Fit a SingleTaskGP or a "
+            "SingleTaskVariationalGP."
+        )
+
+
+class _Kronecker(_Exact):
+    """Each output is a member of a batch, whose weights the task covariance mixes."""
+
+    def __init__(self, model: Any) -> None:
+        super().__init__(model)
+        self._tasks, self.kernel = (
+            self.kernel.task_covar_module,
+            self.kernel.data_covar_module,
+        )
+
+    def _read_targets(self) -> Tensor:
+        return self.model.train_targets.mT
+
+    def prior_of(self, member: int) -> Any:
+        return self.prior.base_means[member]
+
+    def weights(self) -> Tensor:
+        solved = self.model.predictive_mean_cache.double().view(self.centers.shape[-2], -1)
+        return self._tasks.covar_matrix.to_dense().double() @ solved.T
 
 
 def _prior_covariance(test_test_covar: Any, test_train_covar: Any) -> Any:
@@ -140,9 +181,10 @@ class _Variational(Latent):
         self._strategy, self.centers = strategy, strategy.inducing_points
 
     def weights(self) -> Tensor:
-        # The factor is cached, whatever the argument.
-        factor = self._strategy._cholesky_factor(None).to_dense().double()
         mean = self._strategy.variational_distribution.mean.double()[..., None]
+        # The factor is cached, whatever the argument, and repeated for each query.
+        factor = self._strategy._cholesky_factor(None).to_dense().double()
+        factor = factor[(0,) * max(0, factor.dim() - mean.dim())]
         weights: Tensor = torch.linalg.solve_triangular(factor.mT, mean, upper=True)
         return weights[..., 0]
 

@@ -23,9 +23,12 @@ def with_prior(mean: Mean, prior: Any, view: View) -> Mean:
     """Add a GPyTorch prior mean."""
     kind = type(prior)
     if kind in _CONSTANT:
-        return replace(mean, offset=_constant(prior, view.member))
+        return mean.rescaled(1.0, _constant(prior, view.member))
     if kind is means.LinearMean:
-        return _with_linear_prior(mean, prior, view)
+        bias = 0.0 if prior.bias is None else float(pick(prior.bias, view.member, 0))
+        slopes = pick(prior.weights, view.member, 2)[:, 0].tolist()
+        if len(slopes) == len(view.features):
+            return with_slopes(mean.rescaled(1.0, bias), list(enumerate(slopes)), view)
     if kind is means.MultitaskMean and view.tasks is not None:
         others = [base for base in prior.base_means if type(base) not in _CONSTANT]
         if not others:
@@ -36,7 +39,7 @@ def with_prior(mean: Mean, prior: Any, view: View) -> Mean:
         kind = type(others[0])
     raise UnsupportedError(
         f"The prior mean {kind.__name__} is not supported here. Use ZeroMean, "
-        "ConstantMean or, outside a multi-task model, LinearMean."
+        "ConstantMean, a LinearMean of all the inputs, or a constant for each task."
     )
 
 
@@ -44,16 +47,22 @@ def _constant(prior: Any, member: int) -> float:
     return 0.0 if type(prior) is means.ZeroMean else float(pick(prior.constant, member, 0))
 
 
-def _with_linear_prior(mean: Mean, prior: Any, view: View) -> Mean:
-    offset = 0.0 if prior.bias is None else float(pick(prior.bias, view.member, 0))
-    slopes, ramps = pick(prior.weights, view.member, 2)[:, 0].tolist(), []
-    for slope, feature in zip(slopes, view.features, strict=True):
-        if not isinstance(feature, Monotone):
-            raise UnsupportedError(f"LinearMean on {feature.name} is not supported.")
-        slope /= feature.affine.coefficient
-        offset -= slope * feature.affine.offset
-        ramps.append(Ramp(feature.column, slope, feature.warping))
-    return replace(mean, offset=offset, ramps=tuple(ramps))
+def with_slopes(mean: Mean, slopes: list[tuple[int, float]], view: View) -> Mean:
+    """Add `slope * z[input]` for each pair, where `z` is what the kernel gets."""
+    for index, slope in slopes:
+        feature = view.features[index]
+        if isinstance(feature, Monotone):
+            ramp = Ramp(feature.column, slope / feature.affine.coefficient, feature.warping)
+            offset = mean.offset - ramp.slope * feature.affine.offset
+            mean = replace(mean, offset=offset, ramps=(*mean.ramps, ramp))
+        else:
+            values = partial(_scaled_input, slope, index, view)
+            mean = _plus_switch(mean, Switch(feature.name, feature.columns, values), view)
+    return mean
+
+
+def _scaled_input(slope: float, index: int, view: View, x: Tensor) -> Tensor:
+    return slope * pick(view.indexed(view.run(x)), view.member, 2)[:, index, None]
 
 
 def _task_values(values: list[float], view: View, x: Tensor) -> Tensor:
@@ -80,6 +89,12 @@ def untransformed(mean: Mean, transform: Any, view: View) -> Mean:
         stdv, shift = (pick(t, view.member, 0) for t in (transform.stdvs, transform.means))
         return mean.rescaled(float(stdv), float(shift))
     if kind is outcome.StratifiedStandardize and not mean.ramps:
+        if view.tasks is not None and view.tasks.implied is not None:
+            raise UnsupportedError(
+                "StratifiedStandardize reads its stratum from the wrong column if the "
+                "task is left out. Give bounds the task column, and fix it with "
+                "fixed_features."
+            )
         columns = view.columns_of([transform._stratification_idx])
         shifts, stdvs = (
             Switch(kind.__name__, columns, partial(_stratum, transform, view, which))

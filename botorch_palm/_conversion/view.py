@@ -65,6 +65,9 @@ class View:
         if self.tasks is not None and self.tasks.implied is not None:
             features.insert(self.tasks.column, Opaque((), "the task"))
         features = transformed(features, self.transform, self.member)
+        if self.tasks is not None:  # The kernel and the prior mean get its index.
+            task = features[self.tasks.column]
+            features[self.tasks.column] = Opaque(task.columns, "the task")
         if len(features) != self.centers.shape[-1]:
             raise ValueError(
                 f"From {self.dim} columns the kernel gets {len(features)} inputs, but it "
@@ -83,7 +86,7 @@ class View:
 
     def run(self, x: Tensor) -> Tensor:
         """Transform `n x d` points exactly as the model does, so categories match."""
-        x = x.to(self.centers)
+        x = x[:, : self.dim].to(self.centers)
         if self.tasks is not None and self.tasks.implied is not None:
             task = torch.full_like(x[:, :1], self.tasks.implied)
             x = torch.cat([x[:, : self.tasks.column], task, x[:, self.tasks.column :]], -1)

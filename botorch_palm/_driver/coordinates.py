@@ -2,145 +2,200 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from typing import Any
 
 import torch
 from botorch.exceptions import UnsupportedError
 from torch import Tensor
 
-from botorch_palm._arguments.space import Space
+from botorch_palm._driver.axis import Axis
 from botorch_palm._driver.roots import root_boxes
+from botorch_palm._driver.rows import on_moving_columns, with_tolerances
+from botorch_palm._formula.node import Node, as_node, column
 from botorch_palm._problem.boxes import Boxes
-from botorch_palm._problem.domain import Domain, nearest_level
-from botorch_palm._problem.linear import LinearConstraints
-from botorch_palm._problem.mean import Mean, warp
+from botorch_palm._problem.cardinality import Cardinality
+from botorch_palm._problem.domain import Domain
+from botorch_palm._problem.expression import Expression
+from botorch_palm._problem.mean import Mean, require_finite
+from botorch_palm._problem.space import Space, Sparsity
 from botorch_palm._problem.warping import Warping
-from botorch_palm._rounding import gamma
 
 
 class Coordinates:
     """Maps a space to a domain, and the domain's points back.
 
+    Args:
+        space: The space.
+        means: All the means that the search needs.
+        in_formulas: The columns that formulas see.
+        like: Has the model's dtype and device.
+
     Attributes:
         corners: `2 x cases x d` root boxes in the user's units.
         moving: The columns that differ within or between roots; at least one.
+        warpings: The one map through which everything sees each of them.
         domain: The region in the search's coordinates.
+        curved_rows: The linear constraints that a warping bends, which the domain lacks.
     """
 
-    def __init__(self, space: Space, means: Sequence[Mean]) -> None:
-        device, self._dtype = means[0].device, means[0].dtype
-        self.corners = root_boxes(space, means).to(device)
+    def __init__(
+        self, space: Space, means: Sequence[Mean], in_formulas: set[int], like: Tensor
+    ) -> None:
+        self._dtype, self._space = like.dtype, space
+        in_formulas = in_formulas | {c for s in space.sparsities for c in s.columns}
+        self.corners = root_boxes(space, means, in_formulas).to(like.device)
         varies = self.corners[0].amin(0) < self.corners[1].amax(0)
         self.moving: list[int] = varies.nonzero()[:, 0].tolist() or [0]
-        self._warpings = _shared_warpings(means, self.corners, self.moving, space)
-        self._rows = space.matrix.to(device), space.low.to(device), space.high.to(device)
+        self.warpings = _shared_warpings(means, self.corners, self.moving)
+        self._axes = {
+            c: Axis(warping, self._landmarks(c))
+            for c, warping in self.warpings.items()
+            if warping.steps
+        }
+        self._rows = with_tolerances(space, self.corners, like.dtype)
+        for c, axis in self._axes.items():
+            is_read = c in in_formulas or space.matrix[:, c].any() or len(space.avoided)
+            if is_read and not axis.is_invertible:
+                raise UnsupportedError(
+                    f"Column {c} reaches beyond the bounds of its Warp, where the model "
+                    "cannot tell points apart, and a constraint or objective reads it. "
+                    "Give Warp bounds that cover the search's."
+                )
 
-        self._ends = self.encode(self.corners)
-        self._levels, levels = {}, {}
-        for position, column in enumerate(self.moving):
-            if column in space.levels:
-                values = space.levels[column].to(device)
-                levels[position], order = self._warpings[column].forward(values).sort()
-                self._levels[position] = values[order]
-        case = torch.arange(self.corners.shape[1], device=device)
-        roots = Boxes(self._ends.amin(0), self._ends.amax(0), case)
-        self.domain = Domain(roots, levels, self._linear(roots, list(levels)))
+        ends = self._encode(self.corners)
+        roots = Boxes(
+            ends.amin(0), ends.amax(0), torch.arange(ends.shape[1], device=ends.device)
+        )
+        levels = {
+            position: self._encode_column(c, space.levels[c].to(ends)).unique()
+            for position, c in enumerate(self.moving)
+            if c in space.levels
+        }
+        is_curved = self._rows.matrix[:, list(self._axes)].any(-1)
+        self.curved_rows, straight = self._rows[is_curved], self._rows[~is_curved]
+        self.domain = Domain(
+            roots,
+            levels,
+            on_moving_columns(straight, self.corners[0, 0], self.moving)
+            if len(straight)
+            else None,
+            tuple(map(self._cardinality, space.sparsities)),
+            frozenset(map(tuple, self._encode(space.avoided.to(ends)).tolist())),
+        )
 
-    def encode(self, x: Tensor) -> Tensor:
-        """Return the search's coordinates of `... x d` points."""
-        return warp(x, self._warpings.items())[..., self.moving]
+    def raw_column(self, index: int) -> Node:
+        """Return a column in the user's units, given that `column` is the coordinate."""
+        if index not in self.warpings:
+            return as_node(float(self.corners[0, 0, index]))
+        coordinate: Any = column(index)
+        raw: Any = self.warpings[index].inverse(coordinate)
+        return raw
 
     def unwarp(self, points: Tensor) -> Tensor:
-        """Return `n x moving` points in the user's units, to within rounding."""
-        columns = zip(self._warpings.values(), points.T, strict=True)
-        return torch.stack([warping.inverse(y) for warping, y in columns], -1)
+        """Return `n x moving` points in the user's units."""
+        columns = zip(self.moving, points.T, strict=True)
+        return torch.stack(
+            [self._axes[c].decode(z) if c in self._axes else z for c, z in columns], -1
+        )
 
-    def decode(self, point: Tensor, case: int) -> Tensor:
-        """Return a point of the domain as `d` numbers in the user's units and dtype."""
+    def decode(self, point: Tensor, case: int, limits: Sequence[Expression]) -> Tensor:
+        """Return a point of the domain as `d` numbers in the user's units and dtype.
+
+        `limits` are the formulas that must be at most zero there.
+        """
         lower, upper = self.corners[:, case]
         x = lower.clone()
         x[self.moving] = self.unwarp(point[None])[0]
-        for position, column in enumerate(self.moving):
-            if position in self._levels:
-                index = nearest_level(self.domain.levels[position], point[position, None])
-                x[column] = self._levels[position][index[0]]
-            elif self._warpings[column].steps:
-                for side in (0, 1):
-                    if point[position] == self._ends[side, case, position]:
-                        x[column] = self.corners[side, case, column]
-        x = x.clamp(lower, upper)
+        x = x.clamp(lower, upper).to(self._dtype)
         if self._dtype == torch.float64:
             return x
         free = lower < upper
-        free[[self.moving[position] for position in self._levels]] = False
-        return self._narrowed(x, lower, upper, free)
-
-    def _narrowed(self, x: Tensor, lower: Tensor, upper: Tensor, free: Tensor) -> Tensor:
-        """Round to a narrow dtype, nudging free columns to stay feasible if they can."""
-        matrix, low, high = self._rows
+        free[list(self._space.levels)] = False
+        for sparsity in self._space.sparsities:
+            free[list(sparsity.columns)] &= x[list(sparsity.columns)] != 0
+        rows, lower, upper = self._rows, lower.to(x), upper.to(x)
 
         def violation(points: Tensor) -> Tensor:
-            values = points.double() @ matrix.T
-            missed = torch.maximum(low - values, values - high).clamp(min=0).sum(-1)
-            return missed + 1e30 * (((points < lower) | (points > upper)) & free).sum(-1)
+            values = points.double() @ rows.matrix.T
+            missed = (
+                torch.maximum(rows.low - values, values - rows.high).clamp(min=0).sum(-1)
+            )
+            for limit in limits:
+                missed += limit(points.double()).clamp(min=0).nan_to_num(1e20)
+            return missed + 1e30 * ((points < lower) | (points > upper)).sum(-1)
 
-        point = x.to(self._dtype)
-        nudge = torch.diag(free)
-        for _ in range(4 * len(point)):
-            neighbours = [point.nextafter(point.new_tensor(s * torch.inf)) for s in (-1, 1)]
-            trials = torch.cat([point[None], *(n.where(nudge, point) for n in neighbours)])
-            best = int(violation(trials).argmin())
-            if best == 0:
-                break
-            point = trials[best]
-        return point
+        return _nudged(x, free, violation)
 
-    def _linear(self, roots: Boxes, discrete: list[int]) -> LinearConstraints | None:
-        """Move the fixed columns to the right-hand side, and choose the tolerances."""
-        matrix, low, high = self._rows
-        if len(matrix) == 0:
-            return None
-        fixed = self.corners[0, 0].clone()
-        fixed[self.moving] = 0
-        sizes = matrix.abs() * self.corners.abs().amax((0, 1))
-        shift, matrix = matrix @ fixed, matrix[:, self.moving]
-        width = roots.upper - roots.lower
-        width[:, discrete] = 0
-        play = (width @ matrix.abs().T).amin(0)
-        # A row with no continuous column cannot be met more exactly than its data was
-        # written, so it gets BoTorch's whole tolerance.
-        botorch = 1e-8 if self._dtype == torch.float64 else 1e-6
-        size = sizes.sum(-1) + low.abs()
-        tolerance = torch.where(
-            play > 0, (1e-10 * play).clamp(max=1e-9), botorch * size.clamp(max=1)
+    def _landmarks(self, index: int) -> Tensor:
+        ends, space = self.corners[..., index].flatten(), self._space
+        marks = space.levels[index].tolist() if index in space.levels else []
+        for sparsity in space.sparsities:
+            if index in sparsity.columns:
+                threshold = sparsity.thresholds[sparsity.columns.index(index)]
+                inner = [
+                    x for x in (-threshold, 0.0, threshold) if ends.min() <= x <= ends.max()
+                ]
+                marks += inner
+        return torch.cat([ends, ends.new_tensor(marks)])
+
+    def _encode_column(self, index: int, x: Tensor) -> Tensor:
+        return self._axes[index].encode(x) if index in self._axes else x
+
+    def _encode(self, x: Tensor) -> Tensor:
+        """Return the coordinates of `... x d` points whose values are landmarks."""
+        if not self._axes:
+            return x[..., self.moving]
+        return torch.stack([self._encode_column(c, x[..., c]) for c in self.moving], -1)
+
+    def _cardinality(self, sparsity: Sparsity) -> Cardinality:
+        """Count the columns that do not move, and map the others' landmarks."""
+        point, columns = self.corners[0, 0], list(sparsity.columns)
+        members, thresholds = (
+            torch.zeros_like(point, dtype=torch.bool),
+            torch.zeros_like(point),
         )
-        tolerance += gamma(len(fixed) + 2) * torch.minimum(size, 1e6 * (1 + low.abs()))
-        return LinearConstraints(matrix, low - shift, high - shift, tolerance)
+        members[columns], thresholds[columns] = True, point.new_tensor(sparsity.thresholds)
+        fixed = members.clone()
+        fixed[self.moving] = False
+        sides = self._encode(torch.stack([-thresholds, thresholds]))
+        return Cardinality(
+            members=members[self.moving],
+            at_most=sparsity.at_most - int((fixed & (point != 0)).sum()),
+            at_least=max(
+                0, sparsity.at_least - int((fixed & (point.abs() >= thresholds)).sum())
+            ),
+            zero=self._encode(torch.zeros_like(point)[None])[0].nan_to_num(),
+            below=sides.amin(0),
+            above=sides.amax(0),
+        )
 
 
 def _shared_warpings(
-    means: Sequence[Mean], corners: Tensor, moving: list[int], space: Space
+    means: Sequence[Mean], corners: Tensor, moving: list[int]
 ) -> dict[int, Warping]:
-    """Return the one map through which everything sees each moving column."""
-    found: dict[int, set[Warping]] = {column: set() for column in moving}
-    for column, warping in {pair for mean in means for pair in mean.warpings}:
-        if warping.steps and not warping.forward(corners[..., column]).isfinite().all():
-            raise ValueError(
-                f"The input transform is not finite on column {column}'s bounds. Under "
-                "Log10, the lower bound must be positive."
-            )
-        found.get(column, set()).add(warping)
+    pairs = {pair for mean in means for pair in mean.warpings}
+    require_finite(pairs, corners)
     shared = {}
-    for column, warpings in found.items():
-        shared[column] = next(iter(warpings), Warping())
+    for index in moving:
+        warpings = {warping for c, warping in pairs if c == index}
+        shared[index] = next(iter(warpings), Warping())
         if len(warpings) > 1:
             raise UnsupportedError(
-                f"Column {column} is warped differently by different outputs or samples, "
+                f"Column {index} is warped differently by different outputs or samples, "
                 "which is not supported. Give them one transform, or fix the column."
             )
-        if shared[column].steps and space.matrix[:, column].any():
-            raise UnsupportedError(
-                f"A linear constraint on column {column} is not supported, because it is "
-                "no longer linear after Log10 or Warp. Leave that column untransformed."
-            )
     return shared
+
+
+def _nudged(point: Tensor, free: Tensor, violation: Callable[[Tensor], Tensor]) -> Tensor:
+    """Move free columns by single roundings, while that makes the point more feasible."""
+    nudge = torch.diag(free)
+    for _ in range(4 * len(point)):
+        neighbours = [point.nextafter(point.new_tensor(s * torch.inf)) for s in (-1, 1)]
+        trials = torch.cat([point[None], *(n.where(nudge, point) for n in neighbours)])
+        best = int(violation(trials).argmin())
+        if best == 0:
+            break
+        point = trials[best]
+    return point

@@ -1,115 +1,141 @@
-"""From means and a space to the search's problem, and from its numbers to the user's."""
+"""From a target to the search's problem, and from its numbers to the user's."""
 
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
 from dataclasses import replace
 
 import torch
 from botorch.exceptions import InputDataError
 from torch import Tensor
 
-from botorch_palm._arguments.space import Space
+from botorch_palm._arguments.target import Target
+from botorch_palm._driver.compiler import Compiler, power_of_two
 from botorch_palm._driver.coordinates import Coordinates
+from botorch_palm._formula.curves import Exp
+from botorch_palm._formula.node import Node, column, sources, weighted_sum
+from botorch_palm._problem.expression import Expression
 from botorch_palm._problem.function import Function
-from botorch_palm._problem.mean import Mean
-from botorch_palm._problem.problem import Problem
-from botorch_palm._problem.restriction import restrict
+from botorch_palm._problem.problem import Problem, Quantity
 from botorch_palm._rounding import gamma
-from botorch_palm._search.tolerance import Tolerance
+from botorch_palm._search.tolerance import Tolerance, Units
 
 _DEFAULT_TOLERANCE = 1e-4
-# Points count as feasible within a tolerance, which blurs a constrained optimum this much.
+# A constraint that is no linear row is met within this, or this share of its scale.
+_FEASIBILITY = 1e-9
+# That tolerance blurs a constrained optimum this much.
 _FEASIBILITY_NOISE = 2e-9
+_HUGE = 1e300
 
 
 class Formulation:
-    """The outcome is `offset + unit * objective`, where `unit` carries the direction.
+    """A minimisation in units of about the objective's scale.
 
-    `unit` is a power of two near the outcome's scale, so that rescaling is exact.
+    An exponential is searched as its exponent, which keeps its digits where it is tiny.
 
-    Args:
-        mean: What to optimise.
-        constraints: Means that must be at most zero.
-        space: Where.
-        maximize: The direction.
+    Attributes:
+        scale: The objective's typical variation, in the user's units.
     """
 
-    def __init__(
-        self, mean: Mean, constraints: Sequence[Mean], space: Space, maximize: bool
-    ) -> None:
-        self.mean, self.offset = mean, mean.offset
-        self.coordinates = Coordinates(space, [mean, *constraints])
-        self.scale = mean.scale or self._guess_scale(mean)
-        self.unit = _power_of_two(self.scale) * (-1 if maximize else 1)
-        objective = self._restrict(replace(mean, offset=0.0), self.unit)
-        limits = []
-        for constraint in constraints:
-            unit = _power_of_two(constraint.scale or self._guess_scale(constraint))
-            relaxed = replace(constraint, offset=constraint.offset - 1e-9 * min(1, unit))
-            limits.append(self._restrict(relaxed, unit))
-        self.problem = Problem(objective, tuple(limits), self.coordinates.domain)
-        if not self.problem.ceiling < 1e300:
+    def __init__(self, target: Target) -> None:
+        self.target, subject = target, target.subject
+        leaves = sources(target.objective, *target.constraints)
+        self.coordinates = Coordinates(
+            subject.space,
+            [leaf for leaf in leaves if not isinstance(leaf, int)],
+            {leaf for leaf in leaves if isinstance(leaf, int)},
+            torch.empty(0, dtype=subject.dtype, device=subject.device),
+        )
+        self.expression = Expression(target.objective, subject.device)
+        self._limits = [Expression(c, subject.device) for c in target.constraints]
+        self._compiler = compiler = Compiler(self.coordinates)
+
+        node = compiler.localised(target.objective)
+        self.scale = target.scale or compiler.scale(node)
+        is_logarithm = node.rule == Exp()
+        node = node.args[0] if is_logarithm else node
+        unit = 1.0 if is_logarithm else power_of_two(self.scale)
+        mean = compiler.as_mean(node)
+        offset = 0.0 if mean is None else mean.offset
+        self.units = Units(offset, -unit if target.maximize else unit, is_logarithm)
+        objective = (
+            compiler.quantity(node, self.units.unit)
+            if mean is None
+            else compiler.function(replace(mean, offset=0.0), self.units.unit)
+        )
+        limits = [self._relaxed(compiler.localised(c)) for c in target.constraints]
+        inequalities, equalities = self._curved_rows()
+        domain = self.coordinates.domain
+        self.problem = Problem(
+            objective,
+            (*(compiler.quantity(*limit) for limit in limits), *inequalities),
+            tuple(equalities),
+            domain,
+            *self._range(objective, node, [limit for limit, _ in limits]),
+        )
+        if not all(f.magnitude(domain.roots) < _HUGE for f in self.problem.functions):
             raise InputDataError(
                 "The posterior mean overflows on these bounds. Narrow them, or rescale "
                 "the model's outcome."
             )
 
-    def absolute_tolerance(self, atol: float | None) -> float:
-        return _DEFAULT_TOLERANCE * self.scale if atol is None else atol
-
-    def tolerance(self, atol: float | None, rtol: float) -> Tolerance:
-        """Return the tolerance in the search's units."""
-        zero = -self.offset / self.unit
-        noise = self.problem.objective.noise + gamma(1) * abs(zero) / 4 + gamma(8)
-        if self.problem.is_constrained:
-            noise += _FEASIBILITY_NOISE
-        return Tolerance(self.absolute_tolerance(atol) / abs(self.unit), rtol, zero, noise)
-
-    def outcome(self, value: float) -> float:
-        return self.offset + self.unit * value
-
-    def outcome_bound(self, bound: float) -> float:
-        """Convert a lower bound, rounding away from the optimum."""
-        return math.nextafter(self.outcome(bound), -self.unit * math.inf)
+    def tolerance(self, atol: float | None, rtol: float | None) -> Tolerance:
+        absolute, relative = self.target.tolerances or (
+            _DEFAULT_TOLERANCE * self.scale,
+            0.0,
+        )
+        if atol is not None:
+            absolute, relative = atol, 0.0
+        objective, units = self.problem.objective, self.units
+        noise = gamma(1) * abs(units.offset / units.unit) / 4 + gamma(8)
+        noise += objective.noise if isinstance(objective, Function) else 0.0
+        noise += _FEASIBILITY_NOISE if self.problem.is_constrained else 0.0
+        return Tolerance(absolute, relative if rtol is None else rtol, units, noise)
 
     def answer(
         self, point: Tensor, case: int, bound: float
     ) -> tuple[Tensor, Tensor, Tensor]:
-        """Return the candidate, the value there and the bound, as the user gets them."""
-        candidate = self.coordinates.decode(point, case)[None]
-        value = self.mean(candidate.double())[0].to(self.mean.dtype)
+        """Return the candidate in all the model's columns, its value and the bound."""
+        candidate = self.coordinates.decode(point, case, self._limits)[None]
+        value = self.expression(candidate.double())[0].to(candidate.dtype)
         # The value may pass the bound by its own rounding. A weaker bound is still valid.
-        weaker = min if self.unit > 0 else max
-        proved = weaker(self.outcome_bound(bound), float(value))
+        weaker = min if self.units.unit > 0 else max
+        proved = weaker(self.units.outcome_bound(bound), float(value))
         return candidate, value, value.new_tensor(proved, dtype=torch.float64)
 
-    def _restrict(self, mean: Mean, unit: float) -> Function:
-        coordinates = self.coordinates
-        return restrict(mean.rescaled(1 / unit), coordinates.corners[0], coordinates.moving)
+    def _relaxed(self, constraint: Node) -> tuple[Node, float]:
+        """Return a constraint less its tolerance, and its unit."""
+        unit = power_of_two(self._compiler.scale(constraint))
+        return constraint - _FEASIBILITY * min(1, unit), unit
 
-    def _guess_scale(self, mean: Mean) -> float:
-        """With no targets to go by, take the spread of each term at its own centres."""
-        point = self.coordinates.corners[0, :1]
-        spread = size = 0.0
-        for term in mean.terms:
-            if term.factors:
-                summands = term.weights_at(point)
-                step = -(-len(term.weights) // 256)
-                for factor in term.factors:
-                    summands = summands * factor.profile(
-                        factor.sq_dist(factor.centers[::step])
-                    )
-                values = summands.sum(-1)
-                spread += float(values.std(correction=int(len(values) > 1)))
-                size += float(values.abs().max())
-        guess = spread if spread > 1e-6 * size else size
-        # What is lost in the offset's rounding cannot set the scale.
-        if guess > 1e6 * torch.finfo(torch.float64).eps * abs(mean.offset):
-            return guess
-        return abs(mean.offset) or 1.0
+    def _curved_rows(self) -> tuple[list[Quantity], list[tuple[Quantity, Quantity]]]:
+        """Return the linear constraints on warped columns, as formulas."""
+        rows, compiler = self.coordinates.curved_rows, self._compiler
+        inequalities, equalities = [], []
+        fields = (x.tolist() for x in (rows.matrix, rows.low, rows.high, rows.tolerance))
+        for row, low, high, tolerance in zip(*fields, strict=True):
+            terms = [*map(column, range(len(row))), low]
+            excess = compiler.localised(weighted_sum(terms, [*row, -1]))
+            unit = power_of_two(compiler.scale(excess))
+            short = compiler.quantity(-excess - tolerance, unit)
+            if high == math.inf:
+                inequalities.append(short)
+            else:
+                equalities.append((short, compiler.quantity(excess - tolerance, unit)))
+        return inequalities, equalities
 
-
-def _power_of_two(scale: float) -> float:
-    return math.ldexp(1.0, max(-1000, math.frexp(scale)[1] - 1))
+    def _range(
+        self, objective: Quantity, node: Node, limits: list[Node]
+    ) -> tuple[float, float]:
+        """Return the problem's floor and ceiling."""
+        floor, ceiling, noise = -math.inf, _HUGE, 0.0
+        if isinstance(objective, Function):
+            ceiling = objective.magnitude(self.coordinates.domain.roots) + 1
+            floor, noise = -ceiling, objective.noise
+            if not limits:
+                return floor, ceiling
+        offset, unit = self.units.offset, self.units.unit
+        capped = self._compiler.floor((node - offset) / unit, limits)
+        # Adding up the offset and the weights, here and in the constraints, was rounded.
+        capped -= 4 * noise + gamma(16) * (abs(offset / unit) + min(abs(capped), _HUGE))
+        return min(max(floor, capped), ceiling), ceiling

@@ -5,12 +5,12 @@ from __future__ import annotations
 import logging
 import sys
 import time
-from collections.abc import Callable
 from typing import Any
 
 import torch
 from tqdm import tqdm
 
+from botorch_palm._arguments.options import Options
 from botorch_palm._driver.formulation import Formulation
 from botorch_palm._result import Milestone, State
 from botorch_palm._search.tree import Tree
@@ -29,19 +29,12 @@ class Monitor:
         history: What has been seen.
     """
 
-    def __init__(
-        self,
-        tree: Tree,
-        formulation: Formulation,
-        started: float,
-        callback: Callable[[State], Any] | None,
-        progress: bool | None,
-    ) -> None:
-        self._tree, self._formulation, self._started = tree, formulation, started
-        self._callback, self._progress = callback, progress
+    def __init__(self, tree: Tree, formulation: Formulation, options: Options) -> None:
+        self._tree, self._formulation, self._started = tree, formulation, options.started
+        self._callback, self._progress = options.callback, options.progress
         self._grad_enabled = torch.is_grad_enabled()
         self._bar: Any = None
-        self.bound = -tree.problem.ceiling
+        self.bound = tree.problem.floor
         self.history: list[Milestone] = []
 
     def __call__(self) -> bool:
@@ -53,13 +46,13 @@ class Monitor:
             return bool(self._callback(self._state(milestone)))
 
     def record(self) -> Milestone:
-        tree, formulation = self._tree, self._formulation
+        tree, units = self._tree, self._formulation.units
         self.bound = min(max(self.bound, tree.bound), tree.incumbent.value)
         milestone = Milestone(
             runtime=time.monotonic() - self._started,
             num_nodes=tree.num_nodes,
-            value=formulation.outcome(tree.incumbent.value),
-            bound=formulation.outcome_bound(self.bound),
+            value=units.outcome(tree.incumbent.value),
+            bound=units.outcome_bound(self.bound),
         )
         if len(self.history) >= _MAX_HISTORY:
             del self.history[_MAX_HISTORY // 4 :: 2]
@@ -79,6 +72,7 @@ class Monitor:
             candidate, value, bound = self._formulation.answer(
                 incumbent.point, incumbent.case, self.bound
             )
+            candidate = candidate[:, self._formulation.target.subject.columns]
         gap = (bound - value).abs()
         return State(candidate, value, bound, gap, milestone.num_nodes, milestone.runtime)
 

@@ -2,76 +2,59 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Sequence
 
 import torch
 from botorch.exceptions import UnsupportedError
-from botorch.exceptions.errors import InfeasibilityError
 from torch import Tensor
 
-from botorch_palm._arguments.space import Space
-from botorch_palm._problem.domain import nearest_level
 from botorch_palm._problem.mean import Mean
+from botorch_palm._problem.restriction import Cases
+from botorch_palm._problem.space import Space
 
-# Each root holds its own weights.
+# Each combination of categories holds its own weights.
 _MAX_WEIGHTS = 20_000_000
 
 
-def root_boxes(space: Space, means: Sequence[Mean]) -> Tensor:
+def root_boxes(space: Space, means: Sequence[Mean], in_formulas: set[int]) -> Tensor:
     """Return `2 x cases x d`: a box for each setting, and each value that a switch sees.
 
-    Other discrete columns are not listed here. The search branches on them.
+    Other discrete columns are not listed here. The search branches on them. A column that
+    nothing sees is fixed at its middle.
     """
     switches = [switch for mean in means for switch in mean.switches]
-    listed = sorted({c for s in switches for c in s.columns if c in space.levels})
-    terms = sum(len(t.weights) for mean in means for t in mean.terms if t.switches)
-    seen = {c for mean in means for c, _ in mean.warpings} | {*space.levels}
-    seen |= {*space.matrix.any(0).nonzero()[:, 0].tolist()}
-    seen |= {column for switch in switches for column in switch.columns}
+    held = sorted({column for switch in switches for column in switch.columns})
+    listed = [column for column in held if column in space.levels]
+    terms = sum(len(t.weights) for m in means for t in m.terms if t.switches or t.lifts)
+    seen = {c for mean in means for c, _ in mean.warpings} | {*space.levels, *held}
+    seen |= {*space.matrix.any(0).nonzero()[:, 0].tolist(), *in_formulas}
     whole = space.box.clone()
-    for column in {*range(whole.shape[1])} - seen:
+    for column in {*range(space.dim)} - seen:
         whole[:, column] = whole[0, column] / 2 + whole[1, column] / 2
+    boxes = whole[:, None].where(space.settings.isnan(), space.settings)
 
-    roots, total = [], 0
-    for setting in space.settings:
-        box = _pinned(whole, setting, space)
-        if box is None:
-            continue
-        open_columns = [c for c in listed if box[0, c] < box[1, c]]
-        count = math.prod(len(space.levels[column]) for column in open_columns)
-        total += count
-        if total * terms > _MAX_WEIGHTS:
-            raise UnsupportedError(
-                f"Columns {listed} have at least {total:,} combinations of categories, "
-                "which is too many to hold. Fix some of them, or allow fewer values."
-            )
-        boxes = box[:, None].repeat(1, count, 1)
-        if open_columns:
-            grid = torch.cartesian_prod(*(space.levels[c] for c in open_columns))
-            boxes[:, :, open_columns] = grid.view(count, -1)
-        roots.append(boxes)
-    if not roots:
-        raise InfeasibilityError(
-            "No entry of fixed_features_list uses the values that discrete_dims and "
-            "cat_dims allow."
-        )
-    boxes = torch.cat(roots, 1)
     for switch in switches:
-        if (boxes[0] < boxes[1])[:, list(switch.columns)].any():
+        if space.continuous & {*switch.columns}:
             raise UnsupportedError(switch.refusal)
+    for column in listed:
+        levels, is_open = space.levels[column], boxes[0, :, column] < boxes[1, :, column]
+        counts = torch.where(is_open, len(levels), 1)
+        if int(counts.sum()) * space.dim > _MAX_WEIGHTS:
+            raise _too_many(listed, int(counts.sum()))
+        boxes, is_open = (
+            boxes.repeat_interleave(counts, 1),
+            is_open.repeat_interleave(counts),
+        )
+        boxes[:, is_open, column] = levels.repeat(int(is_open.sum()) // len(levels))
+    if boxes.shape[1] * terms > _MAX_WEIGHTS:
+        count = len(Cases.of(boxes[0], switches).points)
+        if count * terms > _MAX_WEIGHTS:
+            raise _too_many(held, count)
     return boxes
 
 
-def _pinned(whole: Tensor, setting: dict[int, float], space: Space) -> Tensor | None:
-    """Return the box with a setting's columns fixed, unless one is off its levels."""
-    box = whole.clone()
-    for column, value in setting.items():
-        if column in space.levels:
-            levels = space.levels[column]
-            nearest = float(levels[nearest_level(levels, levels.new_tensor([value]))])
-            if not math.isclose(nearest, value, rel_tol=2.0**-23):
-                return None
-            value = nearest
-        box[:, column] = value
-    return box
+def _too_many(columns: list[int], count: int) -> UnsupportedError:
+    return UnsupportedError(
+        f"Columns {columns} have at least {count:,} combinations of categories, which is "
+        "too many to hold. Fix some of them, or allow fewer values."
+    )

@@ -2,22 +2,19 @@
 
 from __future__ import annotations
 
-import math
 import time
 from collections.abc import Callable, Iterator
-from concurrent.futures import Executor
-from contextlib import closing, contextmanager
-from dataclasses import dataclass
-from typing import Any
+from contextlib import ExitStack, closing, contextmanager
 
 import torch
 from botorch.exceptions import CandidateGenerationError
 from botorch.exceptions.errors import InfeasibilityError
 
+from botorch_palm._arguments.options import Options
 from botorch_palm._driver.formulation import Formulation
 from botorch_palm._driver.monitor import Monitor, logger
 from botorch_palm._palm.settings import PalmMean
-from botorch_palm._result import ADVICE, Milestone, Result, State, Status
+from botorch_palm._result import ADVICE, Milestone, Result, Status
 from botorch_palm._search.closed_form import ClosedForm
 from botorch_palm._search.incumbent import Incumbent
 from botorch_palm._search.loop import Limits, search
@@ -26,57 +23,38 @@ from botorch_palm._search.sharing import SharedStep
 from botorch_palm._search.tree import Tree
 
 
-@dataclass(frozen=True)
-class Options:
-    """How to search. `optimize_posterior_mean_global` explains most fields.
-
-    Attributes:
-        started: When the call began, on `time.monotonic`'s clock.
-        palm: The paper's method, or `None` for the default.
-        num_restarts: Zero turns local search off.
-        watch: Is shown the tree before it grows.
-    """
-
-    started: float
-    atol: float | None = None
-    rtol: float = 0.0
-    timeout_sec: float = math.inf
-    max_nodes: float = math.inf
-    palm: PalmMean | None = None
-    num_restarts: int = 1
-    raw_samples: int = 64
-    progress: bool | None = False
-    callback: Callable[[State], Any] | None = None
-    executor: Executor | None = None
-    watch: Callable[[Tree], None] | None = None
-
-
-def solve(formulation: Formulation, options: Options) -> Result:
-    """Search, and return the answer in the user's units."""
+def solve(
+    formulation: Formulation, options: Options, watch: Callable[[Tree], None] | None = None
+) -> Result:
+    """Search, and return the answer in the user's units. `watch` sees the tree first."""
     limits = Limits(options.started + options.timeout_sec, options.max_nodes)
     incumbent = Incumbent(formulation.problem, polish=options.num_restarts > 0)
-    with _method(formulation, options.palm) as method:
-        tree = Tree(method, incumbent, formulation.tolerance(options.atol, options.rtol))
-        if options.watch is not None:
-            options.watch(tree)
-        step = tree.step if options.executor is None else SharedStep(tree, options.executor)
-        monitor = Monitor(
-            tree, formulation, options.started, options.callback, options.progress
+    tolerance = formulation.tolerance(options.atol, options.rtol)
+    with ExitStack() as stack:
+        tree = Tree(
+            stack.enter_context(_method(formulation, options.palm)), incumbent, tolerance
         )
-        with closing(monitor), torch.inference_mode():
+        if watch is not None:
+            watch(tree)
+        step: Callable[[float, float], None] = tree.step
+        if options.executor is not None:
+            step = stack.enter_context(closing(SharedStep(tree, options.executor)))
+        monitor = stack.enter_context(closing(Monitor(tree, formulation, options)))
+        with torch.inference_mode():
             incumbent.explore(options.raw_samples, options.num_restarts, limits.deadline)
             status = search(tree, limits, step, monitor)
             monitor.record()
     if not incumbent.exists:
         raise _nothing_feasible(tree, status)
 
+    subject = formulation.target.subject
     with torch.no_grad():
         candidate, value, bound = formulation.answer(
             incumbent.point, incumbent.case, monitor.bound
         )
+        subject.verify(candidate.double())
     gap = (bound - value).abs()
-    absolute = formulation.absolute_tolerance(options.atol)
-    if gap <= max(absolute, options.rtol * abs(float(value))):
+    if gap <= tolerance.allowed(float(value)):
         status = Status.OPTIMAL
     elif status is Status.OPTIMAL:
         status = Status.PRECISION_LIMIT
@@ -84,6 +62,7 @@ def solve(formulation: Formulation, options: Options) -> Result:
     last = Milestone(runtime, tree.num_nodes, float(value), float(bound))
     logger.info("%s: %s", status, last)
     history = (*monitor.history[:-1], last)
+    candidate = candidate[:, subject.columns]
     return Result(candidate, value, bound, gap, status, tree.num_nodes, runtime, history)
 
 
@@ -96,9 +75,7 @@ def _method(formulation: Formulation, palm: PalmMean | None) -> Iterator[Method]
     from botorch_palm._palm.miqcp import environment
 
     with environment(palm.env) as env:
-        yield Palm(
-            formulation.problem, palm, env, formulation.scale / abs(formulation.unit)
-        )
+        yield Palm(formulation.problem, palm, env, formulation.scale, formulation.units)
 
 
 def _nothing_feasible(tree: Tree, status: Status) -> Exception:

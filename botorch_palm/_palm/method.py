@@ -17,17 +17,18 @@ from botorch_palm._problem.problem import Problem
 from botorch_palm._search.incumbent import Incumbent
 from botorch_palm._search.local import LocalProblem
 from botorch_palm._search.method import Method
+from botorch_palm._search.tolerance import Units
 
 
 class Palm(Method):
     """For each box, a local search for an upper bound and an MIQCP for a lower one."""
 
     def __init__(
-        self, problem: Problem, settings: PalmMean, env: Env, scale: float
+        self, problem: Problem, settings: PalmMean, env: Env, scale: float, units: Units
     ) -> None:
         super().__init__(problem)
-        self._settings, self._scale = settings, scale
-        self._builder = NodeBuilder(problem, settings, env, scale)
+        self._builder = NodeBuilder(problem, settings, env, scale, units)
+        self._settings, self._scale = settings, self._builder.scale
         cube = SobolEngine(problem.dim).draw(128, dtype=torch.float64)
         self._pattern = 2 * cube.to(self.resolution) - 1
         self.depth_first = settings.selection == "depth_first"

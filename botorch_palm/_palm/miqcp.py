@@ -15,8 +15,10 @@ from botorch_palm._bounding.algebra.geometry import Geometry
 from botorch_palm._palm.node import Important, Node, relax
 from botorch_palm._palm.settings import PalmMean
 from botorch_palm._problem.boxes import Boxes
+from botorch_palm._problem.function import Function
 from botorch_palm._problem.problem import Problem
 from botorch_palm._problem.profiles import Matern
+from botorch_palm._search.tolerance import Units
 
 _NO_LICENCE_NEEDED = 'The default, method="auto", needs neither Gurobi nor a licence.'
 
@@ -32,6 +34,7 @@ Env = gp.Env
 
 # What the licence that comes with `pip install gurobipy` allows in a quadratic model.
 _LIMITED_VARIABLES = 200
+_LOGGING = ("LogFile", "LogToConsole", "OutputFlag")
 _STATUSES_WITH_A_BOUND = (GRB.OPTIMAL, GRB.TIME_LIMIT, GRB.NODE_LIMIT, GRB.USER_OBJ_LIMIT)
 # For a solve that only decides whether a box closes. It needs no good solution, and
 # splitting the box tightens the envelopes, which more work inside Gurobi cannot.
@@ -67,10 +70,26 @@ def _licence_error(error: gp.GurobiError) -> BotorchError:
     )
 
 
+def _new_model(env: Env, name: str) -> gp.Model:
+    """Return a model that takes nothing from the environment but its licence and its log.
+
+    A `Cutoff` or a tolerance from the user's environment or `gurobi.env` would change what
+    a status proves.
+    """
+    model = gp.Model(name, env=env)
+    log = {key: model.getParamInfo(key)[2] for key in _LOGGING}
+    model.Params.OutputFlag = 0
+    model.resetParams()
+    model.Params.OutputFlag = 0
+    for key, value in log.items():
+        model.setParam(key, value)
+    return model
+
+
 def _variable_limit(env: Env) -> int | None:
     """Find out whether the licence is size-limited, by trying a model just too large."""
     try:
-        with gp.Model(env=env) as model:
+        with _new_model(env, "size") as model:
             model.Params.OutputFlag = 0
             x = model.addVars(_LIMITED_VARIABLES + 1)
             model.addConstr(x[0] * x[0] <= 1)
@@ -89,20 +108,35 @@ class NodeBuilder:
         problem: It has no outcome constraints and no discrete columns.
         settings: The method's settings.
         env: A started environment.
-        scale: The outcome's scale, in the problem's units.
+        scale: The outcome's scale, in the user's units.
+        units: The problem's units.
+
+    Attributes:
+        scale: The same, in the problem's units.
     """
 
     def __init__(
-        self, problem: Problem, settings: PalmMean, env: Env, scale: float
+        self, problem: Problem, settings: PalmMean, env: Env, scale: float, units: Units
     ) -> None:
-        parts = problem.objective.parts
+        if not isinstance(problem.objective, Function) or units.is_logarithm:
+            raise UnsupportedError(
+                'method="palm" takes only a weighted sum of posterior means: no nonlinear '
+                'objective or outcome transform, and no variance. Use method="auto".'
+            )
+        if problem.constraints:
+            raise UnsupportedError(
+                'method="palm" does not take linear constraints on a column under Log10 or '
+                'Warp. Use method="auto".'
+            )
+        self._function, self.scale = problem.objective, scale / abs(units.unit)
+        parts = self._function.parts
         if any(len(part.factors) > 1 for part in parts):
             raise UnsupportedError(
                 'method="palm" does not take products with a Matérn kernel. Use '
                 'method="auto".'
             )
         self._problem, self._settings, self._env = problem, settings, env
-        self._threshold = settings.rho * scale
+        self._threshold = settings.rho * self.scale
         self._most_terms, self._has_warned = _variable_limit(env), False
         if self._most_terms is not None:
             self._most_terms -= problem.dim + len(parts)
@@ -114,7 +148,7 @@ class NodeBuilder:
 
     def relax(self, box: Boxes) -> Node:
         """Relax the problem on a box, within what the licence allows."""
-        function, segments = self._problem.objective, self._settings.segments
+        function, segments = self._function, self._settings.segments
         node = relax(function, box, self._threshold, segments, self._most_terms)
         if node.was_capped and not self._has_warned:
             self._has_warned = True
@@ -129,7 +163,7 @@ class NodeBuilder:
 
     def build(self, node: Node, unit: float = 1.0, offset: float = 0.0) -> gp.Model:
         """Return the MIQCP that optimises `offset + unit * relaxation`."""
-        model = gp.Model("palm_node", env=self._env)
+        model = _new_model(self._env, "palm_node")
         model.Params.Threads, model.Params.NonConvex = self._settings.threads, 2
         s = list(model.addVars(self._problem.dim, lb=-1, ub=1, name="s").values())
         objective = gp.LinExpr((unit * node.linear).tolist(), s)
@@ -160,7 +194,7 @@ class NodeBuilder:
                     for name, value in _DECIDE_QUICKLY.items():
                         model.setParam(name, value)
                 model.optimize()
-                if model.Status == GRB.CUTOFF:
+                if model.Status == GRB.CUTOFF and early_stop:
                     return level
                 if model.Status == GRB.INFEASIBLE and self._problem.is_constrained:
                     return level

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from botorch_palm._problem.boxes import Boxes
+from botorch_palm._problem.cardinality import Cardinality
 from botorch_palm._problem.linear import LinearConstraints
 
 
@@ -20,11 +21,19 @@ class Domain:
         roots: One box for each case, in the order of the cases.
         levels: The sorted allowed values of each discrete column.
         linear: The linear constraints, if there are any.
+        cardinalities: The limits on how many columns are in use.
+        avoided: Points that are left out, of a domain that has only finitely many.
     """
 
     roots: Boxes
     levels: dict[int, Tensor]
     linear: LinearConstraints | None
+    cardinalities: tuple[Cardinality, ...] = ()
+    avoided: frozenset[tuple[float, ...]] = frozenset()
+
+    @property
+    def is_constrained(self) -> bool:
+        return self.linear is not None or bool(self.cardinalities or self.avoided)
 
     @cached_property
     def discrete(self) -> Tensor:
@@ -36,6 +45,9 @@ class Domain:
     def tighten(self, boxes: Boxes) -> tuple[Boxes, Tensor]:
         """Trim boxes to the constraints and levels; also say which are not empty."""
         alive = (boxes.lower <= boxes.upper).all(-1)
+        for cardinality in self.cardinalities:
+            boxes, possible = cardinality.tighten(boxes)
+            alive &= possible
         if self.linear is not None:
             boxes = self.linear.tighten(boxes)
         if self.levels:
@@ -47,16 +59,41 @@ class Domain:
                 lower[:, column] = levels[first.clamp_(max=len(levels) - 1)]
                 upper[:, column] = levels[stop - 1]
             boxes = Boxes(lower, upper, boxes.case)
+        if self.avoided:
+            is_point = (boxes.lower == boxes.upper).all(-1)
+            alive[is_point] &= ~self._is_avoided(boxes.lower[is_point])
         return boxes, alive & (boxes.lower <= boxes.upper).all(-1)
 
-    def snap(self, x: Tensor) -> Tensor:
-        """Move the discrete columns of `n x d` points to their nearest levels."""
-        if not self.levels:
-            return x
-        x = x.clone()
+    def violation(self, x: Tensor) -> Tensor:
+        """Count what `n x d` points break, the linear constraints aside."""
+        total = torch.zeros_like(x[:, 0])
+        for cardinality in self.cardinalities:
+            total += cardinality.violation(x)
+        return total + self._is_avoided(x) if self.avoided else total
+
+    def decided(self, x: Tensor, case: Tensor) -> Boxes:
+        """Return the roots of `n x d` points, with each discrete choice made near them."""
+        boxes = self.roots[case]
+        for cardinality in self.cardinalities:
+            boxes = cardinality.decided(boxes, x)
+        x = x.clamp(boxes.lower, boxes.upper)
+        lower, upper = boxes.lower.clone(), boxes.upper.clone()
         for column, levels in self.levels.items():
-            x[:, column] = levels[nearest_level(levels, x[:, column])]
-        return x
+            lower[:, column] = upper[:, column] = levels[
+                nearest_level(levels, x[:, column])
+            ]
+        return Boxes(lower, upper, case)
+
+    def snap(self, x: Tensor, case: Tensor) -> Tensor:
+        """Move `n x d` points to their nearest levels, and drop the columns too many."""
+        if not self.levels and not self.cardinalities:
+            return x
+        boxes = self.decided(x, case)
+        return x.clamp(boxes.lower, boxes.upper)
+
+    def _is_avoided(self, x: Tensor) -> Tensor:
+        found = [tuple(point) in self.avoided for point in x.tolist()]
+        return torch.tensor(found, dtype=torch.bool, device=x.device)
 
 
 def nearest_level(levels: Tensor, values: Tensor) -> Tensor:

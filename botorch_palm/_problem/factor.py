@@ -24,6 +24,8 @@ class Factor:
         centers: `N x k`.
         lengthscale: `k`.
         height: `N` scaled distances in columns that have been fixed, if there are any.
+        rows: If the heights depend on the case, they are `rows x N`, and this holds each
+            case's row.
     """
 
     profile: Profile
@@ -31,9 +33,10 @@ class Factor:
     centers: Tensor
     lengthscale: Tensor
     height: Tensor | None = None
+    rows: Tensor | None = None
 
     def take(self, terms: Tensor) -> Factor:
-        height = None if self.height is None else self.height[terms]
+        height = None if self.height is None else self.height[..., terms]
         return replace(self, centers=self.centers[terms], height=height)
 
     def select(self, x: Tensor) -> Tensor:
@@ -60,13 +63,18 @@ class Factor:
         """The largest size of each column of `scaled`."""
         return self.scaled.abs().amax(0)
 
-    def base_sq_dist(self, rows: int, terms: slice = slice(None)) -> Tensor:
-        """Return `rows` copies of what the fixed columns add to each term's distance."""
+    def base_sq_dist(
+        self, count: int, terms: slice = slice(None), case: Tensor | None = None
+    ) -> Tensor:
+        """Return, `count` times, what the fixed columns add to each term's distance."""
         if self.height is None:
-            return self.centers.new_zeros(rows, self.centers[terms].shape[0])
-        return self.height[terms].square().repeat(rows, 1)
+            return self.centers.new_zeros(count, self.centers[terms].shape[0])
+        if self.rows is None:
+            return self.height[terms].square().repeat(count, 1)
+        assert case is not None
+        return self.height[:, terms][self.rows[case]].square_()
 
-    def sq_dist(self, x: Tensor) -> Tensor:
+    def sq_dist(self, x: Tensor, case: Tensor | None = None) -> Tensor:
         """Return the `n x N` squared distances of `n x k` points.
 
         Differences are taken first and in the caller's units, so the relative error is
@@ -74,16 +82,20 @@ class Factor:
         """
         if x.shape[0] == 1:
             total = ((x - self.centers) / self.lengthscale).square_().sum(-1)[None]
-            return total if self.height is None else total.add_(self.height.square())
-        total = self.base_sq_dist(x.shape[0])
+            return (
+                total
+                if self.height is None
+                else total.add_(self.base_sq_dist(1, case=case))
+            )
+        total = self.base_sq_dist(x.shape[0], case=case)
         step = torch.empty_like(total)
         for column, (centers, scale) in zip(x.split(1, -1), self.axes, strict=True):
-            torch.sub(column, centers, out=step)
-            total.addcmul_(step, step, value=scale**-2)
+            add_square(total, torch.sub(column, centers, out=step), scale)
         return total
 
     def pairwise_sq_dist(self) -> Iterator[tuple[slice, Tensor]]:
         """Yield the squared distances between centres, a block of rows at a time."""
+        assert self.rows is None
         flat = replace(self, height=None)
         count = self.centers.shape[0]
         step = max(1, _BLOCK_ENTRIES // count)
@@ -93,3 +105,11 @@ class Factor:
             if self.height is not None:
                 block += (self.height[rows, None] - self.height).square_()
             yield rows, block
+
+
+def add_square(total: Tensor, step: Tensor, scale: float) -> None:
+    """Add `(step / scale)²`, in one pass unless that could overflow. `step` is spent."""
+    if 1e-100 < scale < 1e100:
+        total.addcmul_(step, step, value=scale**-2)
+    else:
+        total.add_(step.div_(scale).square_())

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, reduce
 
 import torch
@@ -11,7 +11,7 @@ from torch import Tensor
 
 from botorch_palm._problem.boxes import Boxes
 from botorch_palm._problem.factor import Factor
-from botorch_palm._rounding import accurate_sum, gamma
+from botorch_palm._rounding import accurate_sum, gamma, round_down, round_up
 
 _BLOCK_ENTRIES = 2**17
 
@@ -22,12 +22,13 @@ class Part:
 
     Attributes:
         factors: Usually one; several for a product that is not itself one kernel.
-        weights: `cases x N`, or `1 x N` for all. No weight before `num_negative` is
-            positive, and no later one is negative.
+        weights: `rows x N`. No weight before `num_negative` is positive, and no later one
+            is negative.
         num_negative: Where the signs change.
         size: The largest sum of absolute weights of a case.
         noise: Bounds the rounding error of the part's value, when it is computed from
             `Factor.sq_dist` and `accurate_sum`.
+        rows: Each case's row of weights, if there is more than one.
     """
 
     factors: tuple[Factor, ...]
@@ -35,15 +36,23 @@ class Part:
     num_negative: int
     size: float
     noise: float
+    rows: Tensor | None = None
 
     @classmethod
-    def build(cls, factors: tuple[Factor, ...], weights: Tensor, width: int) -> Part:
+    def build(
+        cls,
+        factors: tuple[Factor, ...],
+        weights: Tensor,
+        width: int,
+        rows: Tensor | None = None,
+    ) -> Part:
         """Order the terms by sign. One whose sign depends on the case appears twice.
 
         Args:
             factors: The kernels.
-            weights: `cases x N`, not all zero.
+            weights: `rows x N`, not all zero.
             width: The most columns that a factor had before any were fixed.
+            rows: Each case's row, if that is not the case's own number.
         """
         negative = (weights < 0).any(0).nonzero()[:, 0]
         positive = (weights > 0).any(0).nonzero()[:, 0]
@@ -58,22 +67,29 @@ class Part:
             # Per factor: `width + 4` roundings in the distance, 8 in the profile, and
             # a share of those in the weight and the sum.
             noise=gamma(len(factors) * (width + 14)) * size,
+            rows=rows,
         )
 
     def __len__(self) -> int:
         return self.weights.shape[1]
 
-    @staticmethod
-    def per_box(per_case: Tensor, case: Tensor) -> Tensor:
+    @property
+    def is_one_kernel(self) -> bool:
+        """Say whether the terms are one kernel's, about centres that all cases share."""
+        return len(self.factors) == 1 and self.factors[0].rows is None
+
+    def per_box(self, per_row: Tensor, case: Tensor) -> Tensor:
         """Return each box's row, or the one row that all cases share."""
-        return per_case if per_case.shape[0] == 1 else per_case[case]
+        if per_row.shape[0] == 1:
+            return per_row
+        return per_row[case if self.rows is None else self.rows[case]]
 
     def weights_of(self, case: Tensor) -> Tensor:
         """Return weights that broadcast to `B x N`."""
         return self.per_box(self.weights, case)
 
     def value(self, x: Tensor, case: Tensor) -> Tensor:
-        kernels = (f.profile(f.sq_dist(f.select(x))) for f in self.factors)
+        kernels = (f.profile(f.sq_dist(f.select(x), case)) for f in self.factors)
         terms = reduce(torch.mul, kernels).mul_(self.weights_of(case))
         return accurate_sum(terms, self.size)
 
@@ -81,7 +97,7 @@ class Part:
         """Return `n` values and `n x d` gradients. A cusp's gradient counts as zero."""
         terms, rates = self.weights_of(case), []
         for factor in self.factors:
-            sq_dist = factor.sq_dist(factor.select(x))
+            sq_dist = factor.sq_dist(factor.select(x), case)
             value, slope = factor.profile.derivatives(sq_dist, 1)
             terms = terms * value
             rates.append(slope.div_(value).nan_to_num_(neginf=0.0))
@@ -135,7 +151,7 @@ class Function:
         precisions = self.offset.new_zeros(len(self.parts), self.dim)
         for row, part in zip(precisions, self.parts, strict=True):
             for factor in part.factors:
-                row[list(factor.columns)] += factor.lengthscale**-2
+                row[list(factor.columns)] += (factor.lengthscale**-2).clamp(1e-300, 1e300)
         return precisions
 
     def magnitude(self, boxes: Boxes) -> float:
@@ -147,6 +163,10 @@ class Function:
         count = len(self.parts) + boxes.lower.shape[1] + 2
         return math.nextafter((total + self.noise) * (1 + gamma(count)), math.inf)
 
+    def floors(self, roots: Boxes) -> tuple[float, float]:
+        """Bound the function and its negative from below, on all the roots."""
+        return (-self.magnitude(roots),) * 2
+
     def value(self, x: Tensor, case: Tensor) -> Tensor:
         """Evaluate `n x d` points, each in its own case."""
         step = max(2, _BLOCK_ENTRIES // max(1, self.num_terms))
@@ -156,6 +176,31 @@ class Function:
         for part in self.parts:
             total += part.value(x, case)
         return total
+
+    def range_at(self, x: Tensor, case: Tensor) -> tuple[Tensor, Tensor]:
+        """Bound the values at `n x d` points from both sides, rounding included."""
+        value = self.value(x, case)
+        sizes = float(self.offset.abs().max()) + sum(part.size for part in self.parts)
+        margin = self.noise + gamma(len(self.parts) + 1) * sizes
+        return round_down(value - margin), round_up(value + margin)
+
+    def floor_at(self, x: Tensor, case: Tensor) -> Tensor:
+        return self.range_at(x, case)[0]
+
+    def negated(self) -> Function:
+        parts = []
+        for part in self.parts:
+            order = torch.arange(len(part), device=self.offset.device).flip(0)
+            parts.append(
+                replace(
+                    part,
+                    factors=tuple(factor.take(order) for factor in part.factors),
+                    weights=-part.weights[:, order],
+                    num_negative=len(part) - part.num_negative,
+                )
+            )
+        slope = None if self.slope is None else -self.slope
+        return Function(self.dim, -self.offset, slope, tuple(parts), self.error)
 
     def value_and_gradient(self, x: Tensor, case: Tensor) -> tuple[Tensor, Tensor]:
         total = self._affine(x, case)

@@ -34,6 +34,14 @@ class LinearConstraints:
     high: Tensor
     tolerance: Tensor
 
+    def __len__(self) -> int:
+        return len(self.matrix)
+
+    def __getitem__(self, rows: Tensor) -> LinearConstraints:
+        return LinearConstraints(
+            self.matrix[rows], self.low[rows], self.high[rows], self.tolerance[rows]
+        )
+
     def violation(self, x: Tensor) -> Tensor:
         """Return the `n x m` amounts by which points miss a row beyond its tolerance."""
         values = x @ self.matrix.T

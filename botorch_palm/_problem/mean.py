@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, replace
 
@@ -37,7 +38,10 @@ class Switch:
             "cat_dims or discrete_dims."
         )
         if self.foreign:
-            advice = "RBF and Matérn kernels can be bounded, and their sums and products."
+            advice += (
+                " What can vary is RBF, Matérn and rational quadratic kernels, their sums "
+                "and products, and a linear kernel that is added to them."
+            )
         return f"{self.name} is not supported on columns that vary continuously. {advice}"
 
 
@@ -50,12 +54,15 @@ class Term:
         factors: Kernels, on columns that have been through `warpings`.
         switches: Multipliers, on raw columns.
         warpings: The monotone map of each column that a factor sees.
+        lifts: For some factors, by position, what encoded categories add to the squared
+            distances.
     """
 
     weights: Tensor
     factors: tuple[Factor, ...] = ()
     switches: tuple[Switch, ...] = ()
     warpings: tuple[tuple[int, Warping], ...] = ()
+    lifts: tuple[tuple[int, Switch], ...] = ()
 
     def weights_at(self, x: Tensor) -> Tensor:
         """Return the `n x N` weights at `n x d` points, or `1 x N` if they are equal."""
@@ -64,12 +71,19 @@ class Term:
             weights = weights * switch.multiplier(x)
         return weights
 
+    def sq_dists(self, x: Tensor) -> list[Tensor]:
+        """Return each factor's `n x N` squared distances."""
+        warped = warp(x, self.warpings)
+        sq_dists = [factor.sq_dist(factor.select(warped)) for factor in self.factors]
+        for index, lift in self.lifts:
+            sq_dists[index] += lift.multiplier(x)
+        return sq_dists
+
     def summands(self, x: Tensor) -> Tensor:
         """Return the `n x N` numbers whose row sums are the term's values."""
         summands = self.weights_at(x).expand(x.shape[0], -1)
-        warped = warp(x, self.warpings)
-        for factor in self.factors:
-            summands = summands * factor.profile(factor.sq_dist(factor.select(warped)))
+        for factor, sq_dist in zip(self.factors, self.sq_dists(x), strict=True):
+            summands = summands * factor.profile(sq_dist)
         return summands
 
 
@@ -119,7 +133,8 @@ class Mean:
 
     @property
     def switches(self) -> list[Switch]:
-        return [switch for term in self.terms for switch in term.switches]
+        lifts = [lift for term in self.terms for _, lift in term.lifts]
+        return [switch for term in self.terms for switch in term.switches] + lifts
 
     @property
     def warpings(self) -> set[tuple[int, Warping]]:
@@ -146,7 +161,7 @@ def combine(means: Sequence[Mean], weights: Sequence[float], shift: float = 0.0)
         offset=shift + sum(mean.offset for mean in used),
         terms=tuple(term for mean in used for term in mean.terms),
         ramps=tuple(ramp for mean in used for ramp in mean.ramps),
-        scale=sum(mean.scale**2 for mean in used) ** 0.5,
+        scale=math.hypot(*(mean.scale for mean in used)),
     )
 
 
@@ -157,3 +172,13 @@ def warp(x: Tensor, warpings: Iterable[tuple[int, Warping]]) -> Tensor:
     for column, warping in nonlinear:
         warped[..., column] = warping.forward(x[..., column])
     return warped
+
+
+def require_finite(warpings: Iterable[tuple[int, Warping]], corners: Tensor) -> None:
+    """Raise unless each column's map is defined at `... x d` corners."""
+    for column, warping in warpings:
+        if warping.steps and not warping.forward(corners[..., column]).isfinite().all():
+            raise ValueError(
+                f"The input transform is not finite on column {column}'s bounds. Under "
+                "Log10, the lower bound must be positive."
+            )

@@ -3,18 +3,44 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from dataclasses import dataclass
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from botorch_palm._problem.factor import Factor
 from botorch_palm._problem.function import Function, Part
-from botorch_palm._problem.mean import Mean, Term, warp
+from botorch_palm._problem.mean import Mean, Switch, Term, warp
 from botorch_palm._problem.profiles import RBF
 from botorch_palm._rounding import gamma
 
 
-def restrict(mean: Mean, points: Tensor, moving: Sequence[int]) -> Function:
+@dataclass(frozen=True)
+class Cases:
+    """The cases of a search, gathered by the values that some switches see.
+
+    Attributes:
+        points: `rows x d`, in the user's units: one case for each set of such values.
+        rows: For each case, its row.
+    """
+
+    points: Tensor
+    rows: Tensor
+
+    @classmethod
+    def of(cls, points: Tensor, switches: Sequence[Switch]) -> Cases:
+        held = sorted({column for switch in switches for column in switch.columns})
+        if not held or len(points) == 1:
+            return cls(points[:1], torch.zeros_like(points[:, 0], dtype=torch.long))
+        seen = points[:, held].cpu().numpy()
+        _, first, rows = np.unique(seen, return_index=True, return_inverse=True, axis=0)
+        return cls(points[first], torch.as_tensor(rows.reshape(-1), device=points.device))
+
+
+def restrict(
+    mean: Mean, points: Tensor, moving: Sequence[int], reach: Tensor | None = None
+) -> Function:
     """Return `mean` as a function of the `moving` columns, after their warpings.
 
     Args:
@@ -22,50 +48,59 @@ def restrict(mean: Mean, points: Tensor, moving: Sequence[int]) -> Function:
         points: `cases x d`, in the user's units. They agree on the columns that do not
             move, and give each case's values for the columns that switches see.
         moving: Increasing column numbers.
+        reach: The largest size of each moving coordinate. Only ramps need it.
     """
+    cases = Cases.of(points, mean.switches)
     position = {column: index for index, column in enumerate(moving)}
-    offset = points.new_full(points.shape[:1], mean.offset)
+    offset = points.new_full(cases.points.shape[:1], mean.offset)
     slope = points.new_zeros(len(moving))
     parts, error, summed = [], 0.0, abs(mean.offset)
     for ramp in mean.ramps:
         if ramp.column in position:
+            assert reach is not None
             slope[position[ramp.column]] += ramp.slope
+            summed += 2 * abs(ramp.slope) * float(reach[position[ramp.column]])
         else:
             constant = ramp.slope * ramp.warping.forward(points[0, ramp.column])
             offset += constant
             summed += abs(float(constant))
     for term in mean.terms:
-        factors, weights, term_error = _restrict_term(term, points, position)
-        error += term_error
+        factors, weights, roundings = restrict_term(term, cases, position)
+        size = float(term.weights_at(cases.points).abs().sum(-1).max())
         if not factors:
             offset += weights.sum(-1)
             summed += weights.shape[1] * float(weights.abs().sum(-1).max())
-        elif weights.any():
-            parts.append(Part.build(factors, weights, mean.dim))
+        else:
+            factors, weights, copies = _merge_duplicates(factors, weights)
+            roundings += copies - 1
+            if weights.any():
+                parts.append(Part.build(factors, weights, mean.dim, cases.rows))
+        error += gamma(roundings) * size
     error += gamma(len(mean.terms) + len(mean.ramps) + 1) * summed
     linear = slope if slope.any() else None
-    return Function(len(moving), offset, linear, tuple(parts), error)
+    return Function(len(moving), offset[cases.rows], linear, tuple(parts), error)
 
 
-def _restrict_term(
-    term: Term, points: Tensor, position: dict[int, int]
-) -> tuple[tuple[Factor, ...], Tensor, float]:
-    """Return the factors that still vary, their weights, and the rounding incurred.
+def restrict_term(
+    term: Term, cases: Cases, position: dict[int, int]
+) -> tuple[tuple[Factor, ...], Tensor, int]:
+    """Return the factors that still vary, their weights, and the roundings in those.
 
-    Fixed columns add a constant to each squared distance. That only rescales the
-    weights if the kernel is an RBF or sees no moving column.
+    Fixed columns and lifts add a constant to each squared distance. That only rescales
+    the weights if the kernel is an RBF or sees no moving column.
     """
-    weights = term.weights_at(points)
-    size = float(weights.abs().sum(-1).max())
-    point = warp(points[0], term.warpings)
+    weights = term.weights_at(cases.points)
+    point, lifts = warp(cases.points[0], term.warpings), dict(term.lifts)
     factors, roundings = [], len(term.switches)
-    for factor in term.factors:
+    for index, factor in enumerate(term.factors):
         free = [i for i, column in enumerate(factor.columns) if column in position]
         height = None
-        if len(free) < len(factor.columns):
+        if len(free) < len(factor.columns) or index in lifts:
             steps = (factor.select(point) - factor.centers) / factor.lengthscale
             steps[:, free] = 0
             sq_height = steps.square().sum(-1)
+            if index in lifts:
+                sq_height = (sq_height + lifts[index].multiplier(cases.points)).squeeze(0)
             if factor.profile == RBF or not free:
                 weights = weights * factor.profile(sq_height)
                 roundings += len(factor.columns) + 14
@@ -74,22 +109,22 @@ def _restrict_term(
         if free:
             columns = tuple(position[factor.columns[i]] for i in free)
             centers, lengthscale = factor.centers[:, free], factor.lengthscale[free]
-            factors.append(Factor(factor.profile, columns, centers, lengthscale, height))
-    if factors:
-        factors, weights, copies = _merge_duplicates(factors, weights)
-        roundings += copies - 1
-    return tuple(factors), weights, gamma(roundings) * size
+            rows = cases.rows if height is not None and height.dim() == 2 else None
+            factors.append(
+                Factor(factor.profile, columns, centers, lengthscale, height, rows)
+            )
+    return tuple(factors), weights, roundings
 
 
 def _merge_duplicates(
-    factors: list[Factor], weights: Tensor
-) -> tuple[list[Factor], Tensor, int]:
+    factors: tuple[Factor, ...], weights: Tensor
+) -> tuple[tuple[Factor, ...], Tensor, int]:
     """Add up the weights of equal centres; also return the most that were added.
 
     Repeated measurements give huge weights of opposite sign, which cancel here once
     rather than in every bound.
     """
-    heights = [f.height[:, None] for f in factors if f.height is not None]
+    heights = [torch.atleast_2d(f.height).T for f in factors if f.height is not None]
     rows = torch.cat([f.centers for f in factors] + heights, -1)
     # Comparing whole rows is slow, and one column without repeats rules it out.
     if len(rows[:, 0].unique()) == len(rows):
@@ -97,4 +132,4 @@ def _merge_duplicates(
     _, group, counts = rows.unique(dim=0, return_inverse=True, return_counts=True)
     members = group.argsort(stable=True)[counts.cumsum(0) - counts]
     merged = weights.new_zeros(len(weights), len(counts)).index_add_(1, group, weights)
-    return [factor.take(members) for factor in factors], merged, int(counts.max())
+    return tuple(factor.take(members) for factor in factors), merged, int(counts.max())

@@ -11,17 +11,21 @@ from botorch_palm._rounding import round_up
 
 # This many lengthscales from its centre, every kernel is below float64's resolution.
 _HORIZON = 40.0
+# An undecided column counts as this many times its length.
+_URGENCY = 1e3
 
 
 class Brancher:
     """Bisects each box's longest edge, after multiplying the edges by `resolution`.
 
-    Of a box that reaches far beyond the data, the empty part is cut off first.
+    Of a box that reaches far beyond the data, the empty part is cut off first. Then
+    come the columns that a cardinality constraint has yet to decide.
     """
 
     def __init__(self, problem: Problem, resolution: Tensor) -> None:
         self._resolution = resolution
         self._discrete = problem.domain.discrete if problem.domain.levels else None
+        self._cardinalities = problem.domain.cardinalities
         first = torch.full_like(self._resolution, torch.inf)
         last = -first
         for function in problem.functions:
@@ -45,11 +49,11 @@ class Brancher:
         lower, upper = boxes.lower, boxes.upper
         parents = torch.arange(len(boxes), device=lower.device)
         for _ in range(times):
-            cuts, lengths = self._cuts(lower, upper)
+            cuts, lengths, apart = self._cuts(lower, upper)
             longest, column = lengths.max(-1, keepdim=True)
             cut = resume = cuts.gather(1, column)
-            if self._discrete is not None:
-                resume = torch.where(self._discrete[column], round_up(cut), cut)
+            if apart is not None:
+                resume = torch.where(apart.gather(1, column), round_up(cut), cut)
             left, right = upper.scatter(1, column, cut), lower.scatter(1, column, resume)
             others = parents
             if not longest.all():
@@ -60,13 +64,23 @@ class Brancher:
             parents = torch.cat([parents, others])
         return Boxes(lower, upper, boxes.case[parents]), parents
 
-    def _cuts(self, lower: Tensor, upper: Tensor) -> tuple[Tensor, Tensor]:
-        """Return where to cut each edge, and its length: zero if it cannot be cut."""
+    def _cuts(self, lower: Tensor, upper: Tensor) -> tuple[Tensor, Tensor, Tensor | None]:
+        """Return where to cut each edge, and its length: zero if it cannot be cut.
+
+        Also say which cuts belong to the left part alone, if any do.
+        """
         cuts = torch.add(lower / 2, upper, alpha=0.5)
         divisible = (lower < cuts).logical_and_(cuts < upper)
         lengths = torch.where(divisible, (upper - lower).mul_(self._resolution), 0.0)
+        apart = None if self._discrete is None else self._discrete.expand_as(cuts)
+        for cardinality in self._cardinalities:
+            own = cardinality.cuts(lower, upper)
+            undecided = ~own.isnan()
+            cuts = own.where(undecided, cuts)
+            lengths = torch.where(undecided, _URGENCY * (lengths + 1e-9), lengths)
+            apart = undecided if apart is None else apart | undecided
         for edge in self._horizon or ():
             inside = (lower < edge) & (edge < upper)
             cuts = torch.where(inside, edge, cuts)
             lengths.masked_fill_(inside, torch.inf)
-        return cuts, lengths
+        return cuts, lengths, apart

@@ -9,6 +9,7 @@ from torch import Tensor
 from torch.quasirandom import SobolEngine
 
 from botorch_palm._problem.boxes import Boxes
+from botorch_palm._problem.composite import Composite
 from botorch_palm._problem.problem import Problem
 from botorch_palm._search.local import LocalProblem, descend
 
@@ -30,17 +31,31 @@ class Incumbent:
         self.value = math.inf
         self.point = problem.domain.roots.center[0]
         self.case = 0
-        self._polishes = polish
+        self._noise: float | None = None
+        self.polishes = polish
         self._wait, self._pause = 0, 1
 
     @property
     def exists(self) -> bool:
         return self.value < math.inf
 
+    @property
+    def noise(self) -> float:
+        """How far a bound on the best point alone stays below its value, in a formula."""
+        if self._noise is None:
+            self._noise, objective = 0.0, self.problem.objective
+            if isinstance(objective, Composite):
+                case = self.problem.domain.roots.case[self.case, None]
+                gap = self.value - float(objective.floor_at(self.point[None], case))
+                # More than this is a jump in the formula, which other points do not share.
+                self._noise = min(gap, 1e-6) if gap > 0 else 0.0
+        return self._noise
+
     def accept(self, value: float, point: Tensor, case: int) -> None:
         """Take a feasible point, if it is better."""
         if value < self.value:
             self.value, self.point, self.case = value, point.clone(), case
+            self._noise = None
 
     def offer(self, points: Tensor, case: Tensor, deadline: float) -> None:
         """Try the points that a batch of boxes suggests, the most promising first."""
@@ -58,7 +73,7 @@ class Incumbent:
 
     def explore(self, samples: int, starts: int, deadline: float) -> None:
         """Run a multistart search from the best of the centres and some Sobol points."""
-        if not self._polishes:
+        if not self.polishes:
             return
         problem = self.problem
         most = max(8, int(_MAX_WORK / problem.work))
@@ -82,10 +97,10 @@ class Incumbent:
         values = self.problem.objective.value(points, case)
         if self.problem.is_constrained:
             values += _PENALTY * self.problem.violation(points, case)
-        return values
+        return values.nan_to_num_(math.inf, math.inf, math.inf)
 
     def _keep_best(self, points: Tensor, case: Tensor) -> None:
-        points = self.problem.domain.snap(points)
+        points = self.problem.domain.snap(points, case)
         values = self.problem.objective.value(points, case)
         if self.problem.is_constrained:
             values.masked_fill_(self.problem.violation(points, case) != 0, math.inf)
@@ -93,23 +108,22 @@ class Incumbent:
         self.accept(float(values[row]), points[row], int(case[row]))
 
     def _polish(self, point: Tensor, case: int, deadline: float) -> None:
-        """Descend with the discrete columns relaxed, then again with them on levels."""
-        if not self._polishes:
+        """Descend with the discrete choices relaxed, then again with them made."""
+        if not self.polishes:
             return
         domain = self.problem.domain
         box = domain.roots[case : case + 1]
         points = LocalProblem(self.problem, box, point).solve(deadline)[None]
-        if domain.levels:
-            starts = domain.snap(torch.cat([points, point[None]]))
-            if torch.equal(starts[0, domain.discrete], starts[1, domain.discrete]):
-                starts = starts[:1]
-            ends = []
-            for start in starts:
-                lower = torch.where(domain.discrete, start, box.lower)
-                upper = torch.where(domain.discrete, start, box.upper)
-                pinned = Boxes(lower, upper, box.case)
-                ends.append(LocalProblem(self.problem, pinned, start).solve(deadline))
-            points = torch.stack(ends)
+        if domain.levels or domain.cardinalities:
+            starts = torch.cat([points, point[None]])
+            boxes = domain.decided(starts, box.case.expand(2))
+            starts = starts.clamp(boxes.lower, boxes.upper)
+            differ = not (torch.equal(*boxes.lower) and torch.equal(*boxes.upper))
+            local = [
+                LocalProblem(self.problem, boxes[n : n + 1], starts[n])
+                for n in range(1 + differ)
+            ]
+            points = torch.stack([problem.solve(deadline) for problem in local])
         self._keep_best(points, box.case.expand(len(points)))
 
     def _sobol(self, count: int) -> tuple[Tensor, Tensor]:
@@ -118,8 +132,8 @@ class Incumbent:
         return roots.point(2 * cube.to(roots.lower) - 1), roots.case
 
     def _centers(self, most: int) -> tuple[Tensor, Tensor]:
-        """Return the objective's centres, moved into the roots."""
-        parts = self.problem.objective.parts
+        """Return the first function's centres, moved into the roots."""
+        parts = self.problem.functions[0].parts if self.problem.functions else ()
         count = len(parts[0]) if parts else 0
         stride = max(1, -(-count // most))
         roots = self._roots(len(range(0, count, stride)))

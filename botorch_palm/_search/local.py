@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import time
 from contextlib import suppress
 from typing import Any
@@ -13,14 +14,15 @@ from scipy.optimize import Bounds, minimize
 from torch import Tensor
 
 from botorch_palm._problem.boxes import Boxes
-from botorch_palm._problem.function import Function
-from botorch_palm._problem.problem import Problem
+from botorch_palm._problem.problem import Problem, Quantity
 from botorch_palm._search.blas import single_threaded_blas
 
 Array = NDArray[np.float64]
 
 # SLSQP aims this far inside an outcome constraint, so that it ends up feasible.
 _CLEARANCE = 2e-9
+# Stands for a value that is not finite, from which a line search then backs off.
+_BARRIER = 1e10
 
 
 class _OutOfTimeError(Exception):
@@ -36,6 +38,7 @@ class LocalProblem:
         self._unit = torch.where(resolution > 0, 1 / resolution, 1.0)
         self._best: tuple[float, Array] = (np.inf, np.zeros(problem.dim))
         self._deadline = np.inf
+        self._last: dict[int, tuple[bytes, tuple[float, Array]]] = {}
 
     def solve(self, deadline: float) -> Tensor:
         """Descend with L-BFGS-B, or with SLSQP if there are constraints."""
@@ -71,9 +74,16 @@ class LocalProblem:
         steps = torch.from_numpy(step).to(self._unit.device)
         return self._start.addcmul(steps, self._unit)[None]
 
-    def _evaluate(self, function: Function, step: Array) -> tuple[float, Array]:
-        value, gradient = function.value_and_gradient(self._point(step), self._box.case)
-        return value.item(), gradient[0].mul_(self._unit).cpu().numpy()
+    def _evaluate(self, quantity: Quantity, step: Array) -> tuple[float, Array]:
+        """SciPy asks for a constraint's value and gradient apart, so keep the last pair."""
+        key, pair = self._last.get(id(quantity), (b"", (_BARRIER, step)))
+        if key != step.tobytes():
+            value, gradient = quantity.value_and_gradient(self._point(step), self._box.case)
+            pair = value.item(), gradient[0].mul_(self._unit).cpu().numpy()
+            if not math.isfinite(pair[0]):
+                pair = _BARRIER, np.zeros_like(step)
+            self._last[id(quantity)] = step.tobytes(), pair
+        return pair[0], pair[1].copy()
 
     def _objective(self, step: Array) -> tuple[float, Array]:
         if time.monotonic() > self._deadline:
@@ -111,13 +121,21 @@ class LocalProblem:
         return constraints
 
     def _outcome_rows(self) -> list[dict[str, Any]]:
-        return [
-            {
-                "type": "ineq",
-                "fun": lambda step, f=f: -self._evaluate(f, step)[0] - _CLEARANCE,
-                "jac": lambda step, f=f: -self._evaluate(f, step)[1],
+        def row(
+            kind: str, *terms: tuple[float, Quantity], shift: float = 0
+        ) -> dict[str, Any]:
+            def total(step: Array, which: int) -> Any:
+                return sum(weight * self._evaluate(q, step)[which] for weight, q in terms)
+
+            return {
+                "type": kind,
+                "fun": lambda step: total(step, 0) + shift,
+                "jac": lambda step: total(step, 1),
             }
-            for f in self._problem.constraints
+
+        return [
+            *(row("ineq", (-1, q), shift=-_CLEARANCE) for q in self._problem.inequalities),
+            *(row("eq", (0.5, a), (-0.5, b)) for a, b in self._problem.equalities),
         ]
 
 

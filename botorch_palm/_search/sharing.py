@@ -28,7 +28,9 @@ _START_WORK = 4e6
 _TASK_WORK = 4e7
 _MIN_SHARE = 32
 # How long past the deadline to wait for workers, which watch it themselves.
-_PATIENCE = 0.3
+_OVERRUN = 0.3
+# How long to wait for a round at first, and how often to look for cancelled tasks.
+_PATIENCE, _POLL = 2.0, 0.02
 
 _worker = threading.local()
 
@@ -51,6 +53,9 @@ class SharedStep:
     Boxes are dealt out afresh for every round, which balances the load, and with them
     goes the best point that anyone has found. Results are merged in a fixed order, so the
     answer does not depend on which worker was quickest.
+
+    An executor does not tell whether a task will ever start. So the search takes back the
+    boxes of one that is late, and goes on alone until that task has ended.
     """
 
     def __init__(self, tree: Tree, executor: Executor) -> None:
@@ -58,8 +63,16 @@ class SharedStep:
         self._tree, self._executor = tree, executor
         self._relaxation = tree.method.relaxation
         self._workers = _count_workers(executor)
-        self._setup = uuid.uuid4().hex, pickle.dumps((tree.problem, tree.tolerance))
-        self._failures = 0
+        self._setup = (
+            uuid.uuid4().hex,
+            pickle.dumps((tree.problem, tree.tolerance, tree.incumbent.polishes)),
+        )
+        self._failures, self._patience = 0, _PATIENCE
+        self._tasks: list[Future[bytes]] = []
+
+    def close(self) -> None:
+        for future in self._tasks:
+            future.cancel()
 
     def __call__(self, max_nodes: float, deadline: float) -> None:
         tree, work = self._tree, self._tree.problem.work
@@ -68,6 +81,7 @@ class SharedStep:
         budget = int(min(_TASK_WORK / work, 2 * tree.num_nodes, limit))
         if (
             self._failures >= 2
+            or not all(future.done() for future in self._tasks)
             or tree.num_nodes * work < _START_WORK
             or min(budget, len(tree.frontier) // self._workers) < _MIN_SHARE
         ):
@@ -78,22 +92,28 @@ class SharedStep:
         schedules = self._relaxation.schedules
         hands = [order[n :: self._workers] for n in range(self._workers)]
         shares = [_Share(boxes[hand], bounds[hand], best, schedules) for hand in hands]
-        futures = [self._submit(share, budget, limit, deadline) for share in shares]
-        try:
-            patience = deadline + _PATIENCE - time.monotonic()
-            wait(futures, None if math.isinf(patience) else max(0, patience))
-            results = list(map(self._collect, futures, shares))
-        finally:
-            for future in futures:
-                future.cancel()
+        self._tasks = [self._submit(share, budget, limit, deadline) for share in shares]
+        self._wait(min(deadline + _OVERRUN, time.monotonic() + self._patience))
+        is_late = not all(future.done() for future in self._tasks)
+        results = list(map(self._collect, self._tasks, shares))
         lost = any(result is share for result, share in zip(results, shares, strict=True))
-        self._failures = self._failures + 1 if lost else 0
+        if is_late:
+            self._patience *= 2
+        else:
+            self._failures = self._failures + 1 if lost else 0
         self._relaxation.schedules = results[0].schedules
         for result in results:
             tree.frontier.push(result.boxes, result.bounds)
             tree.incumbent.accept(*result.best)
             tree.closed_bound = min(tree.closed_bound, result.closed_bound)
             tree.num_nodes += result.num_nodes
+
+    def _wait(self, until: float) -> None:
+        """`wait` never counts a task that was cancelled in its queue as done."""
+        while pending := [future for future in self._tasks if not future.done()]:
+            if (left := until - time.monotonic()) <= 0:
+                break
+            wait(pending, min(left, _POLL))
 
     def _submit(
         self, share: _Share, budget: int, limit: float, deadline: float
@@ -134,9 +154,9 @@ def _grow(key: str, setup: bytes, task: bytes, parent: int) -> bytes:
             if getattr(_worker, "key", None) != key:
                 _worker.key, _worker.setup = key, pickle.loads(setup)
                 _worker.method = ClosedForm(_worker.setup[0])
-            problem, tolerance = _worker.setup
+            problem, tolerance, polishes = _worker.setup
             _worker.method.relaxation.schedules = share.schedules
-            tree = Tree(_worker.method, Incumbent(problem), tolerance)
+            tree = Tree(_worker.method, Incumbent(problem, polishes), tolerance)
             tree.incumbent.accept(*share.best)
             tree.frontier.push(share.boxes, share.bounds)
             while tree.num_nodes < budget and not tree.is_finished:

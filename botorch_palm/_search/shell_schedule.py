@@ -7,6 +7,7 @@ from torch import Tensor
 
 from botorch_palm._bounding.bounds.shells import Shells, shell_cost
 from botorch_palm._problem.boxes import Boxes
+from botorch_palm._problem.function import Function
 from botorch_palm._problem.problem import Problem
 from botorch_palm._search.incumbent import Incumbent
 
@@ -36,7 +37,7 @@ class ShellSchedule:
         It is tried on a few spheres early. If they fail, it can still narrow the gap of a
         search that will not finish, so it is traced much later if the tree still grows.
         """
-        if not incumbent.exists:
+        if not incumbent.exists or not isinstance(self.problem.objective, Function):
             return None
         if incumbent.value < self._anchor_value - 1e-6:
             self._shells, self._anchor_value = {}, incumbent.value

@@ -43,7 +43,7 @@ class Tree:
         """The bound that closes a box. With no incumbent, only an empty box gets there."""
         if not self.incumbent.exists:
             return self.problem.ceiling
-        return self.tolerance.level(self.incumbent.value)
+        return self.tolerance.level(self.incumbent.value, self.incumbent.noise)
 
     @property
     def bound(self) -> float:
@@ -58,7 +58,7 @@ class Tree:
         boxes, linear = self.method.first_boxes(), self.problem.domain.linear
         if linear is not None:
             boxes = boxes[~linear.rules_out(boxes)]
-        floor = torch.full_like(boxes.lower[:, 0], -self.problem.ceiling)
+        floor = torch.full_like(boxes.lower[:, 0], self.problem.floor)
         self._assess(boxes, floor, max_nodes, deadline)
 
     def step(self, max_nodes: float, deadline: float, wanted: float = math.inf) -> None:
@@ -113,7 +113,7 @@ class Tree:
 
     def _feasible(self, boxes: Boxes, bounds: Tensor) -> tuple[Boxes, Tensor]:
         domain = self.problem.domain
-        if domain.linear is None and not domain.levels:
+        if not domain.is_constrained and not domain.levels:
             return boxes, bounds
         boxes, alive = domain.tighten(boxes)
         return boxes[alive], bounds[alive]

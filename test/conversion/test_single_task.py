@@ -7,8 +7,7 @@ import gpytorch
 import pytest
 import torch
 from botorch.exceptions import InputDataError, UnsupportedError
-from botorch.models import KroneckerMultiTaskGP, SingleTaskGP
-from botorch.models.deterministic import GenericDeterministicModel
+from botorch.models import SingleTaskGP
 from botorch.models.transforms import input as inputs
 from botorch.models.transforms import outcome as outcomes
 from gpytorch import kernels
@@ -187,10 +186,10 @@ class Subclassed(kernels.RBFKernel):
 
 REFUSED = {
     "PeriodicKernel": lambda: {"covar_module": kernels.PeriodicKernel()},
-    "RQKernel": lambda: {
-        "covar_module": kernels.RBFKernel() + kernels.RQKernel(active_dims=[0])
+    "CosineKernel": lambda: {
+        "covar_module": kernels.RBFKernel() + kernels.CosineKernel(active_dims=[0])
     },
-    "LinearKernel": lambda: {"covar_module": kernels.LinearKernel()},
+    "LinearKernel": lambda: {"covar_module": kernels.LinearKernel() * kernels.RBFKernel()},
     "RFFKernel": lambda: {"covar_module": kernels.RFFKernel(8, num_dims=3)},
     "Subclassed": lambda: {"covar_module": Subclassed()},
     "Log": lambda: {"outcome_transform": outcomes.Log()},
@@ -219,8 +218,7 @@ def test_other_kinds_of_model_are_refused():
     for refused, message in [
         (SingleTaskGP(x.repeat(2, 1, 1), y.T[..., None]), "batch of models"),
         (model.condition_on_observations(x[:1], y[:3, :1, None]), "batch of models"),
-        (KroneckerMultiTaskGP(x, y), "KroneckerMultiTaskGP"),
-        (GenericDeterministicModel(lambda x: x[..., :1]), "GenericDeterministicModel"),
+        (torch.nn.Linear(3, 1), "Linear"),
     ]:
         with pytest.raises(UnsupportedError, match=message):
             optimize_posterior_mean_global(refused, UNIT)

@@ -2,13 +2,14 @@
 
 import multiprocessing
 import os
-from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
+from concurrent.futures import Future, ProcessPoolExecutor, ThreadPoolExecutor
 
 import pytest
 import torch
 from distributed import Client, LocalCluster
 
 from botorch_palm._search import sharing
+from botorch_palm._search.local import LocalProblem
 from test.problems import random_sum
 from test.search.test_invariants import check_search, minimize
 
@@ -35,6 +36,7 @@ class Counting:
 def _small_tasks(monkeypatch):
     monkeypatch.setattr(sharing, "_START_WORK", 0)
     monkeypatch.setattr(sharing, "_TASK_WORK", 1e5)
+    monkeypatch.setattr(sharing, "_PATIENCE", 600.0)
 
 
 @pytest.fixture(scope="module")
@@ -84,3 +86,45 @@ def test_lost_boxes_stay_in_the_bound_at_a_limit():
         result = check_search(MADE, executor=counting, max_nodes=1500, num_restarts=0)
     assert counting.futures
     assert (result.status, result.num_nodes) == ("node_limit", 1500)
+
+
+def test_tasks_that_are_cancelled_in_the_queue_are_not_waited_for(alone):
+    class Cancelling:
+        def submit(self, *task):
+            future = Future()
+            future.cancel()
+            return future
+
+    assert check_search(MADE, executor=Cancelling(), timeout_sec=None).status == "optimal"
+
+
+def test_a_search_inside_its_own_only_worker_goes_on_alone(monkeypatch):
+    monkeypatch.setattr(sharing, "_PATIENCE", 0.01)
+    with ThreadPoolExecutor(1) as pool:
+        counting = Counting(pool)
+        result = pool.submit(
+            check_search, MADE, executor=counting, timeout_sec=None
+        ).result()
+    assert result.status == "optimal"
+    assert [future.cancelled() for future in counting.futures] == [True]
+
+
+def test_workers_respect_no_local_search(monkeypatch):
+    monkeypatch.setattr(LocalProblem, "solve", None)
+    with ThreadPoolExecutor(2) as pool:
+        counting = Counting(pool)
+        assert check_search(MADE, executor=counting, num_restarts=0).status == "optimal"
+    assert {future.exception() for future in counting.futures} == {None}
+
+
+def test_a_formula_travels_to_the_workers():
+    arguments = {
+        "objective": lambda Y, X: Y[..., 0] + X.norm(dim=-1),
+        "nonlinear_inequality_constraints": [(lambda x: 1 - x.prod(), True)],
+    }
+    with ThreadPoolExecutor(2) as pool:
+        counting = Counting(pool)
+        shared = minimize(MADE, executor=counting, **arguments)
+    assert {future.exception() for future in counting.futures} == {None}
+    assert shared.status == "optimal"
+    assert abs(shared.value - minimize(MADE, **arguments).value) <= shared.gap

@@ -218,8 +218,10 @@ def test_levels_and_constraints_under_a_logarithm():
     space = {"discrete_dims": {0: levels}, "inequality_constraints": [row([0, 1], 0.2)]}
     for result in assert_proves(model, bounds, points, **space):
         assert float(result.candidate[0, 0]) in levels
-    with pytest.raises(UnsupportedError, match="no longer linear"):
-        optimize(model, bounds, inequality_constraints=[row([1, 1], 1)])
+    points = sample(bounds, 4096)
+    space = {"inequality_constraints": [row([-1, -1], -1)]}
+    for result in assert_proves(model, bounds, points[points.sum(-1) <= 1], **space):
+        assert result.candidate.sum() <= 1 + 1e-8
     with pytest.raises(ValueError, match="must be positive"):
         optimize(model, unit_box(2))
 

@@ -17,7 +17,7 @@ import torch
 from torch import Tensor
 
 from botorch_palm._problem.boxes import Boxes
-from botorch_palm._problem.factor import Factor
+from botorch_palm._problem.factor import Factor, add_square
 from botorch_palm._rounding import gamma
 
 
@@ -31,6 +31,7 @@ class Geometry:
         self._half_width = factor.select(boxes.half_width)
         self.half_width = self._half_width / factor.lengthscale  # B x k
         self.sq_half_width = self.half_width.square()
+        # `k` additions, and 8 operations at most in each squared step.
         self._slack = gamma(len(factor.columns) + 8)
         self.radius_sq = self.sq_half_width.sum(-1) * (1 + self._slack)  # B
 
@@ -42,7 +43,7 @@ class Geometry:
     @cached_property
     def sq_dist(self) -> Tensor:
         """`|y_i|²`, `B x N`."""
-        return self.factor.sq_dist(self._center)
+        return self.factor.sq_dist(self._center, self._boxes.case)
 
     @cached_property
     def outer_half_width(self) -> Tensor:
@@ -66,7 +67,11 @@ class Geometry:
 
     @property
     def moment_error(self) -> float:
-        """The rounding of a moment of degree `m`, over `sum |c_i| * reach**m`."""
+        """The rounding of a moment of degree `m`, over `sum |c_i| * reach**m`.
+
+        It sums `N` terms and then `k` columns. The other 24 operations cover a monomial of
+        scaled centres (8), its shift to the box (12), and the coefficient (4).
+        """
         return gamma(sum(self.factor.centers.shape) + 24)
 
     def first_moment(self, coefficients: Tensor) -> tuple[Tensor, Tensor]:
@@ -81,14 +86,14 @@ class Geometry:
         The box's nearest point to a centre is that centre, clamped to the box.
         """
         factor, terms = self.factor, slice(count)
-        total = factor.base_sq_dist(len(self._boxes), terms)
+        total = factor.base_sq_dist(len(self._boxes), terms, self._boxes.case)
         step = torch.empty_like(total)
         lowers = factor.select(self._boxes.lower).split(1, -1)
         uppers = factor.select(self._boxes.upper).split(1, -1)
         for axis, lower, upper in zip(factor.axes, lowers, uppers, strict=True):
             centers, scale = axis[0][terms], axis[1]
             torch.maximum(centers, lower, out=step).clamp_(max=upper).sub_(centers)
-            total.addcmul_(step, step, value=scale**-2)
+            add_square(total, step, scale)
         return total.mul_(1 - self._slack)
 
     def farthest_sq_dist(self, count: int | None = None) -> Tensor:
@@ -99,8 +104,8 @@ class Geometry:
         terms = slice(count)
         total = self.sq_dist[:, terms] + self.radius_sq[:, None]
         step = torch.empty_like(total)
-        middles, halves = self._center.split(1, -1), self._half_width.split(1, -1)
+        middles, halves = self._center.split(1, -1), self.half_width.split(1, -1)
         for axis, middle, half in zip(self.factor.axes, middles, halves, strict=True):
             torch.sub(middle, axis[0][terms], out=step).abs_()
-            total.addcmul_(step, half, value=2 * axis[1] ** -2)
+            total.addcmul_(step, half, value=2 / axis[1])
         return total.mul_(1 + 2 * self._slack)

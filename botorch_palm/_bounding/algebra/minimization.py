@@ -36,6 +36,8 @@ def separate(quadratic: Quadratic) -> tuple[Quadratic, Tensor]:
     pull = (matrix * point[:, None]).sum(-1)
     size = (row_sizes + shift.abs() + quadratic.diagonal.abs()).sum(-1)
     size = size + quadratic.linear.abs().sum(-1) + quadratic.constant.abs()
+    # `pull` takes `d` operations and counts twice, the constant `d` more, and `s` is at
+    # most 1.
     margin = gamma(8 * point.shape[1] + 32) * size
     separable = Quadratic(
         constant=quadratic.constant - (pull * point).sum(-1) - margin,
@@ -70,6 +72,9 @@ def _convexifying_shift(matrix: Tensor, linear: Tensor) -> Tensor:
     power = scaled.div_(norm[:, None])
     for _ in range(_SQUARINGS):
         power = torch.bmm(power, power)
+    # Each squaring of a matrix of norm at most 1 errs by `gamma(d)`, and doubles what was
+    # there. `1e-12` covers that up to 600 columns, and beyond it `1e-6` of the root does,
+    # with the `d + 8` roundings in the scaled matrix.
     ratio = _frobenius(power).add_(1e-12).pow_(0.5**_SQUARINGS)
     highest = ratio.mul_(norm).mul_(1 + 1e-6).sub_(lift)
     return shift.addcmul_(weights, highest)
@@ -100,6 +105,19 @@ def _coordinate_minima(separable: Quadratic) -> tuple[Tensor, Tensor]:
     return linear.addcmul(diagonal, point).mul_(point), point
 
 
+def _minima(separable: Quadratic) -> tuple[Tensor, Tensor]:
+    """Return the `B` minima, or `-inf` if not finite, and each column's share in them."""
+    shares, _ = _coordinate_minima(separable)
+    margin = gamma(shares.shape[1] + 16) * separable.size()
+    least = separable.constant + shares.sum(-1) - margin
+    return least.nan_to_num_(-torch.inf, -torch.inf, -torch.inf), shares
+
+
+def lowest(quadratic: Quadratic) -> Tensor:
+    """Bound each quadratic from below."""
+    return _minima(separate(quadratic)[0])[0]
+
+
 def negative_range(separable: Quadratic) -> tuple[Tensor, Tensor]:
     """Return the `B` minima, and `2 x B x d` limits on `-s` and `s` where it is negative.
 
@@ -108,14 +126,13 @@ def negative_range(separable: Quadratic) -> tuple[Tensor, Tensor]:
     piece and cannot dip between them. A limit of 1 cuts nothing. A quadratic that is not
     finite has minimum `-inf` and no cuts.
     """
-    minima, _ = _coordinate_minima(separable)
-    margin = gamma(minima.shape[1] + 16) * separable.size()
-    lowest = separable.constant + minima.sum(-1) - margin
-    lowest.nan_to_num_(-torch.inf, -torch.inf, -torch.inf)
-    a, c = separable.diagonal, lowest[:, None] - minima
+    least, shares = _minima(separable)
+    a, c = separable.diagonal, least[:, None] - shares
     b = torch.stack([-separable.linear, separable.linear])
     root = b.square().addcmul_(a, c, value=-4).sqrt_().add_(b)
+    # The root is only a guess. Moving it on by `1e-6` lets the checks pass despite
+    # rounding, and `1e-12` covers the 3 roundings that turn a limit into a coordinate.
     root = (c / root).mul_(-2).add_(1e-6)
     slope = b.addcmul(a, root)
     valid = (c.addcmul(slope, root) > 0) & (a + c + b > 0) & (slope.addcmul_(a, root) > 0)
-    return lowest, torch.where(valid, root.add_(1e-12).clamp_(-1, 1), 1.0)
+    return least, torch.where(valid, root.add_(1e-12).clamp_(-1, 1), 1.0)

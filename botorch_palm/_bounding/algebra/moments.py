@@ -11,6 +11,7 @@ from torch import Tensor
 
 from botorch_palm._bounding.algebra.geometry import Geometry
 from botorch_palm._problem.factor import Factor
+from botorch_palm._rounding import ROUND_UP
 
 # Beyond these numbers of columns, a degree costs more than it saves in boxes.
 _MAX_COLUMNS = {3: 20, 2: 48}
@@ -110,7 +111,7 @@ class Cubic:
         # `σ²` guesses `s'Gs` at the minimiser, which is a little above its average.
         sigma = (1.3 * gram.diagonal(0, 1, 2).sum(-1, keepdim=True)).sqrt_().add_(1e-150)
         gram *= (half_width.sum(-1, keepdim=True) / (2 * sigma))[:, :, None]
-        gram.diagonal(0, 1, 2).addcmul_(half_width, sigma, value=0.5 + 1e-9)
+        gram.diagonal(0, 1, 2).addcmul_(half_width, sigma, value=ROUND_UP / 2)
         return gram
 
 

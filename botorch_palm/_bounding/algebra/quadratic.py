@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import torch
@@ -29,6 +30,28 @@ class Quadratic:
     @classmethod
     def affine(cls, constant: Tensor, linear: Tensor) -> Quadratic:
         return cls(constant, linear, torch.zeros_like(linear))
+
+    @classmethod
+    def stack(cls, quadratics: Sequence[Quadratic]) -> Quadratic:
+        """Join batches, so that one pass of tensor operations serves them all."""
+        if len(quadratics) == 1:
+            return quadratics[0]
+        matrix = None
+        if any(q.matrix is not None for q in quadratics):
+            matrix = torch.cat([q._full_matrix() for q in quadratics])
+        fields = ((q.constant, q.linear, q.diagonal) for q in quadratics)
+        constant, linear, diagonal = map(torch.cat, zip(*fields, strict=True))
+        return cls(constant, linear, diagonal, matrix)
+
+    def split(self, count: int) -> list[Quadratic]:
+        """Undo `stack`, for batches of `count` boxes."""
+        return [self[n : n + count] for n in range(0, len(self.constant), count)]
+
+    def __getitem__(self, rows: slice | Tensor) -> Quadratic:
+        matrix = None if self.matrix is None else self.matrix[rows]
+        return Quadratic(
+            self.constant[rows], self.linear[rows], self.diagonal[rows], matrix
+        )
 
     def __call__(self, s: Tensor) -> Tensor:
         """Evaluate at `... x B x d` points."""
@@ -81,21 +104,24 @@ class Quadratic:
             (q.constant + q.curvature().sum(-1) / 2).nan_to_num(-torch.inf, -torch.inf)
             for q in (self, other)
         )
-        keep = (mine >= theirs)[:, None]
+        return self.where(mine >= theirs, other)
+
+    def where(self, keep: Tensor, other: Quadratic) -> Quadratic:
+        """Keep some boxes' quadratics, and take the rest from `other`."""
         matrix = None
         if self.matrix is not None or other.matrix is not None:
-            zero = self.constant.new_zeros(())
-            matrix = torch.where(
-                keep[:, None],
-                zero if self.matrix is None else self.matrix,
-                zero if other.matrix is None else other.matrix,
-            )
+            matrix = self._full_matrix().where(keep[:, None, None], other._full_matrix())
         return Quadratic(
-            torch.where(keep[:, 0], self.constant, other.constant),
-            torch.where(keep, self.linear, other.linear),
-            torch.where(keep, self.diagonal, other.diagonal),
+            self.constant.where(keep, other.constant),
+            self.linear.where(keep[:, None], other.linear),
+            self.diagonal.where(keep[:, None], other.diagonal),
             matrix,
         )
+
+    def _full_matrix(self) -> Tensor:
+        if self.matrix is not None:
+            return self.matrix
+        return self.linear.new_zeros(()).expand(*self.linear.shape, self.linear.shape[1])
 
     def embedded(self, columns: tuple[int, ...], dim: int) -> Quadratic:
         """Place a quadratic on some columns among all `dim` of them."""

@@ -64,7 +64,7 @@ class Tail:
         # Shifting the moments from the origin loses digits in proportion to `lever`.
         lever = geometry.lever.norm(dim=-1).mul_(self.rate**0.5).add_(1).pow_(degree)
         error = lever.mul_(geometry.moment_error * part.size).add_(part.noise)
-        error.add_(kept, alpha=1e-11)
+        error.add_(kept, alpha=gamma(2**15))  # It sums at most 20³ squares.
         norm, least = self._norm(geometry, case), (kept - error).clamp_(min=0)
         return kept.add_(error), (norm - least).mul_(norm + least).clamp_(min=0).sqrt_()
 

@@ -11,7 +11,7 @@ from botorch_palm._bounding.bounds.taylor import taylor_polynomial
 from botorch_palm._problem.boxes import Boxes
 from botorch_palm._problem.function import Part
 from botorch_palm._problem.profiles import Matern
-from botorch_palm._rounding import gamma
+from botorch_palm._rounding import ROUND_UP, gamma
 
 # Centres closer than this many lengthscales count as one cluster.
 _CLUSTER_RADIUS = 1e-3
@@ -25,10 +25,25 @@ class Dipole(Estimator):
         sum_leaders (net weight) k_leader + sum_i w_i (k_i - k_leader(i)).
 
     A difference's third derivative is at most the centres' distance times the kernel's
-    fourth. For a Matérn kernel of rate `a`, differentiating along a line shows that at
-    distance `r` the third is at most `2 a κ (a + 1/r)²` and the fourth at most
-    `3 a κ (a + 1/r)³`; both fall with `r`. Huge weights thus enter only times tiny
-    distances. The error is of third order, on boxes that hold no centre.
+    fourth, because a symmetric form is largest with all its arguments equal. So huge
+    weights enter only times tiny distances.
+
+    Measure the distance `r` in units of one over the kernel's rate. Along a line at an
+    angle of cosine `c` and sine `s` to the centre, the derivatives of `k(r)` are
+
+        third  = k''' c³ + 3 g c s²,                    where g = k''/r - k'/r²,
+        fourth = k'''' c⁴ + 6 (k''' - 2g) c² s² / r + 3 g s⁴ / r.
+
+    With `|c s²| < 0.39` and `c² s² <= 1/4`, their sizes over `exp(-r)` are at most
+
+        ν     third                      fourth
+        1/2   1 + 1.2/r + 1.2/r²         1 + 1.5/r + 3/r² + 3/r³
+        3/2   r + 3.2                    r + 4.5 + 3/r
+        5/2   r²/3 + 1.4 r               r²/3 + 2.2 r + 2.5
+
+    (for 1/2, the larger of the fourth's positive and negative parts). Term by term, these
+    are below `2 κ (1 + 1/r)²` and `3 κ (1 + 1/r)³`, both of which fall with `r`. The error
+    is of third order, on boxes that hold no centre.
     """
 
     useful_radii = (0.0, 1.0)
@@ -45,7 +60,7 @@ class Dipole(Estimator):
     def suits(cls, part: Part) -> bool:
         factor = part.factors[0]
         return (
-            len(part.factors) == 1
+            part.is_one_kernel
             and isinstance(factor.profile, Matern)
             and affordable_degree(factor) >= 2
             and len(part) <= 4096
@@ -55,13 +70,14 @@ class Dipole(Estimator):
     def __call__(self, boxes: Boxes) -> Quadratic:
         geometry, profile = Geometry(self.factor, boxes), self.factor.profile
         assert isinstance(profile, Matern)
-        distance = (geometry.nearest_sq_dist().sqrt_() - self._separation).clamp_(min=0)
+        distance = geometry.nearest_sq_dist().sqrt_().div_(ROUND_UP)
+        distance = distance.sub_(self._separation).clamp_(min=0)
         steepness = profile.rate + 1 / distance
         net = self.part.per_box(self._net, boxes.case)
         strength = self.part.per_box(self._strength, boxes.case)
         third = profile(distance.square()) * steepness.square()
         third *= profile.rate * (2 * net + 3 * strength * steepness)
-        remainder = third.sum(-1) * geometry.radius_sq**1.5 * ((1 + 1e-6) / 6)
+        remainder = third.sum(-1) * geometry.radius_sq**1.5 * (ROUND_UP / 6)
         polynomial = taylor_polynomial(self.part, self._table, geometry, boxes.case)
         return self._embedded(polynomial.lowered(remainder), boxes)
 
@@ -73,4 +89,4 @@ def _leaders(part: Part) -> tuple[Tensor, Tensor]:
         first = (sq_dist <= _CLUSTER_RADIUS**2).byte().argmax(-1, keepdim=True)
         leaders.append(first[:, 0])
         separations.append(sq_dist.gather(1, first)[:, 0].sqrt())
-    return torch.cat(leaders), torch.cat(separations) * (1 + 1e-9)
+    return torch.cat(leaders), torch.cat(separations) * ROUND_UP

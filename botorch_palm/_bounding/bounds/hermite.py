@@ -110,7 +110,10 @@ class Hermite(Estimator):
         return [value, slope, square, cube]
 
     def _margin(self, geometry: Geometry, coefficients: list[Tensor]) -> Tensor:
-        """Bound the rounding of the moments, and of the polynomials themselves."""
+        """Bound the rounding of the moments, and of the polynomials themselves.
+
+        `_collect` sums `k²` entries, and uses each moment at most 4 times.
+        """
         sizes = torch.zeros_like(geometry.span)
         for coefficient in reversed(coefficients):
             sizes = sizes.add_(coefficient.abs_().sum(-1)).mul_(geometry.span)
@@ -127,9 +130,20 @@ def _collect(
 ) -> Quadratic:
     """Sum the polynomials, and get rid of `τ` in a way that is exact at the corners.
 
-    The part with `τ` is `R(τ) = τ (a + τ b + τ² c + (u + τ v)·s + s'Ws)`. On the box
-    `|τ| <= t0`, so `R(τ) >= R(t0) - (t0 - τ) U` for any `U` above the divided difference
-    `(R(t0) - R(τ)) / (t0 - τ)`, and `t0 - τ` is linear in `t`.
+    Let `c1`, `c2` and `c3` be each term's weighted coefficients of `Δ = τ - 2 y·δ` and its
+    powers. Expanding them, the part with `τ` is
+
+        R(τ) = τ (a + τ b + τ² c + (u + τ v)·s + s'Ws),
+
+    where `a`, `b` and `c` are the sums of `c1`, `c2` and `c3`, `u·s = -4 Σ c2 y·δ`,
+    `v·s = -6 Σ c3 y·δ` and `s'Ws = 12 Σ c3 (y·δ)²`. The code's `c` and `v` include their
+    powers of `t0`. On the box `|τ| <= t0`, so `R(τ) >= R(t0) - (t0 - τ) U` for any `U`,
+    called `steepest`, above the divided difference
+
+        a + (t0 + τ) (b + v·s) + u·s + (t0² + t0 τ + τ²) c + s'Ws.
+
+    Its second term is linear in `τ`, and so largest at an end. The factor of `c` lies
+    between `3/4` and `3` times `t0²`. And `t0 - τ = radius_sq - t` is a quadratic in `s`.
     """
     assert square.second is not None
     half_width, outer = geometry.half_width, geometry.outer_half_width

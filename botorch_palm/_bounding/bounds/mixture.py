@@ -17,7 +17,7 @@ from botorch_palm._bounding.bounds.hermite import Hermite
 from botorch_palm._problem.boxes import Boxes
 from botorch_palm._problem.function import Part
 from botorch_palm._problem.profiles import MATERN52, RBF, Profile
-from botorch_palm._rounding import accurate_sum
+from botorch_palm._rounding import ROUND_UP, accurate_sum
 
 # `{rate: amplitude}`, chosen by linear programming to take the most of `κ''''` at
 # distances of about 0.4 to 2 lengthscales, and nowhere more than all of it. The tests
@@ -77,7 +77,7 @@ class Mixture(Hermite):
     def suits(cls, part: Part) -> bool:
         factor = part.factors[0]
         return (
-            len(part.factors) == 1
+            part.is_one_kernel
             and factor.profile == MATERN52
             and affordable_degree(factor) == 3
             and len(part) <= _MAX_TERMS
@@ -117,11 +117,18 @@ class Mixture(Hermite):
     ) -> tuple[Tensor, Tensor]:
         """Return the two ends of a line in `t` above all the Gaussians' remainders.
 
-        With `U = rate radius_sq / 4`, Lagrange's remainder gives `|c_m| <= U^n / n!` for
-        `n = 4 - m`. Either `τ >= 0`, which gains a factor `exp(-U)`, or `x` is at most
-        half its largest. The degrees above 3 give `exp(-x) R(2x)`, for `R` the tail of
-        the exponential series. That grows faster than `x²`, because the mean power in
-        `R(2x)` is at least 4 and at least `2x`. So the root lies below its chord.
+        Let `X = rate radius_sq` be the largest `x`. By Cauchy-Schwarz, any set of degrees
+        adds up to at most `sqrt(sum θ^m E_m) sqrt(sum c_m² (x/θ)^m / m!)`. `Tail` gives the
+        first root: `kept` for degrees 0 to 2, and `dropped` for the others.
+
+        Up to degree 3, let `n = 4 - m`. As `|rate τ / 2| <= X/4`, Lagrange's remainder
+        gives `|c_m| <= (X/4)^n / n!`. Either `τ >= 0`, and `c_m²` gains the factor
+        `fading = exp(-X/2)`; or `x <= X/2`, and `x^m` gains `2^-m`. That makes `low[m]`.
+
+        With `θ = 1/2`, the degrees above 3 give `high(x) = exp(-x) R(2x)`, for `R` the tail
+        of the exponential series. The mean power `p` in `R(2x)` is at least 4 and at least
+        `2x`, so `x high'/high = p - x >= 2`, and `high(x) <= high(X) (x/X)²`. The root of
+        `low[3]` plus that is convex in `x`, so it lies below its chord.
         """
         weights, norms = self.part.weights_of(case), []
         for rate, amplitude in gaussians:
@@ -132,7 +139,7 @@ class Mixture(Hermite):
         kept, dropped = torch.stack(norms, 1)  # each is Gaussians x B
 
         x = torch.stack([geometry.radius_sq * rate for rate, _ in gaussians])
-        x.clamp_(max=_MAX_SPREAD * (1 + 1e-9))
+        x.clamp_(max=_MAX_SPREAD * ROUND_UP)
         fading = (x / -2).exp_()
         # Bounds on `c_m² (x/θ)^m / m!`: for each low degree, then for all the others.
         low = [
@@ -146,4 +153,4 @@ class Mixture(Hermite):
         head = kept * (low[0] + low[1] + low[2]).sqrt_()
         at_center = head.addcmul(dropped, low[3].sqrt()).sum(0)
         at_corner = head.addcmul(dropped, (low[3] + high).sqrt_()).sum(0)
-        return at_center.mul_(1 + 1e-9), at_corner.mul_(1 + 1e-9)
+        return at_center.mul_(ROUND_UP), at_corner.mul_(ROUND_UP)

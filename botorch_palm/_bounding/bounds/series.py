@@ -13,7 +13,7 @@ from botorch_palm._bounding.bounds.estimator import Estimator
 from botorch_palm._problem.boxes import Boxes
 from botorch_palm._problem.function import Part
 from botorch_palm._problem.profiles import RBF
-from botorch_palm._rounding import accurate_sum, gamma
+from botorch_palm._rounding import ROUND_UP, accurate_sum, gamma
 
 _THETA = 0.6
 _CELLS = 8
@@ -55,10 +55,11 @@ class Series(Estimator):
         """
         geometry = Geometry(self.factor, boxes)
         excess, level = self._excess(geometry, boxes.case, None)
-        size, radius_sq = excess.size() * (1 + 1e-9), geometry.radius_sq
+        size, radius_sq = excess.size() * ROUND_UP, geometry.radius_sq
         corner = (radius_sq / -2).exp_()
         loss = size * (1 - corner)
         slope = loss / radius_sq.clamp(min=1e-300)
+        # The corner, the loss and the slope take 16 operations between them.
         correction = Quadratic(
             constant=level - loss - gamma(16) * size,
             linear=torch.zeros_like(excess.linear),
@@ -113,7 +114,7 @@ class Series(Estimator):
         """
         t = self._nodes * radius_sq  # nodes x B
         tail = exponential_tail(t / self._tail.theta, self._table.degree)
-        tail = tail.sqrt_().mul_(dropped).mul_(1 + 1e-9)
+        tail = tail.sqrt_().mul_(dropped).mul_(ROUND_UP)
         growth = (t / 2).exp_().mul_(level)
         sag = growth.clamp(max=0).mul_(radius_sq * (radius_sq / _CELLS).div_(2).exp_())
         sag *= radius_sq / (32 * _CELLS**2)
@@ -123,6 +124,7 @@ class Series(Estimator):
         local = (heights[_CELLS // 2 + 1] - heights[_CELLS // 2]) * _CELLS
         concave = heights[_CELLS // 2] * 2 > heights[0] + heights[-1]
         rise = torch.where(concave, to_end, torch.minimum(local, to_end))
+        # 8 operations make a height, and the exponent passes on its own relative error.
         size = (growth[-1].abs() + tail[-1] + rise.abs()).mul_(8 + radius_sq)
         intercept = heights.addcmul_(self._nodes, rise, value=-1).amin(0)
         return intercept.sub_(size, alpha=gamma(1)), rise / radius_sq.clamp(min=1e-300)

@@ -13,7 +13,7 @@ from botorch_palm._bounding.algebra.norm import rkhs_norm
 from botorch_palm._bounding.bounds.spheres import Spheres
 from botorch_palm._problem.boxes import Boxes
 from botorch_palm._problem.function import Function
-from botorch_palm._rounding import gamma
+from botorch_palm._rounding import ROUND_UP, gamma
 
 _MAX_RADIUS = 8.0
 _MAX_TERMS = 1024
@@ -29,7 +29,7 @@ def shell_cost(function: Function, copies: int) -> float:
     part = function.parts[0]
     columns = len(part.factors[0].columns)
     if (
-        len(part.factors) > 1
+        not part.is_one_kernel
         or 1 not in part.factors[0].profile.remainders
         or len(part) > _MAX_TERMS
         or columns > _MAX_COLUMNS[copies]
@@ -43,10 +43,12 @@ def shell_cost(function: Function, copies: int) -> float:
 class Shells:
     """Lower bounds on the shells between spheres around an anchor.
 
-    `Spheres` bounds `f` on each sphere. Along a ray between two of them, `f` lies below
-    the line through its end values by at most its Taylor remainder of degree 1 at half
-    the distance, which `Profile.remainders` bounds through the RKHS norm. Shells are
-    made thinner where only that keeps them under the level to be proved.
+    `Spheres` bounds `f` on each sphere. Take a point on a ray, `u` and `v` from two of
+    them, and expand both end values about it. The slopes cancel in the line through the
+    ends, so `f` lies below that line by at most `c |f| (v u^p + u v^p) / (u + v)`, with `c`
+    and `p <= 2` from `Profile.remainders` and `|f|` the RKHS norm. That is largest at
+    `u = v`, where it is the remainder at half the distance. Shells are made thinner where
+    only this keeps them under the level to be proved.
 
     The profile often clears that level everywhere when one basin dominates the mean, as it
     does after a Bayesian optimisation loop. That ends the search however many columns
@@ -94,7 +96,7 @@ class Shells:
         radii = self._offset.new_tensor(_first_radii(min(self._reach, _MAX_RADIUS)))
         values = torch.cat([self._at_anchor, self._on(radii[1:], deadline)])
         size, power = self._anchor.profile.remainders[1]
-        steepness, wanted = rkhs_norm(self._part) * size * (1 + 1e-9), level - self._offset
+        steepness, wanted = rkhs_norm(self._part) * size * ROUND_UP, level - self._offset
         for remaining in range(_REFINEMENTS, -1, -1):
             sag = steepness * (radii.diff() / 2) ** power
             floors = torch.minimum(values[1:], values[:-1]) - sag

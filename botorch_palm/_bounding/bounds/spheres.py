@@ -48,6 +48,8 @@ class Spheres:
         self._directions = offsets / self._lengths.clamp(min=1e-300)[:, None]
         self._cosines = self._directions @ self._directions.T
         self._sq_height = factor.base_sq_dist(1)
+        # Two sums over the terms; for each degree a cosine and a step of the recurrence;
+        # and the distance's error times an exponent of at most 200, twice.
         self._error = gamma(2 * len(weights) + _DEGREE * (len(anchor) + 16) + 400)
 
     def lower_bounds(self, radii: Tensor, copies: int) -> Tensor:

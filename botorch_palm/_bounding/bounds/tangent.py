@@ -43,6 +43,7 @@ class TangentChord(Estimator):
         weights = self.part.weights_of(boxes.case)
         values = torch.cat([chord, tangent], -1).mul_(weights)
         size = (1 + len(geometries)) * self.part.size
+        # A line takes the profile at two places, and its value is then summed.
         constant = accurate_sum(values, size) - 3 * self.part.noise
         pieces = []
         for geometry, *slopes in zip(geometries, chord_slopes, tangent_slopes, strict=True):

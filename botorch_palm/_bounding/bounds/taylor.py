@@ -11,7 +11,7 @@ from botorch_palm._bounding.algebra.quadratic import Quadratic
 from botorch_palm._bounding.bounds.estimator import Estimator
 from botorch_palm._problem.boxes import Boxes
 from botorch_palm._problem.function import Part
-from botorch_palm._rounding import accurate_sum, gamma
+from botorch_palm._rounding import ROUND_UP, accurate_sum, gamma
 
 
 class Taylor(Estimator):
@@ -31,13 +31,13 @@ class Taylor(Estimator):
 
     @classmethod
     def suits(cls, part: Part) -> bool:
-        return len(part.factors) == 1 and bool(part.factors[0].profile.remainders)
+        return part.is_one_kernel and bool(part.factors[0].profile.remainders)
 
     def __call__(self, boxes: Boxes) -> Quadratic:
         geometry = Geometry(self.factor, boxes)
         size, power = self.factor.profile.remainders[self._table.degree]
         norm = self.part.per_box(self._norm, boxes.case)
-        remainder = norm * geometry.radius_sq ** (power / 2) * (size * (1 + 1e-9))
+        remainder = norm * geometry.radius_sq ** (power / 2) * (size * ROUND_UP)
         polynomial = taylor_polynomial(self.part, self._table, geometry, boxes.case)
         return self._embedded(polynomial.lowered(remainder), boxes)
 

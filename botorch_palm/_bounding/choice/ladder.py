@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from functools import cached_property, reduce
+from typing import NamedTuple
 
 from torch import Tensor
 
@@ -50,51 +51,77 @@ class _Rungs:
         return self._built[kind]
 
 
-class Ladder:
-    """Rung `n` of a function's ladder adds up each part's `n`-th estimator."""
+class Cuts(NamedTuple):
+    """What one rung shows of `f - level` on a batch of boxes.
 
-    def __init__(self, function: Function) -> None:
+    Attributes:
+        quadratics: Each `q` has `f - level >= min(q, 0)`, and `q <= 0` where `f <= level`.
+        is_damped: If not, even `f - level >= q`.
+        floor: A further lower bound on `f` itself.
+    """
+
+    quadratics: list[Quadratic]
+    is_damped: bool
+    floor: Tensor | None = None
+
+
+class Ladder:
+    """Rung `n` of a function's ladder adds up each part's `n`-th estimator.
+
+    Args:
+        function: The function.
+        has_company: Whether other functions have a say in which boxes a rung gets.
+    """
+
+    def __init__(self, function: Function, has_company: bool = False) -> None:
         self.function = function
         self._parts = [_Rungs(part) for part in function.parts]
+        self._has_company = has_company or len(self._parts) > 1
 
     def __len__(self) -> int:
         return max((len(part.kinds) for part in self._parts), default=2)
 
+    @property
+    def has_kernels(self) -> bool:
+        return bool(self._parts)
+
     def worthwhile(self, boxes: Boxes, rungs: int) -> Tensor:
         """Say, as `rungs x B`, which boxes are of a size that suits some part's bound."""
-        if not self._parts:
-            return (boxes.case.new_tensor(range(rungs)) == 1)[:, None].expand(
-                -1, len(boxes)
-            )
         radius_sq = boxes.half_width.square().clamp_(max=1e300) @ self._precisions
         least, most = self._useful_radii[:, :rungs]
         return ((radius_sq >= least) & (radius_sq <= most)).any(-1)
 
+    def cuts(self, rung: int, boxes: Boxes, level: float) -> Cuts:
+        return Cuts([self.cut(rung, boxes, level)], self._is_damped(rung))
+
     def cut(self, rung: int, boxes: Boxes, level: float) -> Quadratic:
-        """Return `q` with `f - level >= min(q, 0)`, so that `f < level` needs `q < 0`.
+        """Return `q` with `f - level >= min(q, 0)`, and `q <= 0` where `f <= level`."""
+        if not self._is_damped(rung):
+            return self.under(rung, boxes, level)
+        series = self._parts[0][rung]
+        assert isinstance(series, Series)
+        return series.excess(boxes, self._offset(boxes, level).neg_())
 
-        Where `f <= level`, also `q <= 0`. Unless `is_damped`, even `f - level >= q`.
-        """
-        function = self.function
-        offset = function.offset.index_select(0, boxes.case).sub_(level)
-        offset -= offset.abs().mul_(gamma(2)).add_(function.error)
-        if self.is_damped(rung):
-            series = self._parts[0][rung]
-            assert isinstance(series, Series)
-            return series.excess(boxes, offset.neg_())
+    def under(self, rung: int, boxes: Boxes, level: float = 0.0) -> Quadratic:
+        """Return a quadratic below `f - level`."""
         pieces = [self._estimate(part, rung, boxes) for part in self._parts]
-        if function.slope is not None or not pieces:
+        if self.function.slope is not None or not pieces:
             pieces.append(self._linear_part(boxes))
-        return reduce(Quadratic.plus, pieces).lowered(offset.neg_())
+        total = reduce(Quadratic.plus, pieces)
+        return total.lowered(self._offset(boxes, level).neg_())
 
-    def is_damped(self, rung: int) -> bool:
+    def _offset(self, boxes: Boxes, level: float) -> Tensor:
+        offset = self.function.offset.index_select(0, boxes.case).sub_(level)
+        return offset.sub_(offset.abs().mul_(gamma(2)).add_(self.function.error))
+
+    def _is_damped(self, rung: int) -> bool:
         alone = len(self._parts) == 1 and self.function.slope is None
         return alone and self._parts[0].kind(rung) is Series
 
     def _estimate(self, part: _Rungs, rung: int, boxes: Boxes) -> Quadratic:
         quadratic = part[rung](boxes)
         # A box that is small for one part may be huge for another.
-        if len(self._parts) > 1 and part.kind(rung) not in (Analytic, TangentChord):
+        if self._has_company and part.kind(rung) not in (Analytic, TangentChord):
             return quadratic.tighter(part[1](boxes))
         return quadratic
 

@@ -4,14 +4,19 @@ from __future__ import annotations
 
 import time
 from dataclasses import dataclass
+from functools import reduce
 
 import torch
 from torch import Tensor
 
 from botorch_palm._bounding.algebra.lagrangian import lagrangian
 from botorch_palm._bounding.algebra.minimization import negative_range, separate
-from botorch_palm._bounding.choice.ladder import Ladder
+from botorch_palm._bounding.algebra.quadratic import Quadratic
+from botorch_palm._bounding.choice.composition import Composition
+from botorch_palm._bounding.choice.ladder import Cuts, Ladder
 from botorch_palm._problem.boxes import Assessment, Boxes
+from botorch_palm._problem.composite import Composite
+from botorch_palm._problem.function import Function
 from botorch_palm._problem.problem import Problem
 from botorch_palm._rounding import round_down, round_up
 
@@ -51,10 +56,11 @@ class Relaxation:
     """
 
     def __init__(self, problem: Problem) -> None:
-        self._linear, self._ceiling = problem.domain.linear, problem.ceiling
-        self._objective = Ladder(problem.objective)
-        self._constraints = [Ladder(function) for function in problem.constraints]
-        rungs = max(map(len, [self._objective, *self._constraints]))
+        self._problem, self._composition = problem, Composition(problem)
+        quantities = problem.objective, *problem.constraints
+        self._own = {id(q): Ladder(q) for q in quantities if isinstance(q, Function)}
+        self._ladders = [*self._own.values(), *self._composition.ladders.values()]
+        rungs = max(map(len, self._ladders), default=2)
         self.schedules = [Schedule() for _ in range(rungs)]
         longest = max((len(p) for f in problem.functions for p in f.parts), default=1)
         by_moments = max(256, 2 * _MOMENT_ENTRIES // problem.dim**3)
@@ -66,9 +72,12 @@ class Relaxation:
         points = boxes.center.clone()
         bound = torch.full_like(lower[:, 0], -torch.inf)
         winner = torch.full_like(boxes.case, -1)
+        has_width = (lower != upper).any(-1)
+        if not has_width.all():
+            bound[~has_width] = self._at_points(boxes[~has_width])
         tried = {}
         for rung, rows in self._plan(boxes):
-            rows = (rows & (bound < level)).nonzero()[:, 0]
+            rows = (rows & has_width & (bound < level)).nonzero()[:, 0]
             if len(rows) == 0:
                 continue
             tried[rung] = len(rows)
@@ -92,9 +101,15 @@ class Relaxation:
 
     def _plan(self, boxes: Boxes) -> list[tuple[int, Tensor]]:
         """Choose the rungs to use now, each with the boxes that suit it."""
-        suited = self._objective.worthwhile(boxes, len(self.schedules))
-        for ladder in self._constraints:
-            suited = suited | ladder.worthwhile(boxes, len(self.schedules))
+        rungs = len(self.schedules)
+        masks = [
+            ladder.worthwhile(boxes, rungs)
+            for ladder in self._ladders
+            if ladder.has_kernels
+        ]
+        # With no kernel at all, every rung would give the same.
+        only = (boxes.case.new_tensor(range(rungs)) == 1)[:, None].expand(-1, len(boxes))
+        suited = reduce(torch.logical_or, masks) if masks else only
         plan, covered = [], torch.zeros_like(boxes.case, dtype=torch.bool)
         for rung, schedule in reversed(list(enumerate(self.schedules))):
             if schedule.wait:
@@ -106,22 +121,53 @@ class Relaxation:
             plan.append((rung, suited[rung]))
         return plan[::-1]
 
+    def _at_points(self, boxes: Boxes) -> Tensor:
+        problem, x, case = self._problem, boxes.lower, boxes.case
+        bound = problem.objective.floor_at(x, case).clamp_(max=problem.ceiling)
+        for constraint in problem.constraints:
+            bound.masked_fill_(constraint.floor_at(x, case) > 0, problem.ceiling)
+        return bound
+
+    def _cuts(self, rung: int, boxes: Boxes, level: float) -> list[Cuts]:
+        """Return the objective's cuts at the level, then each constraint's at zero."""
+        problem, sides = self._problem, self._composition.enclose(rung, boxes)
+        return [
+            self._composition.cuts(quantity, boxes, height, sides)
+            if isinstance(quantity, Composite)
+            else self._own[id(quantity)].cuts(rung, boxes, height)
+            for quantity, height in [
+                (problem.objective, level),
+                *((c, 0.0) for c in problem.constraints),
+            ]
+        ]
+
     def _climb(self, rung: int, boxes: Boxes, level: float) -> Assessment:
-        """Bound the boxes with one rung. Whatever is not finite proves nothing."""
-        quadratic = self._objective.cut(rung, boxes, level)
-        cuts = [ladder.cut(rung, boxes, 0.0) for ladder in self._constraints]
-        if cuts or self._linear is not None:
-            quadratic = lagrangian(quadratic, cuts, self._linear, boxes)
-        separable, point = separate(quadratic)
+        """Bound the boxes with one rung. Whatever is not finite proves nothing.
+
+        A feasible point below the level has every quadratic at most zero, so any of them
+        can close or trim a box, and so can any positive combination.
+        """
+        linear, ceiling = self._problem.domain.linear, self._problem.ceiling
+        objective, *constraints = self._cuts(rung, boxes, level)
+        first, *others = (q for cuts in (objective, *constraints) for q in cuts.quadratics)
+        if others or linear is not None:
+            first = lagrangian(first, others, linear, boxes)
+        separable, point = separate(Quadratic.stack([first, *others]))
         lowest, limits = negative_range(separable)
-        if self._objective.is_damped(rung):
-            lowest.clamp_(max=0)
-        bound = round_down(lowest + level)
-        bound = torch.where(lowest >= 0, bound.clamp(min=level), bound)
-        for cut in cuts:
-            violation, cut_limits = negative_range(separate(cut)[0])
-            bound.masked_fill_(violation > 0, self._ceiling)
-            limits = torch.minimum(limits, cut_limits)
+        lowest = lowest.view(-1, len(boxes))
+        limits = limits.view(2, -1, *boxes.lower.shape).amin(1)
+        point, own = point[: len(boxes)], len(objective.quadratics)
+
+        excess = lowest[:own].amax(0)
+        if objective.is_damped:
+            excess.clamp_(max=0)
+        bound = round_down(excess + level)
+        bound = torch.where(excess >= 0, bound.clamp(min=level), bound)
+        if objective.floor is not None:
+            bound = bound.maximum(objective.floor.clamp(max=ceiling))
+        if constraints:
+            floors = [cuts.floor[None] for cuts in constraints if cuts.floor is not None]
+            bound.masked_fill_((torch.cat([lowest[own:], *floors]) > 0).any(0), ceiling)
         reach = limits * boxes.half_width
         trimmed = Boxes(
             torch.maximum(boxes.lower, round_down(boxes.center - reach[0])),

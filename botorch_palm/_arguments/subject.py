@@ -1,0 +1,148 @@
+"""The first argument, on its space: a model, an acquisition function or a `KernelSum`."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import torch
+from botorch.acquisition import AcquisitionFunction, FixedFeatureAcquisitionFunction
+from botorch.exceptions import UnsupportedError
+from torch import Tensor
+
+from botorch_palm._arguments.space import read_space
+from botorch_palm._conversion.check import mismatch
+from botorch_palm._conversion.probes import probe_points
+from botorch_palm._conversion.surrogate import Surrogate, precision_of
+from botorch_palm._formula.node import Node
+from botorch_palm._formula.trace import trace
+from botorch_palm._kernel_sum import KernelSum
+from botorch_palm._numbers import as_decimals
+from botorch_palm._problem.expression import Expression
+from botorch_palm._problem.space import Space
+
+
+class Subject:
+    """The outputs as nodes, and the checks that tie all nodes to the user's own functions.
+
+    Args:
+        first: The first argument.
+        bounds: The box.
+        region: The other keywords of `read_space`.
+
+    Attributes:
+        acquisition: The acquisition function, if one was given, out of its wrappers.
+        space: The region, in all the model's columns.
+        columns: Those of them that the caller sees: all, unless a wrapper fixes some.
+        means: Each output's posterior mean.
+    """
+
+    def __init__(self, first: Any, bounds: Any, **region: Any) -> None:
+        wrappers = []
+        while type(first) is FixedFeatureAcquisitionFunction:
+            wrappers.append(first)
+            first = first.acq_func
+        self.acquisition: Any = first if isinstance(first, AcquisitionFunction) else None
+        model = getattr(first, "model", None) if self.acquisition is not None else first
+        self.space = read_space(bounds, precision_of(model)[0], **region)
+        self.columns = list(range(self.space.dim))
+        for wrapper in wrappers:
+            self.space, free = _widened(self.space, wrapper)
+            self.columns = [free[index] for index in self.columns]
+
+        self._checks: list[Callable[[Tensor], None]] = []
+        if isinstance(model, KernelSum):
+            mean = model._mean
+            if mean.dim != self.space.dim:
+                raise ValueError(
+                    f"bounds has {self.space.dim} columns, but the KernelSum takes "
+                    f"{mean.dim}. Give a 2 x {mean.dim} box."
+                )
+            self.means, self.dtype, self.device = (
+                [Node(source=mean)],
+                mean.dtype,
+                mean.device,
+            )
+            self._probes = probe_points([], self.space).to(self.device)
+        else:
+            surrogate = Surrogate(model, self.space)
+            self.means, self._probes = surrogate.means, surrogate.probes
+            self.dtype, self.device = surrogate.dtype, surrogate.device
+            self._checks.append(surrogate.verify)
+
+    def verify(self, candidate: Tensor) -> None:
+        """Raise unless the model and each traced function agree with the proof there."""
+        for check in self._checks:
+            check(candidate)
+
+    def traced(
+        self,
+        function: Callable[..., Tensor],
+        arguments: Sequence[tuple[list[Node], tuple[int, ...]]],
+        name: str,
+    ) -> list[Node]:
+        """Trace a function of tensors that hold these nodes in these shapes."""
+        entries = [
+            [Expression(node, self.device) for node in nodes] for nodes, _ in arguments
+        ]
+
+        def examples(points: Tensor) -> list[list[Tensor]]:
+            """Return, for each point, the function's arguments."""
+            tables = [
+                torch.stack([e(points) for e in row], -1).to(self.dtype) for row in entries
+            ]
+            pairs = list(zip(tables, arguments, strict=True))
+            return [
+                [t[n].reshape(shape) for t, (_, shape) in pairs] for n in range(len(points))
+            ]
+
+        first = zip(examples(self._probes[:1])[0], arguments, strict=True)
+        nodes = trace(function, [(example, nodes) for example, (nodes, _) in first], name)
+        self.tie(
+            nodes,
+            lambda points: torch.stack([function(*x).flatten() for x in examples(points)]),
+            name,
+        )
+        return nodes
+
+    def tie(self, nodes: list[Node], real: Callable[[Tensor], Tensor], name: str) -> None:
+        """Check, now and at the candidate, that `real` maps `n x d` points to the nodes."""
+        expressions = [Expression(node, self.device) for node in nodes]
+
+        def check(points: Tensor) -> None:
+            values = real(points).view(len(points), -1)
+            coarsest = min(self.dtype, values.dtype, key=lambda dtype: dtype.itemsize)
+            for expression, expected in zip(expressions, values.T, strict=True):
+                if (found := mismatch(expression, points, expected, coarsest)) is not None:
+                    raise UnsupportedError(
+                        f"{name} differs from the formula that was read from it. {found} "
+                        "It must compute in torch alone, in the model's dtype, and keep "
+                        "no state."
+                    )
+
+        check(self._probes)
+        self._checks.append(check)
+
+
+def _widened(space: Space, wrapper: Any) -> tuple[Space, list[int]]:
+    """Add a wrapper's fixed columns; also return where the space's own ones go."""
+    values = as_decimals(wrapper.values, "values").cpu()
+    if values.numel() != values.shape[-1]:
+        raise UnsupportedError(
+            "FixedFeatureAcquisitionFunction has a batch of values, each with its own "
+            "optimum. Give it one value for each column."
+        )
+    values, selector = values.reshape(-1), wrapper._selector
+    if space.dim + len(values) != wrapper.d:
+        raise ValueError(
+            f"bounds has {space.dim} columns, but this FixedFeatureAcquisitionFunction "
+            f"leaves {wrapper.d - len(values)} free. Leave its fixed columns out of "
+            "bounds."
+        )
+    if sorted(selector) != list(range(wrapper.d)):
+        raise ValueError(
+            "The columns of FixedFeatureAcquisitionFunction must be from 0 to "
+            f"{wrapper.d - 1}."
+        )
+    free = [selector.index(index) for index in range(space.dim)]
+    return space.widened(free, torch.cat([space.box[0] * 0, values])[selector]), free

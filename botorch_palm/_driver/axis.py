@@ -1,0 +1,56 @@
+"""One column's map from the user's units to the search's coordinate, and back."""
+
+from __future__ import annotations
+
+import torch
+from torch import Tensor
+
+from botorch_palm._decimals import FLOAT32_EPS
+from botorch_palm._problem.warping import Kumaraswamy, Warping
+
+
+class Axis:
+    """A warping that is exact at its landmarks, such as bounds and levels.
+
+    The same power or logarithm can differ in its last bit from one call to the next. So
+    each landmark is warped once, and looked up from then on.
+
+    Args:
+        warping: The monotone map.
+        landmarks: Values in the user's units, which include the least and the greatest.
+    """
+
+    def __init__(self, warping: Warping, landmarks: Tensor) -> None:
+        self.warping, self._values = warping, landmarks.unique()
+        images = warping.forward(self._values)
+        self._sign = -1.0 if images[-1] < images[0] else 1.0
+        self._rising = (self._sign * images).cummax(0).values
+
+    @property
+    def is_invertible(self) -> bool:
+        """`Warp` is flat outside its own bounds, so its inverse never gets there."""
+        x = self._values[[0, -1]]
+        # The same bounds may have been rounded to float32 on their way into the model.
+        x = x + 2 * FLOAT32_EPS * x.abs() * x.new_tensor([1, -1])
+        for step in self.warping.steps:
+            if isinstance(step, Kumaraswamy) and ((x - 0.5).abs() > 0.5 + 1e-6).any():
+                return False
+            x = step.forward(x)
+        return True
+
+    def encode(self, x: Tensor) -> Tensor:
+        """Map landmarks. A value beyond them all goes to infinity."""
+        index = torch.searchsorted(self._values, x.contiguous()).clamp_(
+            max=len(self._values) - 1
+        )
+        rising = self._rising[index].masked_fill(x < self._values[0], -torch.inf)
+        return self._sign * rising.masked_fill_(x > self._values[-1], torch.inf)
+
+    def decode(self, z: Tensor) -> Tensor:
+        """Map any coordinates, and keep them between the same landmarks."""
+        rising, last = (self._sign * z).contiguous(), len(self._values) - 1
+        above = torch.searchsorted(self._rising, rising).clamp_(max=last)
+        x = self.warping.inverse(z).clamp(
+            self._values[(above - 1).clamp(min=0)], self._values[above]
+        )
+        return self._values[above].where(self._rising[above] == rising, x)

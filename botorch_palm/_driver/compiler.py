@@ -1,0 +1,194 @@
+"""From nodes in the user's units to the quantities that the search bounds."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import replace
+from fractions import Fraction
+from functools import cached_property
+
+import torch
+from torch import Tensor
+from torch.quasirandom import SobolEngine
+
+from botorch_palm._driver.coordinates import Coordinates
+from botorch_palm._formula.formula import Formula
+from botorch_palm._formula.node import (
+    AffineForm,
+    Node,
+    affine_forms,
+    as_node,
+    column,
+    in_order,
+    minimum,
+    substitute,
+    weighted_sum,
+)
+from botorch_palm._problem.composite import Composite
+from botorch_palm._problem.function import Function
+from botorch_palm._problem.mean import Mean, Ramp, combine
+from botorch_palm._problem.problem import Quantity
+from botorch_palm._problem.restriction import restrict
+
+_SAMPLES = 128
+
+
+class Compiler:
+    """What is affine in the means becomes one `Function`, and all else a `Composite`.
+
+    Its methods take nodes that have been through `localised`.
+    """
+
+    def __init__(self, coordinates: Coordinates) -> None:
+        self._coordinates, self._roots = coordinates, coordinates.domain.roots
+        self._leaves: dict[Node, Node] = {}
+
+    def localised(self, node: Node) -> Node:
+        """Write the user's columns in terms of the search's coordinates."""
+        raw = self._coordinates.raw_column
+        return substitute(
+            node, lambda n: raw(n.source) if isinstance(n.source, int) else None
+        )
+
+    def as_mean(self, node: Node) -> Mean | None:
+        """Return the one mean that a node amounts to, if it does."""
+        form, coordinates = affine_forms(node).get(node), self._coordinates
+        if form is None:
+            return None
+        corners = coordinates.corners
+        means = [Mean(corners.shape[-1], 0.0, (), (), 0.0, corners.dtype, corners.device)]
+        weights = [0.0]
+        for leaf, coefficient in form.items():
+            if leaf is None:
+                continue
+            source = leaf.source
+            if isinstance(source, int):
+                ramp = Ramp(source, 1.0, coordinates.warpings[source])
+                width = self._widths[coordinates.moving.index(source)]
+                source = replace(means[0], ramps=(ramp,), scale=width / 12**0.5)
+            if not isinstance(source, Mean):
+                return None
+            means.append(source)
+            weights.append(float(coefficient))
+        return combine(means, weights, float(form.get(None, 0)))
+
+    def quantity(self, node: Node, unit: float) -> Quantity:
+        """Return `node / unit`."""
+        mean = self.as_mean(node)
+        return self._composite(node / unit) if mean is None else self.function(mean, unit)
+
+    def function(self, mean: Mean, unit: float) -> Function:
+        corners, moving = self._coordinates.corners, self._coordinates.moving
+        reach = torch.maximum(self._roots.lower.abs(), self._roots.upper.abs()).amax(0)
+        return restrict(mean.rescaled(1 / unit), corners[0], moving, reach)
+
+    def scale(self, node: Node) -> float:
+        """Return a node's typical variation: its targets', or else that at some points."""
+        mean = self.as_mean(node)
+        if mean is not None:
+            return mean.scale or _guess_scale(mean, self._coordinates.corners[0, :1])
+        values = self._composite(node).value(*self._samples)
+        values = values[values.isfinite()].sort().values
+        # Values near a pole would swamp the rest.
+        for kept in (values[len(values) // 20 :].flip(0)[len(values) // 20 :], values):
+            if len(kept) > 1 and 1e-12 * kept.abs().max() < kept.std() < math.inf:
+                return float(kept.std())
+        return float(values.abs().median().nan_to_num()) or 1.0
+
+    def floor(self, node: Node, constraints: list[Node]) -> float:
+        """Bound a node from below on all the roots, where the constraints are at most zero.
+
+        A part of it that is a multiple of a constraint is capped by that constraint. Their
+        bounds would otherwise have to cancel along a whole surface.
+        """
+        forms = affine_forms(node)
+        limits = [(c, form) for c in constraints if (form := affine_forms(c).get(c))]
+
+        def capped(part: Node) -> Node | None:
+            found = (_capped(forms[part], *limit) for limit in limits if part in forms)
+            return next(filter(None, found), None)
+
+        composite, roots = self._composite(substitute(node, capped)), self._roots
+        lower, upper = roots.lower.amin(0, keepdim=True), roots.upper.amax(0, keepdim=True)
+        floors = [
+            lower.new_tensor(leaf.floors(roots))[:, None] for leaf in composite.leaves
+        ]
+        table = composite.formula.enclose(
+            composite.inputs(lower, [pair[0] for pair in floors]),
+            composite.inputs(upper, [-pair[1] for pair in floors]),
+        )
+        return float(composite.formula.floor(table))
+
+    def _composite(self, node: Node) -> Composite:
+        node = substitute(node, self._restricted)
+        leaves = [n for n in in_order(node) if not n.args and not n.is_constant]
+        columns = sorted(n.source for n in leaves if isinstance(n.source, int))
+        functions = [n for n in leaves if not isinstance(n.source, int)]
+        return Composite(
+            Formula(node, [*map(column, columns), *functions], self._roots.lower.device),
+            [self._coordinates.moving.index(index) for index in columns],
+            tuple(leaf.source for leaf in functions),
+        )
+
+    def _restricted(self, node: Node) -> Node | None:
+        """Restrict each leaf once, in units of about its scale, for all formulas."""
+        if isinstance(node.source, Mean) and node not in self._leaves:
+            mean, unit = node.source, power_of_two(self.scale(node))
+            leaf = Node(source=self.function(replace(mean, offset=0.0), unit))
+            self._leaves[node] = unit * leaf + mean.offset
+        return self._leaves.get(node)
+
+    @cached_property
+    def _widths(self) -> list[float]:
+        return (self._roots.upper.amax(0) - self._roots.lower.amin(0)).tolist()
+
+    @cached_property
+    def _samples(self) -> tuple[Tensor, Tensor]:
+        roots = self._roots
+        cube = SobolEngine(roots.lower.shape[1]).draw(_SAMPLES, dtype=torch.float64)
+        some = roots[
+            torch.arange(_SAMPLES, device=roots.case.device) * len(roots) // _SAMPLES
+        ]
+        return some.point(2 * cube.to(roots.lower) - 1), some.case
+
+
+def power_of_two(scale: float) -> float:
+    return math.ldexp(1.0, max(-1000, math.frexp(scale)[1] - 1))
+
+
+def _capped(form: AffineForm, constraint: Node, limit: AffineForm) -> Node | None:
+    """Write `form` as `ratio * min(constraint, 0) + rest`, if the rest hardly varies."""
+    leaves = [leaf for leaf in {*form, *limit} if leaf is not None]
+    pivot = max(leaves, key=lambda leaf: abs(float(limit.get(leaf, 0))), default=None)
+    if pivot is None or not limit.get(pivot) or not form.get(pivot):
+        return None
+    ratio = Fraction(float(form[pivot] / limit[pivot]))
+    rest = {
+        leaf: form.get(leaf, 0) - ratio * limit.get(leaf, 0) for leaf in [*leaves, None]
+    }
+    if any(abs(rest[leaf]) > 1e-12 * abs(form[pivot]) for leaf in leaves):
+        return None
+    # A constant is written as a weight on 2, which has its rounding covered.
+    terms = [minimum([constraint, 0]), *leaves, as_node(2)]
+    return weighted_sum(
+        terms, map(float, [ratio, *(rest[n] for n in leaves), rest[None] / 2])
+    )
+
+
+def _guess_scale(mean: Mean, point: Tensor) -> float:
+    """With no targets to go by, take the spread of each term at its own centres."""
+    spread = size = 0.0
+    for term in mean.terms:
+        if term.factors:
+            summands = term.weights_at(point)
+            step = -(-len(term.weights) // 256)
+            for factor in term.factors:
+                summands = summands * factor.profile(factor.sq_dist(factor.centers[::step]))
+            values = summands.sum(-1)
+            spread += float(values.std(correction=int(len(values) > 1)))
+            size += float(values.abs().max())
+    guess = spread if spread > 1e-6 * size else size
+    # What is lost in the offset's rounding cannot set the scale.
+    if guess > 1e6 * torch.finfo(torch.float64).eps * abs(mean.offset):
+        return guess
+    return abs(mean.offset) or 1.0

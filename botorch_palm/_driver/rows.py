@@ -1,0 +1,60 @@
+"""The linear constraints: their tolerances, and their form in the search's coordinates."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from fractions import Fraction
+
+import torch
+from torch import Tensor
+
+from botorch_palm._decimals import FLOAT32_EPS, is_doubtful
+from botorch_palm._problem.linear import LinearConstraints
+from botorch_palm._problem.space import Space
+from botorch_palm._rounding import gamma
+
+
+def with_tolerances(space: Space, corners: Tensor, dtype: torch.dtype) -> LinearConstraints:
+    """Return the space's rows, each with the tolerance that docs/guarantee.md states."""
+    matrix, low, high = (
+        x.to(corners.device) for x in (space.matrix, space.low, space.high)
+    )
+    if len(matrix) == 0:
+        return LinearConstraints(matrix, low, high, low)
+    reach, width = corners.abs().amax((0, 1)), corners[1] - corners[0]
+    width[:, list(space.levels)] = 0
+    play = (width @ matrix.abs().T).amin(0)
+    size = matrix.abs() @ reach + low.abs()
+
+    # A row with no continuous column cannot be met more exactly than its data was
+    # written, so it gets BoTorch's whole tolerance.
+    botorch = 1e-8 if dtype == torch.float64 else 1e-6
+    tolerance = torch.where(
+        play > 0, (1e-10 * play).clamp(max=1e-9), botorch * size.clamp(max=1)
+    )
+    tolerance += gamma(space.dim + 2) * torch.minimum(size, 1e6 * (1 + low.abs()))
+
+    rounded = (is_doubtful(corners[0]) & (width == 0)).any(0)
+    for column, levels in space.levels.items():
+        rounded[column] |= bool(is_doubtful(levels).any())
+    is_rigid = (play == 0)[:, None]
+    doubt = (matrix.abs() * (rounded | (is_doubtful(matrix) & is_rigid))) @ reach
+    doubt += low.abs() * (is_doubtful(low) & is_rigid[:, 0])
+    return LinearConstraints(matrix, low, high, tolerance + 2 * FLOAT32_EPS * doubt)
+
+
+def on_moving_columns(
+    rows: LinearConstraints, point: Tensor, moving: Sequence[int]
+) -> LinearConstraints:
+    """Move the other columns of `point` to the right-hand side.
+
+    That is done in exact arithmetic, because large fixed values may cancel.
+    """
+    fixed = [(c, Fraction(x)) for c, x in enumerate(point.tolist()) if c not in moving]
+    limits = [
+        float(Fraction(rhs) - sum(Fraction(row[c]) * x for c, x in fixed))
+        for row, rhs in zip(rows.matrix.tolist(), rows.low.tolist(), strict=True)
+    ]
+    low = rows.low.new_tensor(limits)
+    high = low.where(rows.high.isfinite(), rows.high)
+    return LinearConstraints(rows.matrix[:, list(moving)], low, high, rows.tolerance)

@@ -1,0 +1,45 @@
+"""A formula of the point and of some functions, as the search evaluates it."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from botorch_palm._formula.formula import Formula
+from botorch_palm._problem.function import Function
+
+Leaf = Function
+
+
+@dataclass(frozen=True, eq=False)
+class Composite:
+    """`formula(x[columns], leaves(x))`. It is NaN where the formula is not defined."""
+
+    formula: Formula
+    columns: list[int]
+    leaves: tuple[Leaf, ...]
+
+    def value(self, x: Tensor, case: Tensor) -> Tensor:
+        return self.formula.value(self.inputs(x, [f.value(x, case) for f in self.leaves]))
+
+    def value_and_gradient(self, x: Tensor, case: Tensor) -> tuple[Tensor, Tensor]:
+        pairs = [leaf.value_and_gradient(x, case) for leaf in self.leaves]
+        inputs = self.inputs(x, [value for value, _ in pairs])
+        value, slopes = self.formula.value_and_gradient(inputs)
+        gradient = torch.zeros_like(x)
+        gradient[:, self.columns] = slopes[: len(self.columns)].T
+        for (_, own), slope in zip(pairs, slopes[len(self.columns) :], strict=True):
+            gradient.addcmul_(own, slope[:, None])
+        return value, gradient
+
+    def floor_at(self, x: Tensor, case: Tensor) -> Tensor:
+        """Bound the values at `n x d` points from below, rounding included."""
+        ranges = [leaf.range_at(x, case) for leaf in self.leaves]
+        low, high = (self.inputs(x, [pair[end] for pair in ranges]) for end in (0, 1))
+        return self.formula.floor(self.formula.enclose(low, high))
+
+    def inputs(self, x: Tensor, leaves: list[Tensor]) -> Tensor:
+        """Stack `n x d` points and each leaf's `n` numbers as the formula takes them."""
+        return torch.cat([x.T[self.columns], *(values[None] for values in leaves)])

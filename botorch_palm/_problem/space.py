@@ -1,0 +1,92 @@
+"""The search space in the user's units."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from botorch_palm._problem.domain import nearest_level
+
+
+class Sparsity(NamedTuple):
+    """Of `columns`, `at_most` are not zero, and `at_least` reach their thresholds."""
+
+    columns: tuple[int, ...]
+    at_most: int
+    at_least: int
+    thresholds: tuple[float, ...]
+
+
+@dataclass(frozen=True)
+class Space:
+    """A box with fixed and discrete columns, and `low <= matrix @ x <= high`.
+
+    Attributes:
+        box: `2 x d` and finite, with no width in the columns of `fixed_features`.
+        settings: `n x d` alternatives, each of which fixes the columns that are not NaN.
+        levels: Each discrete column's sorted values in the box.
+        matrix: `m x d`.
+        low: `m`.
+        high: `m`.
+        sparsities: The cardinality constraints.
+        avoided: `k x d` points that are left out.
+    """
+
+    box: Tensor
+    settings: Tensor
+    levels: dict[int, Tensor]
+    matrix: Tensor
+    low: Tensor
+    high: Tensor
+    sparsities: tuple[Sparsity, ...]
+    avoided: Tensor
+
+    @property
+    def dim(self) -> int:
+        return self.box.shape[1]
+
+    @property
+    def continuous(self) -> set[int]:
+        """The columns that can take any value of an interval."""
+        free = self.settings.isnan().any(0) & (self.box[0] < self.box[1])
+        return {*free.nonzero()[:, 0].tolist()} - {*self.levels}
+
+    def confine(self, x: Tensor, cycle: bool) -> Tensor:
+        """Move `n x d` points into the box and onto the levels, and give each a setting.
+
+        With `cycle`, a column with few levels takes them all in turn, not the nearest.
+        """
+        x, turn = x.cpu().clamp(*self.box), torch.arange(len(x), device="cpu")
+        for column, levels in self.levels.items():
+            is_cycled = cycle and len(levels) <= len(x)
+            nearest = nearest_level(levels, x[:, column])
+            x[:, column] = levels[(turn + column) % len(levels) if is_cycled else nearest]
+        stride = max(1, len(self.settings) // len(x))
+        settings = self.settings[turn * stride % len(self.settings)]
+        return x.where(settings.isnan(), settings)
+
+    def widened(self, columns: Sequence[int], point: Tensor) -> Space:
+        """Place this space's columns among those of `point`, which fixes the others."""
+
+        def placed(values: Tensor, others: Tensor | float) -> Tensor:
+            whole = torch.zeros_like(point).add_(others).repeat(len(values), 1)
+            whole[:, list(columns)] = values
+            return whole
+
+        return Space(
+            box=placed(self.box, point),
+            settings=placed(self.settings, torch.nan),
+            levels={columns[c]: levels for c, levels in self.levels.items()},
+            matrix=placed(self.matrix, 0.0),
+            low=self.low,
+            high=self.high,
+            sparsities=tuple(
+                s._replace(columns=tuple(columns[c] for c in s.columns))
+                for s in self.sparsities
+            ),
+            avoided=placed(self.avoided, point),
+        )

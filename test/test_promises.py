@@ -1,0 +1,86 @@
+"""What was written against a release, or stored with one, keeps working."""
+
+import inspect
+import json
+import pickle
+from pathlib import Path
+
+import numpy as np
+import pytest
+import torch
+
+import botorch_palm
+from benchmarks.instances import frozen
+from botorch_palm import optimize_posterior_mean_global as optimize
+from botorch_palm import plotting
+from test.models import data, unit_box
+
+RELEASED = Path(__file__).parent / "released"
+
+
+def signature(member):
+    """List each parameter as its name, its kind and its default."""
+    parameters = inspect.signature(member).parameters.values()
+    return [[p.name, p.kind.name, repr(p.default)] for p in parameters]
+
+
+def public_interface():
+    names = {n: getattr(m, n) for m in (botorch_palm, plotting) for n in m.__all__}
+    names["KernelSum.from_model"] = botorch_palm.KernelSum.from_model
+    return {
+        name: {
+            "parameters": [] if name == "Status" else signature(member),
+            "attributes": [a for a in vars(member) if not a.startswith("_")],
+        }
+        for name, member in names.items()
+    }
+
+
+@pytest.mark.parametrize(
+    "path", sorted(RELEASED.glob("*.json")), ids=lambda path: path.stem
+)
+def test_released_names_and_arguments_are_kept(path):
+    now = public_interface()
+    for name, then in json.loads(path.read_text("utf-8")).items():
+        assert {*then["attributes"]} <= {*now[name]["attributes"]}
+        parameters = now[name]["parameters"]
+        assert all(parameter in parameters for parameter in then["parameters"]), name
+        by_position = [p for p in then["parameters"] if "POSITIONAL" in p[1]]
+        assert parameters[: len(by_position)] == by_position
+        added = [p for p in parameters if p not in then["parameters"]]
+        assert all("empty" not in default for _, _, default in added)
+
+
+@pytest.mark.parametrize(
+    ("name", "space"), [("17a01b4", {}), ("17a01b4_switches", {"fixed_features": {1: 1.0}})]
+)
+def test_released_pickles_open_whole(name, space):
+    pairs = pickle.loads((RELEASED / f"{name}.pickle").read_bytes())
+    assert len(pairs) > 1
+    for mean, stored in pairs:
+        assert float(mean(stored.candidate)) == pytest.approx(
+            float(stored.value), abs=1e-12
+        )
+        again = optimize(mean, unit_box(2), **space)
+        assert again.status == stored.status == "optimal"
+        assert abs(again.value - stored.value) <= stored.gap
+        assert stored.history[-1].bound == stored.bound
+        assert "optimal" in repr(stored)
+        assert "optimal" in stored._repr_html_()
+        assert repr(pickle.loads(pickle.dumps(mean))) == repr(mean)
+
+
+def test_the_benchmarks_file_format_opens(tmp_path):
+    x, y = data(unit_box(2))
+    numbers = {
+        "lengthscale": [0.3, 0.4],
+        "outputscale": 1.2,
+        "noise": 0.01,
+        "constant": 0.1,
+    }
+    arrays = {"train_X": x, "train_Y": y[:, 0], "bounds": unit_box(2), "maximize": False}
+    np.savez(tmp_path / "stored.npz", kernel="matern32", **numbers, **arrays)
+    instance = frozen(tmp_path / "stored.npz")
+    mean = botorch_palm.KernelSum.from_model(instance.model)
+    assert (mean.kernel, instance.maximize) == ("matern32", False)
+    torch.testing.assert_close(mean.lengthscale, x.new_tensor(numbers["lengthscale"]))
