@@ -78,7 +78,7 @@ def frozen(path: Path) -> Instance:
     return Instance(family, path.stem, model.eval(), bounds, bool(tensors["maximize"]))
 
 
-def _design(count: int, bounds: Tensor, seed: int) -> Tensor:
+def design(count: int, bounds: Tensor, seed: int) -> Tensor:
     cube = qmc.LatinHypercube(bounds.shape[1], seed=seed).random(count)
     return bounds[0].lerp(bounds[1], torch.tensor(cube))
 
@@ -96,13 +96,13 @@ def _study(family: str, x: Tensor, y: Tensor, bounds: Tensor, seed: int) -> Inst
 
 def eggholder(count: int, seed: int) -> Instance:
     bounds = _box(2, -512, 512)
-    x = _design(count, bounds, seed)
+    x = design(count, bounds, seed)
     return _study("EggHolder", x, test_functions.EggHolder()(x), bounds, seed)
 
 
 def schwefel(dim: int, count: int, seed: int) -> Instance:
     bounds = _box(dim, -500, 500)
-    x = _design(count, bounds, seed)
+    x = design(count, bounds, seed)
     y = 418.9829 * dim - (x * x.abs().sqrt().sin()).sum(-1)
     return _study("Schwefel", x, y, bounds, seed)
 
@@ -111,7 +111,7 @@ def prior_draw(seed: int) -> Instance:
     rng = np.random.default_rng(seed)
     dim, count = int(rng.integers(6, 11)), int(rng.integers(200, 601))
     bounds = _box(dim, 0, 1)
-    x = _design(count, bounds, seed)
+    x = design(count, bounds, seed)
     z = x / torch.tensor(rng.gamma(2, 0.1, dim))
     covariance = (-torch.cdist(z, z).square() / 2).exp() + 1e-8 * torch.eye(count)
     y = torch.linalg.cholesky(covariance) @ torch.tensor(rng.normal(size=count))
@@ -144,7 +144,7 @@ def fixed_design(function: str, dim: int, count: int) -> Instance:
     problem = getattr(test_functions, function)(dim)
     bounds = problem.bounds.double()
     torch.manual_seed(0)
-    x = _design(count, bounds, 0)
+    x = design(count, bounds, 0)
     model = fit_default(x, standardize(problem(x)), bounds)
     return Instance("Fixed design", f"{function} d={dim} N={count}", model, bounds)
 
@@ -154,7 +154,7 @@ def rough(dim: int) -> Instance:
     bounds = _box(dim, 0, 1)
     torch.manual_seed(0)
     y = standardize(torch.randn(300, 1, dtype=torch.float64))
-    model = SingleTaskGP(_design(len(y), bounds, 0), y)
+    model = SingleTaskGP(design(len(y), bounds, 0), y)
     model.covar_module.lengthscale = dim**0.5 / 5
     return Instance("Rough", f"Rough d={dim} N={len(y)}", model.eval(), bounds)
 
@@ -162,7 +162,7 @@ def rough(dim: int) -> Instance:
 def large_eggholder(count: int) -> Instance:
     """Fit to 1,000 points, and give the same hyperparameters to a model of all."""
     bounds = _box(2, -512, 512)
-    x = _design(count, bounds, 0)
+    x = design(count, bounds, 0)
     y = standardize(test_functions.EggHolder()(x))
     torch.manual_seed(0)
     small = fit_default(x[:1000], y[:1000], bounds)
@@ -181,7 +181,7 @@ def bo_loop(function: str, dim: int, rbf: bool, count: int, seed: int) -> Instan
     problem = getattr(test_functions, function)(dim)
     bounds = problem.bounds.double()
     torch.manual_seed(seed)
-    x = _design(2 * dim, bounds, seed)
+    x = design(2 * dim, bounds, seed)
     with warnings.catch_warnings(action="ignore"):
         while True:
             y = standardize(problem(x))

@@ -38,12 +38,12 @@ class Row:
 def cells(row: Row) -> list[str]:
     return [
         row.name,
-        _outcome(row.proof),
+        outcome(row.proof),
         f"{row.proof.nodes:,}",
         f"{row.guess.seconds:.3g}",
         f"{row.ratio:.2f}",
         f"{sum(row.misses)}/{len(row.misses)}",
-        *map(_outcome, row.rivals.values()),
+        *map(outcome, row.rivals.values()),
     ]
 
 
@@ -76,7 +76,7 @@ def table(header: Sequence[str], body: Iterable[Sequence[str]]) -> str:
     return "\n".join(f"| {' | '.join(line)} |" for line in lines)
 
 
-def _outcome(run: Run) -> str:
+def outcome(run: Run) -> str:
     return f"{run.seconds:.3g}" if run.solved else f"gap {run.gap:.2g}"
 
 

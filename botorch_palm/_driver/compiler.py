@@ -134,8 +134,7 @@ class Compiler:
         """Restrict each leaf once, in units of about its scale, for all formulas."""
         if isinstance(node.source, Mean) and node not in self._leaves:
             mean, unit = node.source, power_of_two(self.scale(node))
-            leaf = Node(source=self.function(replace(mean, offset=0.0), unit))
-            self._leaves[node] = unit * leaf + mean.offset
+            self._leaves[node] = unit * Node(source=self.function(mean, unit))
         return self._leaves.get(node)
 
     @cached_property

@@ -14,7 +14,7 @@ from botorch_palm._rounding import gamma
 class Linear(Rule):
     """`sum_k weights[k] * x[k]`, which is its own line.
 
-    Each term is least at one end of its range. A term of weight ±1 is exact, and the last
+    Each term is least at one end of its range. A power of two weighs exactly, and the last
     addition errs only in proportion to its result. So `1 - x` keeps its sign on `[0, 1]`,
     on which a division by it depends.
 
@@ -24,7 +24,7 @@ class Linear(Rule):
 
     def __init__(self, weights: Tensor) -> None:
         self.weights = weights
-        self._rising, self._exact = weights > 0, weights.abs() == 1
+        self._rising, self._exact = weights > 0, weights.frexp().mantissa.abs() == 0.5
 
     def value(self, x: Tensor) -> Tensor:
         return (x * self.weights).sum(0)
@@ -46,6 +46,16 @@ class Linear(Rule):
 
     def line(self, weight: Tensor, x: Range, own: Range, turn: Tensor) -> Line:
         return Line(self.weights * weight, torch.zeros_like(weight))
+
+    def narrowed(self, x: Range, own: Range) -> tuple[Tensor, Tensor]:
+        """A term can use only the room that the others leave at their best."""
+        low, high = torch.stack([x.low, x.high]).mul_(self.weights).aminmax(dim=0)
+        ends = []
+        for limit, terms, sign in ((own.low, high, -1), (own.high, low, 1)):
+            size = terms.abs().sum(0).add_(limit.abs())
+            room = (limit - terms.sum(0)).add_(size, alpha=sign * gamma(len(terms) + 6))
+            ends.append(terms.add_(room).div_(self.weights))
+        return ends[0].where(self._rising, ends[1]), ends[1].where(self._rising, ends[0])
 
 
 @dataclass(frozen=True)
@@ -74,4 +84,14 @@ class Product(Rule):
         error = radius.prod(0).add_(reach(x.low, x.high).prod(0), alpha=gamma(8))
         return Line(
             weight * middle.flip(0), -weight * middle.prod(0) - weight.abs() * error
+        )
+
+    def narrowed(self, x: Range, own: Range) -> tuple[Tensor, Tensor]:
+        """Divide by the other factor, where neither is negative."""
+        applies = (x.low >= 0).all(0)
+        low, high = outward(
+            own.low / x.high.flip(0), own.high / x.low.flip(0).abs(), gamma(2)
+        )
+        return low.where(applies, torch.nan), high.where(
+            applies & (x.low.flip(0) > 0), torch.nan
         )

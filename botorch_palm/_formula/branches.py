@@ -49,6 +49,9 @@ class Abs(Rule):
         slope = torch.where(weight > 0, side, 2 * share - 1)
         return Line(weight * slope, torch.where(weight > 0, 0.0, weight * lift))
 
+    def narrowed(self, x: Range, own: Range) -> tuple[Tensor, Tensor]:
+        return -own.high[None], own.high[None]
+
     def sides(self, arity: int) -> int:
         return 2
 
@@ -77,6 +80,11 @@ class Maximum(Rule):
         lift = lifts.sum(0) + gamma(len(shares) + 4) * size
         slopes = shares.scatter(0, chosen, 1 - shares.sum(0, keepdim=True))
         return Line(weight * slopes, torch.where(weight > 0, 0.0, weight * lift))
+
+    def narrowed(self, x: Range, own: Range) -> tuple[Tensor, Tensor]:
+        """If only one argument can reach the low end, it must."""
+        can = x.high >= own.low
+        return own.low.where(can & (can.sum(0) == 1), torch.nan), own.high.expand_as(x.high)
 
     def sides(self, arity: int) -> int:
         return arity

@@ -55,8 +55,29 @@ class Curve(Rule):
         """Return the least and the most of `φ`. By default it increases."""
         return self.at(low), self.at(high)
 
+    def inverse(self, y: Tensor) -> Tensor | None:
+        """Roughly invert `φ`, if it is monotone."""
+        return None
+
+    def is_monotone(self, x: Range) -> Tensor | bool:
+        return True
+
+    @property
+    def is_rising(self) -> bool:
+        return True
+
     def within_domain(self, x: Range) -> Pair:
         return x.low[0], x.high[0]
+
+    def narrowed(self, x: Range, own: Range) -> Pair | None:
+        """Cut a range at a point whose value is checked to lie beyond the result's."""
+        cuts = self.inverse(torch.stack(outward(own.low, own.high, 8 * FUNCTION_ERROR)))
+        if cuts is None:
+            return None
+        least, most = outward(*[self.at(cuts)] * 2, FUNCTION_ERROR)
+        is_beyond = torch.stack([most[0] < own.low, least[1] > own.high])
+        cuts = cuts.where(is_beyond & self.is_monotone(x), torch.nan)[:, None]
+        return (cuts[0], cuts[1]) if self.is_rising else (cuts[1], cuts[0])
 
     def value(self, x: Tensor) -> Tensor:
         return self.at(x[0])
@@ -117,6 +138,9 @@ class Exp(Curve):
     def slope(self, t: Tensor) -> Tensor:
         return t.exp()
 
+    def inverse(self, y: Tensor) -> Tensor:
+        return y.log()
+
     def bend(self, low: Tensor, high: Tensor) -> Pair:
         return _convex(low)
 
@@ -130,6 +154,9 @@ class Log(Curve):
 
     def slope(self, t: Tensor) -> Tensor:
         return 1 / t
+
+    def inverse(self, y: Tensor) -> Tensor:
+        return y.exp()
 
     def bend(self, low: Tensor, high: Tensor) -> Pair:
         return _concave(low)
@@ -153,6 +180,16 @@ class Power(Curve):
 
     def slope(self, t: Tensor) -> Tensor:
         return self.exponent * t ** (self.exponent - 1)
+
+    def inverse(self, y: Tensor) -> Tensor:
+        return y.where(y > 0, torch.nan) ** (1 / self.exponent)
+
+    def is_monotone(self, x: Range) -> Tensor | bool:
+        return self.exponent % 1 != 0 or x.low >= 0
+
+    @property
+    def is_rising(self) -> bool:
+        return self.exponent > 0
 
     def extremes(self, low: Tensor, high: Tensor) -> Pair:
         # Zero, approached from each side that the range reaches into.
@@ -239,6 +276,9 @@ class Sigmoid(Curve):
 
     def slope(self, t: Tensor) -> Tensor:
         return t.sigmoid() * (-t).sigmoid()
+
+    def inverse(self, y: Tensor) -> Tensor:
+        return y.logit()
 
     def bend(self, low: Tensor, high: Tensor) -> Pair:
         return _s_shaped(low, high, 0.0963)  # 1 / sqrt(108)

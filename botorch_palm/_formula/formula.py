@@ -62,9 +62,8 @@ class Formula:
         self._is_partial = any(step.rule.is_partial for step in self._steps)
         self._operands = sum(len(node.args) for node in nodes)
 
-        ends, direct = _ends(nodes), _direct_weights(nodes)
+        ends = _ends(nodes)
         self.ends = [ends[node] for node in inputs]
-        self._direct = like.new_tensor([direct[node] for node in slot])[:, None]
         kinks = [
             (slot[node], side)
             for node in reversed(nodes)
@@ -130,26 +129,24 @@ class Formula:
 
         Start from `formula >= 1 * root`. Going backwards, swap each weighted slot for its
         rule's line in the arguments, which keeps the inequality. What remains is affine in
-        the inputs, with an error of second order in their ranges.
+        the inputs, with an error of second order in their ranges. On the way, the level
+        narrows those ranges, which makes the lines tighter.
 
         At an optimum on a kink no single side will do, so there is a plane for each side.
         The slopes are `inputs x planes x B`, and the constants `planes x B`.
         """
         count, planes = table.shape[-1], self._turns.shape[1]
+        table = self._narrowed(table, level)
+        is_empty = (table[0] > table[1]).any(0)
         table = table.repeat(1, 1, planes)
         turns = self._turns.repeat_interleave(count, 1)
-        # Each summand of the root can use up only the room that the others leave it.
-        room = (level - table[0, self._root]).clamp_(min=0) * (1 + gamma(self._operands))
-        least = table[1] - room / self._direct
-        least = table[0].fmax(least.sub_(least.abs(), alpha=gamma(2)))
-
         sizes = reach(table[0], table[1])
         weights = torch.zeros_like(sizes)
         weights[self._root] = 1
         constant, size = torch.zeros_like(weights[:2])
         for step in reversed(self._steps):
             weight, x = weights[step.slots], Range(*table[:, step.args])
-            own = Range(least[step.slots], *table[1:, step.slots])
+            own = Range(*table[:, step.slots])
             slopes, shift = step.rule.line(weight, x, own, turns[step.slots])
             pull = torch.where(slopes == 0, 0.0, slopes.abs() * sizes[step.args]).sum(0)
             usable = (shift + pull).isfinite()
@@ -162,7 +159,26 @@ class Formula:
         fixed = torch.where(fixed == 0, 0.0, fixed * self._constants)
         constant += fixed.sum(0) - gamma(self._operands + 8) * size
         slopes = weights[: self._count].view(-1, planes, count)
-        return Line(slopes, constant.view(planes, count))
+        constant = constant.view(planes, count).masked_fill_(
+            is_empty, min(level, 1e300) + 1
+        )
+        return Line(slopes.masked_fill_(is_empty, 0), constant)
+
+    def _narrowed(self, table: Tensor, level: float) -> Tensor:
+        """Return the ranges at the points where the formula is at most `level`."""
+        table = table.clone()
+        table[1, self._root].clamp_(max=level)
+        for step in reversed(self._steps):
+            x, own = Range(*table[:, step.args]), Range(*table[:, step.slots])
+            if (ends := step.rule.narrowed(x, own)) is not None:
+                slots = step.args.reshape(-1, 1).expand(-1, table.shape[-1])
+                table[0].scatter_reduce_(
+                    0, slots, x.low.fmax(ends[0]).flatten(0, 1), "amax"
+                )
+                table[1].scatter_reduce_(
+                    0, slots, x.high.fmin(ends[1]).flatten(0, 1), "amin"
+                )
+        return table
 
     def _values(self, inputs: Tensor) -> Tensor:
         table = inputs.new_empty(self._size, inputs.shape[1])
@@ -195,14 +211,3 @@ def _ends(nodes: list[Node]) -> dict[Node, set[int]]:
                 else:
                     ends[arg].update(node.rule.needs(sign, position))
     return ends
-
-
-def _direct_weights(nodes: list[Node]) -> dict[Node, float]:
-    """Return how fast the root rises as each node falls, along paths of sums alone."""
-    rates: dict[int, dict[Node, float]] = {1: defaultdict(float), -1: defaultdict(float)}
-    rates[1][nodes[-1]] = 1.0
-    for node in reversed(nodes):
-        for arg, weight in zip(node.args, node.weights, strict=False):
-            for sign in (1, -1):
-                rates[sign if weight > 0 else -sign][arg] += abs(weight) * rates[sign][node]
-    return rates[-1]

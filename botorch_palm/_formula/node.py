@@ -119,10 +119,22 @@ def weighted_sum(operands: Iterable[Operand], weights: Iterable[float]) -> Node:
     pairs = [(node, w) for node, w in pairs if not (node.is_constant and node.source == 0)]
     if all(node.is_constant for node, _ in pairs):
         return as_node(sum(node.source * w for node, w in pairs))
+    # Scaling by a power of two is exact, so it can join the sum before or after it.
+    if len(pairs) == 1 and pairs[0][0].weights and _is_exact(pairs[0][1]):
+        ((inner, scale),) = pairs
+        pairs = [(arg, scale * w) for arg, w in zip(inner.args, inner.weights, strict=True)]
+    for index, (node, w) in enumerate(pairs):
+        if len(node.weights) == 1 and (_is_exact(w) or _is_exact(node.weights[0])):
+            pairs[index] = node.args[0], w * node.weights[0]
     if len(pairs) == 1 and pairs[0][1] == 1:
         return pairs[0][0]
     args, coefficients = zip(*pairs, strict=True)
     return Node(args, weights=coefficients)
+
+
+def _is_exact(weight: float) -> bool:
+    mantissa, exponent = math.frexp(weight)
+    return abs(mantissa) == 0.5 and abs(exponent) < 100
 
 
 def total(operands: Sequence[Operand]) -> Node:
@@ -175,7 +187,11 @@ def substitute(root: Node, replacement: Callable[[Node], Node | None]) -> Node:
     new: dict[Node, Node] = {}
     for node in in_order(root):
         args = tuple(new[arg] for arg in node.args)
-        rebuilt = node if args == node.args else Node(args, node.rule, node.weights)
+        rebuilt = node
+        if args != node.args:
+            rebuilt = (
+                apply(node.rule, *args) if node.rule else weighted_sum(args, node.weights)
+            )
         new[node] = replacement(node) or rebuilt
     return new[root]
 

@@ -73,6 +73,14 @@ class Rule(ABC):
             turn: Which side of a kink to take: 0 for the likeliest, then the next.
         """
 
+    def narrowed(self, x: Range, own: Range) -> tuple[Tensor, Tensor] | None:
+        """Bound the arguments, given that the result is in `own`. NaN bounds nothing.
+
+        With the result's whole range this must rule out no point, even one at which it is
+        not defined, because `where` may not choose it there.
+        """
+        return None
+
     def defined(self, x: Range) -> Tensor:
         return x.defined.amin(0)
 

@@ -165,7 +165,9 @@ class Function:
 
     def floors(self, roots: Boxes) -> tuple[float, float]:
         """Bound the function and its negative from below, on all the roots."""
-        return (-self.magnitude(roots),) * 2
+        least, most = map(float, self.offset.aminmax())
+        reach = self.magnitude(roots) * (1 + gamma(4)) - max(-least, most)
+        return least - reach, -most - reach
 
     def value(self, x: Tensor, case: Tensor) -> Tensor:
         """Evaluate `n x d` points, each in its own case."""

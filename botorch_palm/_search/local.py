@@ -23,10 +23,12 @@ Array = NDArray[np.float64]
 _CLEARANCE = 2e-9
 # Stands for a value that is not finite, from which a line search then backs off.
 _BARRIER = 1e10
+# On a kink a descent crawls. It ends after so many evaluations that gain less than this.
+_STALL, _GAIN = 8, 1e-5
 
 
-class _OutOfTimeError(Exception):
-    pass
+class _EnoughError(Exception):
+    """Ends a descent, whose best point so far is then used."""
 
 
 class LocalProblem:
@@ -37,7 +39,8 @@ class LocalProblem:
         resolution = problem.resolution
         self._unit = torch.where(resolution > 0, 1 / resolution, 1.0)
         self._best: tuple[float, Array] = (np.inf, np.zeros(problem.dim))
-        self._deadline = np.inf
+        self._deadline, self._stalled = np.inf, 0
+        self._may_stall = bool(problem.composites) and not problem.is_constrained
         self._last: dict[int, tuple[bytes, tuple[float, Array]]] = {}
 
     def solve(self, deadline: float) -> Tensor:
@@ -58,7 +61,7 @@ class LocalProblem:
                 "constraints": [*self._linear_rows(), *self._outcome_rows()],
             }
         step = None
-        with suppress(_OutOfTimeError), single_threaded_blas():
+        with suppress(_EnoughError), single_threaded_blas():
             start, bounds = np.zeros_like(lower), Bounds(lower, upper)
             step = minimize(self._objective, start, jac=True, bounds=bounds, **settings).x
         if step is None or not np.isfinite(step).all():
@@ -87,10 +90,18 @@ class LocalProblem:
 
     def _objective(self, step: Array) -> tuple[float, Array]:
         if time.monotonic() > self._deadline:
-            raise _OutOfTimeError
+            raise _EnoughError
         value, gradient = self._evaluate(self._problem.objective, step)
+        self._stalled = 0 if value < self._best[0] - _GAIN else self._stalled + 1
         if value < self._best[0]:
             self._best = value, step.copy()
+        if self._may_stall:
+            # A kink just above the floor is most likely a target, which ends the search.
+            left = self._best[0] - self._problem.floor
+            if left < _GAIN / 10 or self._stalled >= (
+                4 * _STALL if left < 0.01 else _STALL
+            ):
+                raise _EnoughError
         return value, gradient
 
     def _linear_rows(self) -> list[dict[str, Any]]:

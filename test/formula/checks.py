@@ -70,6 +70,10 @@ CASES = {
         lambda a, b: (a * b).exp() - 2 * (a * b) + a,
         lambda a, b: (a * b).exp() - 2 * a * b + a,
     ),
+    "desirability": (
+        lambda a, b: (a.clamp(0, 2) * nodes.maximum([b, 0.1 * a, 0])) ** 0.5,
+        lambda a, b: (a.max(0).min(2) * b.max(0.1 * a).max(0)).sqrt(),
+    ),
     "log cdf": (curve("LogCdf", module=gaussian), oracle.log_cdf),
     "log improvement": (
         lambda m, s: curve("LogImprovement", module=gaussian)(m, nodes.maximum([s, 1e-6])),
@@ -81,7 +85,7 @@ CASES = {
     ),
 }
 ARITY = {"product": 2, "maximum": 3, "greater": 2, "at least": 2, "sum": 3, "plain sum": 3}
-ARITY |= dict.fromkeys(["where", "any power", "quotient", "shared"], 2)
+ARITY |= dict.fromkeys(["where", "any power", "quotient", "shared", "desirability"], 2)
 ARITY |= dict.fromkeys(["log improvement", "log probability"], 2)
 
 
@@ -117,7 +121,7 @@ def check_rule(name, seed, count=40):
         formula = compiled(name, sign)
         table = formula.enclose(low, high)
         floor = formula.floor(table).tolist()
-        level = float(rng.choice([math.inf, rng.normal()]))
+        level = math.inf if seed % 4 == 0 else sign * rng.uniform(-0.5, 1.5)
         slopes, constants = formula.planes(table, level)
         for box in range(count):
             ends = list(zip(low[:, box].tolist(), high[:, box].tolist(), strict=True))

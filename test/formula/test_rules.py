@@ -87,7 +87,10 @@ MUTANTS = [
     (gaussian, "log improvement", "(ends - rise * sigma).amin(0)", "ends[0]"),
     (gaussian, "log probability", "(values + error)[1].amax(0)", "(values + error)[1, 1]"),
     (formula, "sum", " - gamma(self._operands + 8) * size", " + 1e-14 * size"),
-    (formula, "log improvement", "room / self._direct", "room / self._direct / 2"),
+    (arithmetic, "sum", "(own.high, low, 1)", "(own.high, high, 1)"),
+    (arithmetic, "desirability", "own.low / x.high.flip(0)", "own.low / x.low.flip(0)"),
+    (curves, "power -2.0", "self.exponent % 1 != 0 or x.low >= 0", "True"),
+    (branches, "desirability", "can.sum(0) == 1", "can.sum(0) > 0"),
 ]
 
 

@@ -122,7 +122,11 @@ class Ladder:
         quadratic = part[rung](boxes)
         # A box that is small for one part may be huge for another.
         if self._has_company and part.kind(rung) not in (Analytic, TangentChord):
-            return quadratic.tighter(part[1](boxes))
+            radius_sq = (
+                boxes.half_width.square() @ self._precisions[:, self._parts.index(part)]
+            )
+            if not radius_sq.max() <= part.kind(rung).useful_radii[1] / 4:
+                return quadratic.tighter(part[1](boxes))
         return quadratic
 
     def _linear_part(self, boxes: Boxes) -> Quadratic:
