@@ -2,7 +2,7 @@
 
 from botorch_palm._kernel_sum import KernelSum
 from botorch_palm._node_miqcp import build_node_miqcp
-from botorch_palm._optimize import optimize_posterior_mean_global
+from botorch_palm._optimize import optimize_acqf_global, optimize_posterior_mean_global
 from botorch_palm._palm.settings import PalmMean
 from botorch_palm._result import Result, State, Status
 
@@ -13,5 +13,6 @@ __all__ = [
     "State",
     "Status",
     "build_node_miqcp",
+    "optimize_acqf_global",
     "optimize_posterior_mean_global",
 ]

@@ -75,7 +75,7 @@ class KernelSum:
         Raises:
             UnsupportedError: Naming the part of the model that cannot be bounded.
         """
-        means = [node.source for node in Surrogate(model).means]
+        means = [output.mean.source for output in Surrogate(model).outputs]
         weights, offset = read_weights(posterior_transform, len(means))
         if not all(isinstance(mean, Mean) for mean in means):
             raise UnsupportedError(

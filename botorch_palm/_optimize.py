@@ -1,4 +1,4 @@
-"""The entry point: arguments, then a problem, a search and a result."""
+"""The entry points: arguments, then a problem, a search and a result."""
 
 from __future__ import annotations
 
@@ -7,21 +7,23 @@ import time
 import warnings
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from concurrent.futures import Executor
+from functools import partial
 from typing import Any, Literal
 
 import torch
-from botorch.acquisition import PosteriorMean
+from botorch.acquisition import AcquisitionFunction, PosteriorMean
 from botorch.acquisition.objective import PosteriorTransform
 from botorch.exceptions import OptimizationWarning
 from numpy.typing import ArrayLike
 from torch import Tensor
 from torch.nn import Module
 
+from botorch_palm._arguments.acquisition import check_acquisition, read_acquisition
 from botorch_palm._arguments.drop_in import check_drop_in
 from botorch_palm._arguments.linear import Constraint
 from botorch_palm._arguments.options import read_options
 from botorch_palm._arguments.space import read_space
-from botorch_palm._arguments.subject import Subject
+from botorch_palm._arguments.subject import Subject, unwrapped
 from botorch_palm._arguments.target import Target, read_target
 from botorch_palm._driver.formulation import Formulation
 from botorch_palm._driver.solve import solve
@@ -60,6 +62,8 @@ def optimize_posterior_mean_global(
     posterior_transform: PosteriorTransform | None = None,
     objective: Callable[..., Tensor] | None = None,
     outcome_constraints: tuple[Tensor, Tensor] | None = None,
+    risk_aversion: float | None = None,
+    confidence: float | None = None,
     progress: bool | None = None,
     callback: Callable[[State], Any] | None = None,
     executor: Executor | None = None,
@@ -108,6 +112,8 @@ def optimize_posterior_mean_global(
             values, written in torch. `value`, `bound` and `atol` are then in its units.
         posterior_transform: A `ScalarizedPosteriorTransform`, for several outputs.
         outcome_constraints: `(A, b)`, `k x m` and `k x 1`, meaning `A @ mean(x) <= b`.
+        risk_aversion: `k`: optimise `mean - k * std`, or `mean + k * std` when minimising.
+        confidence: Each outcome constraint must hold with at least this probability.
         progress: Whether to show a progress line. By default one appears in a terminal
             or a notebook after two seconds.
         callback: Gets a `State` between batches, and stops the search by returning true.
@@ -125,21 +131,87 @@ def optimize_posterior_mean_global(
         CandidateGenerationError: A limit came before any feasible point.
     """
     given = dict(locals())
-    return _run(
-        given,
-        acqf_kwargs.pop("acq_function", None) if model is None else model,
-        lambda subject: read_target(subject, maximize, **_among(given, read_target)),
-    )
+    first = acqf_kwargs.pop("acq_function", None) if model is None else model
+    with_variance = bool(risk_aversion) or confidence is not None
+    read = partial(read_target, maximize=maximize, **_among(given, read_target))
+    return _run(given, first, with_variance, read)
 
 
-def _run(given: dict[str, Any], first: Any, read: Callable[[Subject], Target]) -> Result:
+def optimize_acqf_global(
+    acq_function: AcquisitionFunction,
+    bounds: Tensor | ArrayLike | None = None,
+    q: int = 1,
+    num_restarts: int | None = None,
+    raw_samples: int | None = None,
+    options: Mapping[str, Any] | None = None,
+    inequality_constraints: Sequence[Constraint] | None = None,
+    equality_constraints: Sequence[Constraint] | None = None,
+    nonlinear_inequality_constraints: Sequence[NonlinearConstraint] | None = None,
+    fixed_features: Mapping[int, float | Tensor] | None = None,
+    *acqf_args: Any,
+    atol: float | None = None,
+    rtol: float | None = None,
+    timeout_sec: float | None = 5.0,
+    max_nodes: int | None = None,
+    method: Literal["auto", "palm"] | PalmMean = "auto",
+    fixed_features_list: Sequence[Mapping[int, float]] | None = None,
+    discrete_dims: Mapping[int, Iterable[float]] | None = None,
+    cat_dims: Mapping[int, Iterable[float]] | None = None,
+    cardinality_constraints: Sequence[CardinalityConstraint] | None = None,
+    choices: Tensor | ArrayLike | None = None,
+    X_avoid: Tensor | ArrayLike | None = None,
+    outcome_constraints: tuple[Tensor, Tensor] | None = None,
+    confidence: float | None = None,
+    progress: bool | None = None,
+    callback: Callable[[State], Any] | None = None,
+    executor: Executor | None = None,
+    **acqf_kwargs: Any,
+) -> Result:
+    """Find the global maximum of an analytic acquisition function, and prove it.
+
+    A call to `optimize_acqf` with `q=1` works with only the name changed. The arguments
+    that are not listed here are those of `optimize_posterior_mean_global`, as are the
+    errors.
+
+    Example:
+        >>> candidate, value = optimize_acqf_global(LogExpectedImprovement(model, best),
+        bounds)
+
+    Args:
+        acq_function: `PosteriorMean`, `UpperConfidenceBound`, `PosteriorStandardDeviation`,
+            expected improvement or probability of improvement or their logarithms, or
+            `LogConstrainedExpectedImprovement`; perhaps in
+            `FixedFeatureAcquisitionFunction`.
+        atol: By default 1e-4 of the outcome's scale for a function in its units, and 1e-3
+            for a logarithm.
+        rtol: By default 1e-3 for an improvement or a probability, unless `atol` is given.
+        timeout_sec: The default is short, because this runs inside loops.
+
+    Returns:
+        A `Result` in the function's units.
+    """
+    given = dict(locals())
+    function = unwrapped(acq_function)[0]
+    check_acquisition(function, q)
+    with_variance = type(function) is not PosteriorMean or confidence is not None
+    read = partial(read_acquisition, **_among(given, read_acquisition))
+    return _run(given, acq_function, with_variance, read)
+
+
+def _run(
+    given: dict[str, Any],
+    first: Any,
+    with_variance: bool,
+    read: Callable[[Subject], Target],
+) -> Result:
     """Read an entry point's arguments, search, and warn of any gap that is left."""
     options = read_options(time.monotonic(), given)
     check_drop_in(given["acqf_args"], given["acqf_kwargs"] | {"q": given["q"]}, given)
     with torch.no_grad():
-        formulation = Formulation(
-            read(Subject(first, given["bounds"], **_among(given, read_space)))
+        subject = Subject(
+            first, given["bounds"], with_variance, **_among(given, read_space)
         )
+        formulation = Formulation(read(subject))
     result = solve(formulation, options)
     if result.status not in (Status.OPTIMAL, Status.STOPPED):
         warnings.warn(

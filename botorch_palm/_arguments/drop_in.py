@@ -33,7 +33,10 @@ _HARMLESS = {
 }
 # These would change the answer: the value that does not, and what to do instead.
 _REFUSED: dict[str, tuple[object, str]] = {
-    "q": (1, "One point is proved at a time, so use q=1."),
+    "q": (
+        1,
+        "Use q=1. For a batch, prove one point at a time and condition the model on each.",
+    ),
     "post_processing_func": (None, "To round inputs, pass discrete_dims."),
     "return_best_only": (True, "Only the best point is proved."),
     "return_full_tree": (False, "There is no one-shot tree here."),

@@ -2,17 +2,22 @@
 
 from __future__ import annotations
 
+import warnings
 from collections.abc import Callable, Sequence
 from typing import Any
 
 import torch
 from botorch.acquisition import AcquisitionFunction, FixedFeatureAcquisitionFunction
 from botorch.exceptions import UnsupportedError
+from linear_operator.utils.warnings import NumericalWarning
 from torch import Tensor
 
 from botorch_palm._arguments.space import read_space
 from botorch_palm._conversion.check import mismatch
+from botorch_palm._conversion.lock import using_gpytorch
+from botorch_palm._conversion.outputs import Output
 from botorch_palm._conversion.probes import probe_points
+from botorch_palm._conversion.snapshot import snapshot
 from botorch_palm._conversion.surrogate import Surrogate, precision_of
 from botorch_palm._formula.node import Node
 from botorch_palm._formula.trace import trace
@@ -28,20 +33,20 @@ class Subject:
     Args:
         first: The first argument.
         bounds: The box.
+        with_variance: Whether any output's variance may be asked for.
         region: The other keywords of `read_space`.
 
     Attributes:
         acquisition: The acquisition function, if one was given, out of its wrappers.
         space: The region, in all the model's columns.
         columns: Those of them that the caller sees: all, unless a wrapper fixes some.
-        means: Each output's posterior mean.
+        outputs: Each output's posterior.
     """
 
-    def __init__(self, first: Any, bounds: Any, **region: Any) -> None:
-        wrappers = []
-        while type(first) is FixedFeatureAcquisitionFunction:
-            wrappers.append(first)
-            first = first.acq_func
+    def __init__(
+        self, first: Any, bounds: Any, with_variance: bool = False, **region: Any
+    ) -> None:
+        first, wrappers = unwrapped(first)
         self.acquisition: Any = first if isinstance(first, AcquisitionFunction) else None
         model = getattr(first, "model", None) if self.acquisition is not None else first
         self.space = read_space(bounds, precision_of(model)[0], **region)
@@ -51,6 +56,7 @@ class Subject:
             self.columns = [free[index] for index in self.columns]
 
         self._checks: list[Callable[[Tensor], None]] = []
+        self._surrogate: Surrogate | None = None
         if isinstance(model, KernelSum):
             mean = model._mean
             if mean.dim != self.space.dim:
@@ -58,17 +64,30 @@ class Subject:
                     f"bounds has {self.space.dim} columns, but the KernelSum takes "
                     f"{mean.dim}. Give a 2 x {mean.dim} box."
                 )
-            self.means, self.dtype, self.device = (
-                [Node(source=mean)],
-                mean.dtype,
-                mean.device,
-            )
+            self.outputs = [Output(Node(source=mean), _no_variance)]
+            self.dtype, self.device = mean.dtype, mean.device
             self._probes = probe_points([], self.space).to(self.device)
         else:
-            surrogate = Surrogate(model, self.space)
-            self.means, self._probes = surrogate.means, surrogate.probes
+            self._surrogate = surrogate = Surrogate(model, self.space, with_variance)
+            self.outputs, self._probes = surrogate.outputs, surrogate.probes
             self.dtype, self.device = surrogate.dtype, surrogate.device
             self._checks.append(surrogate.verify)
+
+    def check_variances(self) -> None:
+        if self._surrogate is not None:
+            self._surrogate.check_variances()
+
+    def acquisition_values(self, points: Tensor) -> Tensor:
+        """Call a copy of the acquisition function, which casts its model to the points' dtype."""
+        assert self._surrogate is not None
+        with (
+            using_gpytorch(),
+            warnings.catch_warnings(action="ignore", category=NumericalWarning),
+        ):
+            copy = snapshot(
+                self.acquisition, {id(self.acquisition.model): self._surrogate.model}
+            )
+            return copy(points.to(self.dtype)[:, None])
 
     def verify(self, candidate: Tensor) -> None:
         """Raise unless the model and each traced function agree with the proof there."""
@@ -122,6 +141,19 @@ class Subject:
 
         check(self._probes)
         self._checks.append(check)
+
+
+def unwrapped(first: Any) -> tuple[Any, list[Any]]:
+    """Return what lies inside any `FixedFeatureAcquisitionFunction`s, and those."""
+    wrappers = []
+    while type(first) is FixedFeatureAcquisitionFunction:
+        wrappers.append(first)
+        first = first.acq_func
+    return first, wrappers
+
+
+def _no_variance() -> Node:
+    raise UnsupportedError("A KernelSum is a mean alone, with no variance. Pass the model.")
 
 
 def _widened(space: Space, wrapper: Any) -> tuple[Space, list[int]]:

@@ -5,6 +5,7 @@ from __future__ import annotations
 import inspect
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from statistics import NormalDist
 from typing import Any
 
 import numpy as np
@@ -12,9 +13,10 @@ from botorch.acquisition import AcquisitionFunction, PosteriorMean
 from botorch.exceptions import UnsupportedError
 
 from botorch_palm._arguments.subject import Subject
+from botorch_palm._conversion.outputs import Output, combined
 from botorch_palm._conversion.surrogate import read_weights
-from botorch_palm._formula.node import Node, column, weighted_sum
-from botorch_palm._numbers import as_decimals
+from botorch_palm._formula.node import Node, column
+from botorch_palm._numbers import as_decimals, as_number
 
 
 @dataclass(frozen=True)
@@ -22,7 +24,7 @@ class Target:
     """An objective with its direction, and what must be at most zero.
 
     Attributes:
-        scale: The objective's typical variation, if it is not to be measured.
+        yardstick: What gives the scale: the objective, or the mean within it.
         tolerances: The default `atol` and `rtol`, if not those that follow the scale.
     """
 
@@ -30,7 +32,7 @@ class Target:
     objective: Node
     maximize: bool
     constraints: tuple[Node, ...]
-    scale: float | None = None
+    yardstick: Node
     tolerances: tuple[float, float] | None = None
 
 
@@ -42,6 +44,8 @@ def read_target(
     objective: Any = None,
     outcome_constraints: Any = None,
     nonlinear_inequality_constraints: Any = None,
+    risk_aversion: Any = None,
+    confidence: Any = None,
 ) -> Target:
     """Read the arguments of `optimize_posterior_mean_global` that say what is wanted."""
     if not isinstance(maximize, bool | np.bool_):
@@ -51,23 +55,50 @@ def read_target(
         _check_acquisition(acquisition, maximize, posterior_transform, objective)
         posterior_transform = acquisition.posterior_transform or posterior_transform
         sign, maximize = 1 if acquisition.maximize else -1, True
-    outputs = subject.means
+    outputs = subject.outputs
     if objective is None or posterior_transform is not None:
         weights, offset = read_weights(posterior_transform, len(outputs))
-        outputs = [weighted_sum([*outputs, offset], [sign * w for w in (*weights, 1)])]
-    node = outputs[0] if objective is None else _read_objective(objective, outputs, subject)
+        outputs = [combined(outputs, [sign * w for w in weights], sign * offset)]
+    caution = 0.0 if risk_aversion is None else as_number(risk_aversion, "risk_aversion")
+    if caution < 0:
+        raise ValueError(f"risk_aversion must be zero or more, not {risk_aversion!r}.")
+    if objective is None:
+        node = yardstick = outputs[0].mean
+        if caution:
+            node += (-caution if maximize else caution) * outputs[0].variance ** 0.5
+    elif caution:
+        raise UnsupportedError(
+            "risk_aversion cannot be combined with objective, whose standard deviation is "
+            "not known. Use a posterior_transform for a weighted sum."
+        )
+    else:
+        node = yardstick = _read_objective(objective, [o.mean for o in outputs], subject)
     constraints = read_constraints(
-        subject, outcome_constraints, nonlinear_inequality_constraints
+        subject, outcome_constraints, nonlinear_inequality_constraints, confidence
     )
-    return Target(subject, node, bool(maximize), constraints)
+    return Target(subject, node, bool(maximize), constraints, yardstick)
 
 
 def read_constraints(
-    subject: Subject, on_outcomes: Any, nonlinear: Any
+    subject: Subject, on_outcomes: Any, nonlinear: Any, confidence: Any
 ) -> tuple[Node, ...]:
-    return *_read_outcome_constraints(on_outcomes, subject), *_read_nonlinear(
-        nonlinear, subject
-    )
+    """Return what must be at most zero. This comes last, so it also checks the variances."""
+    chance = 0.5 if confidence is None else as_number(confidence, "confidence")
+    if not 0.5 <= chance < 1:
+        raise ValueError(
+            f"confidence must be from 0.5 up to, but not, 1, and is {confidence!r}."
+        )
+    if confidence is not None and on_outcomes is None:
+        raise ValueError("confidence applies to outcome_constraints, and there are none.")
+    rows = _read_outcome_constraints(on_outcomes, subject)
+    nodes = [row.mean if confidence is None else _quantile(row, chance) for row in rows]
+    subject.check_variances()
+    return *nodes, *_read_nonlinear(nonlinear, subject)
+
+
+def _quantile(output: Output, chance: float) -> Node:
+    is_falling = output.exponential is not None and output.exponential[0] < 0
+    return output.quantile(NormalDist().inv_cdf(chance) * (-1 if is_falling else 1))
 
 
 def _check_acquisition(
@@ -119,9 +150,7 @@ def _read_objective(objective: Any, outputs: list[Node], subject: Subject) -> No
 def _takes_keyword(function: Callable[..., Any], name: str) -> bool:
     try:
         inspect.signature(function).bind(None, **{name: None})
-    except TypeError:
-        return False
-    except ValueError:  # A built-in function has no signature.
+    except (TypeError, ValueError):  # A built-in function has no signature.
         return False
     return True
 
@@ -144,10 +173,10 @@ def _read_nonlinear(argument: Any, subject: Subject) -> list[Node]:
     return [-node for node in nodes]
 
 
-def _read_outcome_constraints(argument: Any, subject: Subject) -> list[Node]:
+def _read_outcome_constraints(argument: Any, subject: Subject) -> list[Output]:
     if argument is None:
         return []
-    means = subject.means
+    means = subject.outputs
     usage = (
         "outcome_constraints must be (A, b), meaning A @ mean(x) <= b, with finite A of "
         f"shape k x {len(means)} and b of shape k x 1."
@@ -160,4 +189,4 @@ def _read_outcome_constraints(argument: Any, subject: Subject) -> list[Node]:
     ):
         raise ValueError(usage)
     rows = zip(matrix.tolist(), limits.reshape(-1).tolist(), strict=True)
-    return [weighted_sum([*means, limit], [*row, -1]) for row, limit in rows]
+    return [combined(means, row, -limit) for row, limit in rows]

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import torch
@@ -10,7 +11,9 @@ from torch import Tensor
 
 from botorch_palm._formula.rule import ALWAYS
 from botorch_palm._problem.expression import Expression
+from botorch_palm._problem.factor import Factor
 from botorch_palm._problem.mean import Mean
+from botorch_palm._problem.spread import Spread
 from botorch_palm._problem.warping import Affine, Warping
 
 # In float64 there is room to spare for a model's own solves.
@@ -55,10 +58,31 @@ def _leaf_range(source: Any, points: Tensor, eps: float) -> tuple[Tensor, Tensor
     if isinstance(source, int):
         return points[:, source], points[:, source]
     value = source(points)
-    allowed = eps * _rounding_scale(source, points) + _warping_error(
-        source, points, value, eps
-    )
+    scale = _rounding_scale if isinstance(source, Mean) else partial(_spread_scale, eps=eps)
+    allowed = eps * scale(source, points) + _warping_error(source, points, value, eps)
     return value - allowed, value + allowed
+
+
+def _shift(factor: Factor) -> Tensor:
+    """Estimate how far from zero, in lengthscales, the model holds its centres."""
+    return ((factor.origin / factor.lengthscale).abs() + 2 * factor.extent).norm()
+
+
+def _spread_scale(spread: Spread, points: Tensor, eps: float) -> Tensor:
+    """The same for a variance, in which each error of `K̃` counts times two weights.
+
+    GPyTorch's distances between centres are `|a|² + |b|² - 2ab`, whose error Matérn 1/2
+    takes the root of. It then multiplies by an inverse factor, of size one over the noise.
+    """
+    observations, lever = spread.observations, 16.0
+    for factor in (factor for term in spread.terms for factor in term.factors):
+        sq_extent = float(factor.extent.square().sum())
+        lever += 4 * (sq_extent + float(_shift(factor)))
+        lever += 0 if factor.profile.remainders else 4 * (sq_extent / eps) ** 0.5
+    size = observations.gram.diagonal().max()
+    weights = observations.solve(spread.covariances(points))
+    inverse = 4 * (size / observations.noise).sum().sqrt()
+    return size * (lever * (1 + weights.square().sum(-1)) + inverse)
 
 
 def _rounding_scale(mean: Mean, points: Tensor) -> Tensor:
@@ -77,38 +101,37 @@ def _rounding_scale(mean: Mean, points: Tensor) -> Tensor:
         sizes = term.summands(points).abs()
         lever = torch.full_like(sizes, 4.0 + 8 * len(term.switches))
         for factor, sq_dist in zip(term.factors, term.sq_dists(points), strict=True):
-            shift = ((factor.origin / factor.lengthscale).abs() + 2 * factor.extent).norm()
             distance = sq_dist.sqrt_().clamp_(max=100)
-            lever += (distance + 3) * (distance + shift)
+            lever += (distance + 3) * (distance + _shift(factor))
         total += 4 * sizes.sum(-1) + 2 * (sizes * lever).norm(dim=-1)
         total += 1e-12 * term.weights.abs().sum()
     return total
 
 
-def _warping_error(mean: Mean, points: Tensor, value: Tensor, eps: float) -> Tensor | float:
+def _warping_error(
+    source: Mean | Spread, points: Tensor, value: Tensor, eps: float
+) -> Tensor:
     """A warp can be infinitely steep, so measure what rounding between its steps does."""
-    error: Tensor | float = 0.0
-    for column in {column for column, warping in mean.warpings if warping.steps}:
+    error = torch.zeros_like(value)
+    for column in {column for column, warping in source.warpings if warping.steps}:
         for sign in (1, -1):
-            nudge = Affine(0.0, 1 + 8 * sign * eps)
-
-            def nudged(
-                c: int, warping: Warping, nudge: Affine = nudge, at: int = column
-            ) -> Warping:
-                steps = tuple(s for step in warping.steps for s in (nudge, step))
-                return Warping((*steps, nudge)) if c == at else warping
-
-            other = replace(
-                mean,
-                terms=tuple(
-                    replace(
-                        term, warpings=tuple((c, nudged(c, w)) for c, w in term.warpings)
-                    )
-                    for term in mean.terms
-                ),
-                ramps=tuple(
-                    replace(r, warping=nudged(r.column, r.warping)) for r in mean.ramps
-                ),
+            error += (
+                2 * (_nudged(source, column, 1 + 8 * sign * eps)(points) - value).abs_()
             )
-            error = error + 2 * (other(points) - value).abs_()
     return error
+
+
+def _nudged(source: Mean | Spread, column: int, divisor: float) -> Mean | Spread:
+    def nudged(index: int, warping: Warping) -> Warping:
+        nudge = Affine(0.0, divisor)
+        steps = [s for step in warping.steps for s in (nudge, step)]
+        return Warping((*steps, nudge)) if index == column else warping
+
+    terms = tuple(
+        replace(term, warpings=tuple((c, nudged(c, w)) for c, w in term.warpings))
+        for term in source.terms
+    )
+    if isinstance(source, Spread):
+        return replace(source, terms=terms)
+    ramps = tuple(replace(r, warping=nudged(r.column, r.warping)) for r in source.ramps)
+    return replace(source, terms=terms, ramps=ramps)

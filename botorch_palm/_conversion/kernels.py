@@ -194,7 +194,8 @@ def _fidelity_bias(kernel: Any, inputs: list[int], view: View, x: Tensor) -> Ten
 
 def _forward(kernel: Any, left: Tensor, right: Tensor, member: int) -> Tensor:
     batch = torch.broadcast_shapes(left.shape[:-2], right.shape[:-2], kernel.batch_shape)
-    left, right = (z.expand(*batch, *z.shape[-2:]) for z in (left, right))
+    dtype = next(kernel.parameters(), left).dtype
+    left, right = (z.to(dtype).expand(*batch, *z.shape[-2:]) for z in (left, right))
     return pick(kernel.forward(left, right).to_dense(), member, 2)
 
 

@@ -50,6 +50,14 @@ class Latent(ABC):
     def prior_of(self, member: int) -> Any:
         return self.prior
 
+    def predict_variances(self) -> None:
+        """Let later predictions compute the variance, which not every kind skips."""
+        return
+
+    def cholesky(self) -> Tensor | None:
+        """Return the `batch x N x N` factor of the noisy kernel matrix, of an exact GP."""
+        return None
+
     @abstractmethod
     def weights(self) -> Tensor:
         """Return the `batch x N` weights that the last prediction used."""
@@ -119,6 +127,18 @@ class _Exact(Latent):
             return forward(*args, **keywords)
 
         model.forward = forward_and_skip
+
+    def predict_variances(self) -> None:
+        vars(self.model).pop("forward", None)
+
+    def cholesky(self) -> Tensor | None:
+        strategy = self.model.prediction_strategy
+        if (
+            type(strategy) is not DefaultPredictionStrategy
+            or strategy.train_labels.isnan().any()
+        ):
+            return None
+        return strategy.lik_train_train_covar.cholesky().to_dense()
 
     def weights(self) -> Tensor:
         strategy = self.model.prediction_strategy

@@ -1,4 +1,4 @@
-"""Prior means and outcome transforms: what surrounds the kernel sum."""
+"""Prior means, and the other parts of a mean that are no kernel sums."""
 
 from __future__ import annotations
 
@@ -7,7 +7,6 @@ from functools import partial
 from typing import Any
 
 from botorch.exceptions import UnsupportedError
-from botorch.models.transforms import outcome
 from gpytorch import means
 from torch import Tensor
 
@@ -35,7 +34,7 @@ def with_prior(mean: Mean, prior: Any, view: View) -> Mean:
             constants = [_constant(base, view.member) for base in prior.base_means]
             values = partial(_task_values, constants, view)
             switch = Switch("MultitaskMean", view.columns_of([view.tasks.column]), values)
-            return _plus_switch(mean, switch, view)
+            return plus_switch(mean, switch, view)
         kind = type(others[0])
     raise UnsupportedError(
         f"The prior mean {kind.__name__} is not supported here. Use ZeroMean, "
@@ -57,7 +56,7 @@ def with_slopes(mean: Mean, slopes: list[tuple[int, float]], view: View) -> Mean
             mean = replace(mean, offset=offset, ramps=(*mean.ramps, ramp))
         else:
             values = partial(_scaled_input, slope, index, view)
-            mean = _plus_switch(mean, Switch(feature.name, feature.columns, values), view)
+            mean = plus_switch(mean, Switch(feature.name, feature.columns, values), view)
     return mean
 
 
@@ -71,47 +70,15 @@ def _task_values(values: list[float], view: View, x: Tensor) -> Tensor:
     return x.new_tensor(values)[rows]
 
 
-def _plus_switch(mean: Mean, switch: Switch, view: View) -> Mean:
+def plus_switch(mean: Mean, switch: Switch, view: View) -> Mean:
     term = Term(view.own_centers.new_ones(1), switches=(switch,))
     return replace(mean, terms=(*mean.terms, term))
 
 
-def untransformed(mean: Mean, transform: Any, view: View) -> Mean:
-    """Undo an outcome transform."""
-    kind = type(transform)
-    if transform is None:
-        return mean
-    if kind is outcome.ChainedOutcomeTransform:
-        for link in reversed(transform.values()):
-            mean = untransformed(mean, link, view)
-        return mean
-    if kind is outcome.Standardize and transform._outputs is None:
-        stdv, shift = (pick(t, view.member, 0) for t in (transform.stdvs, transform.means))
-        return mean.rescaled(float(stdv), float(shift))
-    if kind is outcome.StratifiedStandardize and not mean.ramps:
-        if view.tasks is not None and view.tasks.implied is not None:
-            raise UnsupportedError(
-                "StratifiedStandardize reads its stratum from the wrong column if the "
-                "task is left out. Give bounds the task column, and fix it with "
-                "fixed_features."
-            )
-        columns = view.columns_of([transform._stratification_idx])
-        shifts, stdvs = (
-            Switch(kind.__name__, columns, partial(_stratum, transform, view, which))
-            for which in (0, 1)
-        )
-        terms = [*mean.terms, Term(view.own_centers.new_tensor([mean.offset]))]
-        scaled = tuple(replace(t, switches=(*t.switches, stdvs)) for t in terms)
-        scale = mean.scale * float(transform.stdvs.min())
-        mean = replace(mean, offset=0.0, terms=scaled, scale=scale)
-        return _plus_switch(mean, shifts, view)
-    raise UnsupportedError(
-        f"The outcome transform {kind.__name__} is not supported, because the mean after "
-        "it is not a sum of kernels. Transform the targets yourself and use Standardize."
-    )
-
-
 def _stratum(transform: Any, view: View, which: int, x: Tensor) -> Tensor:
-    """Return the `n x 1` means (`which` is 0) or standard deviations (1)."""
+    """Return the `n x 1` means (`which` is 0) or standard deviations (1).
+
+    Stored `KernelSum`s name this function, like the other multipliers, by its module.
+    """
     moments = transform._get_per_input_means_stdvs(view.run(x), include_stdvs_sq=False)
     return pick(moments[which], view.member, 2)

@@ -3,18 +3,23 @@
 from __future__ import annotations
 
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import torch
 from botorch.exceptions import UnsupportedError
 from botorch.models.multitask import MultiTaskGP
+from gpytorch import settings
 from torch import Tensor
 
 from botorch_palm._conversion.features import chain
 from botorch_palm._conversion.kernels import Expansion, expand
 from botorch_palm._conversion.latent import Latent
+from botorch_palm._conversion.lock import using_gpytorch
 from botorch_palm._conversion.members import pick
-from botorch_palm._conversion.priors import untransformed, with_prior, with_slopes
+from botorch_palm._conversion.outputs import Output, is_logarithm, links, untransformed
+from botorch_palm._conversion.priors import with_prior, with_slopes
+from botorch_palm._conversion.variances import MAX_POINTS, refusal, spread_of
 from botorch_palm._conversion.view import Tasks, View
 from botorch_palm._formula.node import Node
 from botorch_palm._problem.mean import Mean, combine, require_finite
@@ -31,8 +36,15 @@ class Process:
         outline: That output's mean with all weights 1.
     """
 
-    def __init__(self, latent: Latent, space: Space | None) -> None:
-        self.latent = latent
+    def __init__(self, latent: Latent, space: Space | None, with_variance: bool) -> None:
+        self.latent, self._transform = (
+            latent,
+            getattr(latent.model, "outcome_transform", None),
+        )
+        if with_variance or any(map(is_logarithm, links(self._transform))):
+            if (count := latent.centers.shape[-2]) > MAX_POINTS:
+                raise refusal(f"a model of {count:,} points")
+            latent.predict_variances()
         outputs = _views(latent, None if space is None else space.dim)
         self._outputs = [
             [(view, expand(latent.kernel, view)) for view in o] for o in outputs
@@ -41,7 +53,7 @@ class Process:
         self.dtype = self.view.centers.dtype
         self.outline = self._assemble(
             self.view, expansion, self.view.own_centers[:, 0] ** 0
-        )
+        )[0]
         continuous = {*range(self.view.dim)} if space is None else space.continuous
         for switch in self.outline.switches:
             if switch.foreign and len(switch.columns) == self.view.dim and continuous:
@@ -54,18 +66,32 @@ class Process:
         if self.view.tasks is not None:
             self.view.indexed(self.view.run(points))
 
-    def means(self) -> list[Node]:
-        weights, means = self.latent.weights(), []
+    def outputs(self) -> list[Output]:
+        weights, outputs = self.latent.weights(), []
+        least = settings.min_variance.value(self.dtype)
+        family = self if isinstance(self.latent.model, MultiTaskGP) else None
         for output in self._outputs:
             members = [
-                self._assemble(view, expansion, pick(weights, view.member, 1))
-                for view, expansion in output
+                self._assemble(view, e, pick(weights, view.member, 1)) for view, e in output
             ]
-            average = combine(members, [1 / len(members)] * len(members))
-            means.append(Node(source=replace(average, scale=members[0].scale)))
-        return means
+            means = [mean for mean, _, _ in members]
+            average = replace(
+                combine(means, [1 / len(means)] * len(means)), scale=means[0].scale
+            )
+            _, factor, exponential = members[0]
+            read = partial(self._variance, [view for view, _ in output], factor)
+            outputs.append(Output(Node(source=average), read, least, exponential, family))
+        return outputs
 
-    def _assemble(self, view: View, expansion: Expansion, weights: Tensor) -> Mean:
+    def _variance(self, views: list[View], factor: Node) -> Node:
+        if len(views) > 1:
+            raise refusal(f"an ensemble, such as this {type(self.latent.model).__name__},")
+        with using_gpytorch():
+            return factor**2 * Node(source=spread_of(self.latent, views[0]))
+
+    def _assemble(
+        self, view: View, expansion: Expansion, weights: Tensor
+    ) -> tuple[Mean, Node, tuple[float, float] | None]:
         """Add the prior mean to the kernel's terms, and undo the outcome transform."""
         latent, scale = self.latent, 0.0
         if latent.targets is not None:
@@ -82,7 +108,7 @@ class Process:
             sums = pulls.clamp(min=0).sum(), pulls.clamp(max=0).sum()
             mean = with_slopes(mean, [(index, float(slope)) for slope in sums], view)
         mean = with_prior(mean, latent.prior_of(view.member), view)
-        return untransformed(mean, getattr(latent.model, "outcome_transform", None), view)
+        return untransformed(mean, self._transform, view)
 
 
 def _views(latent: Latent, dim: int | None) -> list[list[View]]:

@@ -12,14 +12,15 @@ T = TypeVar("T")
 _COPIED = (Module, DefaultPredictionStrategy)
 
 
-def snapshot(model: T) -> T:
+def snapshot(model: T, known: dict[int, Any] | None = None) -> T:
     """Copy the modules and their parameters, but share data and cached solves.
 
     Predicting changes a model's mode and caches, so it is done on a copy. `deepcopy`
     would not do: it drops the cached weights, and solving for them afresh can give
-    another function, as jitter is recorded nowhere else.
+    another function, as jitter is recorded nowhere else. `known` has the copies that
+    exist already, by their originals' `id`.
     """
-    copy: T = _copy(model, {})
+    copy: T = _copy(model, known or {})
     return copy
 
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import warnings
 from collections.abc import Iterator
 from typing import Any
 
@@ -11,16 +12,18 @@ from botorch.exceptions import InputDataError, UnsupportedError
 from botorch.models.deterministic import DeterministicModel
 from botorch.models.model import ModelList
 from gpytorch.models import ExactGP
+from linear_operator.utils.warnings import NumericalWarning
 from torch import Tensor
 from torch.nn import Module
 
-from botorch_palm._conversion.check import Mismatch, mismatch
+from botorch_palm._conversion.check import mismatch
 from botorch_palm._conversion.latent import latent_of
 from botorch_palm._conversion.lock import using_gpytorch
+from botorch_palm._conversion.outputs import Output
 from botorch_palm._conversion.probes import probe_points
 from botorch_palm._conversion.process import Process
 from botorch_palm._conversion.snapshot import snapshot
-from botorch_palm._formula.node import Node, column
+from botorch_palm._formula.node import as_node, column
 from botorch_palm._formula.trace import trace
 from botorch_palm._problem.expression import Expression
 from botorch_palm._problem.space import Space
@@ -32,14 +35,17 @@ class Surrogate:
     Args:
         model: A BoTorch model or a GPyTorch `ExactGP`. It is left as it is.
         space: Where it will be searched, if that is known.
+        with_variance: Whether any output's variance may be asked for.
 
     Attributes:
         model: The copy.
-        means: Each output's posterior mean, in the user's columns.
+        outputs: Each output's posterior, in the user's columns.
         probes: `n x d` points of the space, near the data and across it.
     """
 
-    def __init__(self, model: Any, space: Space | None = None) -> None:
+    def __init__(
+        self, model: Any, space: Space | None = None, with_variance: bool = False
+    ) -> None:
         if not isinstance(model, Module):
             raise TypeError(
                 "Expected a fitted model, a PosteriorMean or a KernelSum, but got "
@@ -51,7 +57,7 @@ class Surrogate:
             children = [
                 child
                 if isinstance(child, DeterministicModel)
-                else Process(latent_of(child), space)
+                else Process(latent_of(child), space, with_variance)
                 for child in _children(self.model)
             ]
             processes = [child for child in children if isinstance(child, Process)]
@@ -63,69 +69,97 @@ class Surrogate:
             )
             for process in processes:
                 process.rehearse(self.probes)
-            predicted = self._predict(self.probes)
-            self.means: list[Node] = []
+            self._posterior = self._predict(self.probes)
+            self.outputs: list[Output] = []
             for child in children:
-                self.means += (
-                    child.means() if isinstance(child, Process) else self._traced(child)
+                self.outputs += (
+                    child.outputs() if isinstance(child, Process) else self._traced(child)
                 )
-            self._expressions = [Expression(mean, self.device) for mean in self.means]
-            self._compare(self.probes, predicted)
+            self._expressions = {
+                ("mean", index): Expression(output.mean, self.device)
+                for index, output in enumerate(self.outputs)
+            }
+            self._compare(self.probes, self._posterior, self._expressions)
+
+    def check_variances(self) -> None:
+        """Compare, now and in `verify`, the variances that have been asked for."""
+        expressions = {
+            ("variance", index): Expression(output.variance, self.device)
+            for index, output in enumerate(self.outputs)
+            if output.has_been_asked
+        }
+        if expressions:
+            with using_gpytorch():
+                self._compare(self.probes, self._posterior, expressions)
+            self._expressions |= expressions
 
     def verify(self, points: Tensor) -> None:
-        """Raise unless the model itself predicts the converted means at `n x d` points."""
+        """Raise unless the model itself predicts what was converted, at `n x d` points."""
         with using_gpytorch():
-            self._compare(points, self._predict(points))
+            self._compare(points, self._predict(points), self._expressions)
 
-    def _predict(self, points: Tensor) -> Tensor:
-        """Return the outermost model's `n x outputs` means.
+    def _predict(self, points: Tensor) -> Any:
+        """Return the outermost model's posterior.
 
         Each point is a batch of its own, as in an acquisition function. GPyTorch centres
         its distances on the queries, which then lose no digits.
         """
         x = points.to(self.dtype)[:, None]
-        model = self.model
-        mean = (
-            model.posterior(x).mean
-            if hasattr(model, "posterior")
-            else model(x).mean[..., None]
+        return (
+            self.model.posterior(x) if hasattr(self.model, "posterior") else self.model(x)
         )
-        return mean.reshape(len(x), -1, mean.shape[-1]).double().mean(1)
 
-    def _traced(self, model: DeterministicModel) -> list[Node]:
+    def _traced(self, model: DeterministicModel) -> list[Output]:
         x = self.probes[:1].to(self.dtype)
         columns = [column(index) for index in range(x.shape[1])]
-        return trace(
+        nodes = trace(
             lambda x: model.posterior(x).mean, [(x, columns)], type(model).__name__
         )
+        return [Output(node, lambda: as_node(0)) for node in nodes]
 
-    def _compare(self, points: Tensor, predicted: Tensor) -> None:
+    def _compare(
+        self, points: Tensor, posterior: Any, expressions: dict[tuple[str, int], Expression]
+    ) -> None:
+        # An ensemble's members lie along a middle axis. A variance may warn of its clamp.
+        with warnings.catch_warnings(action="ignore", category=NumericalWarning):
+            moments = {
+                kind: getattr(posterior, kind) for kind in {kind for kind, _ in expressions}
+            }
+        for kind, values in moments.items():
+            predicted = values.reshape(len(points), -1, values.shape[-1]).double().mean(1)
+            own = {index: e for (which, index), e in expressions.items() if which == kind}
+            self._compare_moment(kind, points, predicted, own)
+
+    def _compare_moment(
+        self,
+        kind: str,
+        points: Tensor,
+        predicted: Tensor,
+        expressions: dict[int, Expression],
+    ) -> None:
         name = type(self.model).__name__
-        if predicted.shape[1] != len(self.means):
+        if predicted.shape[1] != len(self.outputs):
             raise UnsupportedError(
                 f"This {name} is not supported: its posterior() gives {predicted.shape[1]} "
-                f"outputs, but its parts have {len(self.means)}."
+                f"outputs, but its parts have {len(self.outputs)}."
             )
         # A known formula may be undefined in places, but a GP may not.
         if self._is_all_gps and not predicted.isfinite().all():
             point = points[~predicted.isfinite().all(-1)][0].tolist()
             raise InputDataError(
-                f"The model's posterior mean is NaN or infinite at {point}. Check its "
+                f"The model's posterior {kind} is NaN or infinite at {point}. Check its "
                 "training data and transforms, and fit it again."
             )
-        for index, expression in enumerate(self._expressions):
+        for index, expression in expressions.items():
             found = mismatch(expression, points, predicted[:, index], self.dtype)
             if found is not None:
-                raise _refusal(name, index, found)
-
-
-def _refusal(name: str, index: int, found: Mismatch) -> Exception:
-    return UnsupportedError(
-        f"This {name} is not supported: output {index} of its posterior() differs from the "
-        f"sum of its kernel and prior mean. {found} Does it override forward() or "
-        "posterior(), as a deep kernel does? If the mean is still a sum of kernels, pass a "
-        "KernelSum. Otherwise use optimize_acqf, which gives no proof."
-    )
+                raise UnsupportedError(
+                    f"This {name} is not supported: the {kind} of output {index} of its "
+                    f"posterior() differs from what its kernel and prior give. {found} "
+                    "Does it override forward() or posterior(), as a deep kernel does? If "
+                    "the mean is still a sum of kernels, pass a KernelSum. Otherwise use "
+                    "optimize_acqf, which gives no proof."
+                )
 
 
 def precision_of(model: Any) -> tuple[torch.dtype, torch.device]:

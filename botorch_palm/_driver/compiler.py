@@ -29,6 +29,8 @@ from botorch_palm._problem.function import Function
 from botorch_palm._problem.mean import Mean, Ramp, combine
 from botorch_palm._problem.problem import Quantity
 from botorch_palm._problem.restriction import restrict
+from botorch_palm._problem.spread import Spread
+from botorch_palm._problem.variance import Variance
 
 _SAMPLES = 128
 
@@ -135,6 +137,9 @@ class Compiler:
         if isinstance(node.source, Mean) and node not in self._leaves:
             mean, unit = node.source, power_of_two(self.scale(node))
             self._leaves[node] = unit * Node(source=self.function(mean, unit))
+        elif isinstance(node.source, Spread) and node not in self._leaves:
+            corners, moving = self._coordinates.corners, self._coordinates.moving
+            self._leaves[node] = Node(source=Variance.of(node.source, corners[0], moving))
         return self._leaves.get(node)
 
     @cached_property

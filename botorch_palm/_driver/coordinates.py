@@ -19,6 +19,7 @@ from botorch_palm._problem.domain import Domain
 from botorch_palm._problem.expression import Expression
 from botorch_palm._problem.mean import Mean, require_finite
 from botorch_palm._problem.space import Space, Sparsity
+from botorch_palm._problem.spread import Spread
 from botorch_palm._problem.warping import Warping
 
 
@@ -40,7 +41,11 @@ class Coordinates:
     """
 
     def __init__(
-        self, space: Space, means: Sequence[Mean], in_formulas: set[int], like: Tensor
+        self,
+        space: Space,
+        means: Sequence[Mean | Spread],
+        in_formulas: set[int],
+        like: Tensor,
     ) -> None:
         self._dtype, self._space = like.dtype, space
         in_formulas = in_formulas | {c for s in space.sparsities for c in s.columns}
@@ -172,7 +177,7 @@ class Coordinates:
 
 
 def _shared_warpings(
-    means: Sequence[Mean], corners: Tensor, moving: list[int]
+    means: Sequence[Mean | Spread], corners: Tensor, moving: list[int]
 ) -> dict[int, Warping]:
     pairs = {pair for mean in means for pair in mean.warpings}
     require_finite(pairs, corners)

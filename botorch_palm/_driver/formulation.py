@@ -51,7 +51,7 @@ class Formulation:
         self._compiler = compiler = Compiler(self.coordinates)
 
         node = compiler.localised(target.objective)
-        self.scale = target.scale or compiler.scale(node)
+        self.scale = compiler.scale(compiler.localised(target.yardstick))
         is_logarithm = node.rule == Exp()
         node = node.args[0] if is_logarithm else node
         unit = 1.0 if is_logarithm else power_of_two(self.scale)

@@ -11,12 +11,15 @@ from torch import Tensor
 from botorch_palm._problem.mean import Mean
 from botorch_palm._problem.restriction import Cases
 from botorch_palm._problem.space import Space
+from botorch_palm._problem.spread import Spread
 
 # Each combination of categories holds its own weights.
 _MAX_WEIGHTS = 20_000_000
 
 
-def root_boxes(space: Space, means: Sequence[Mean], in_formulas: set[int]) -> Tensor:
+def root_boxes(
+    space: Space, means: Sequence[Mean | Spread], in_formulas: set[int]
+) -> Tensor:
     """Return `2 x cases x d`: a box for each setting, and each value that a switch sees.
 
     Other discrete columns are not listed here. The search branches on them. A column that
@@ -25,7 +28,7 @@ def root_boxes(space: Space, means: Sequence[Mean], in_formulas: set[int]) -> Te
     switches = [switch for mean in means for switch in mean.switches]
     held = sorted({column for switch in switches for column in switch.columns})
     listed = [column for column in held if column in space.levels]
-    terms = sum(len(t.weights) for m in means for t in m.terms if t.switches or t.lifts)
+    terms = sum(t.count for mean in means for t in mean.terms if t.all_switches)
     seen = {c for mean in means for c, _ in mean.warpings} | {*space.levels, *held}
     seen |= {*space.matrix.any(0).nonzero()[:, 0].tolist(), *in_formulas}
     whole = space.box.clone()

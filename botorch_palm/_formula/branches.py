@@ -93,7 +93,7 @@ class Maximum(Rule):
         return (1,) if sign > 0 else (1, -1)
 
 
-class _Step(Rule):
+class Jump(Rule):
     """An operation that is constant between its jumps."""
 
     def gradient(self, x: Tensor, value: Tensor) -> Tensor:
@@ -104,7 +104,7 @@ class _Step(Rule):
 
 
 @dataclass(frozen=True)
-class Greater(_Step):
+class Greater(Jump):
     """1 if `a > b`, or `a >= b`, and otherwise 0. As in torch, NaN compares as false."""
 
     or_equal: bool
@@ -126,7 +126,7 @@ class Greater(_Step):
 
 
 @dataclass(frozen=True)
-class Parity(_Step):
+class Parity(Jump):
     """`(-1) ** t`, which is defined at whole numbers."""
 
     is_partial = True

@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from botorch_palm._formula.arithmetic import Linear
+from botorch_palm._formula.branches import Jump
 from botorch_palm._formula.node import Node, in_order
 from botorch_palm._formula.rule import ALWAYS, NEVER, Line, Range, Rule, flat, reach
 from botorch_palm._rounding import gamma
@@ -60,6 +61,7 @@ class Formula:
             self._steps.append(_Step(rule, args.T.contiguous(), slice(start, len(slot))))
         self._size, self._root = len(slot), slot[root]
         self._is_partial = any(step.rule.is_partial for step in self._steps)
+        self.has_jumps = any(isinstance(step.rule, Jump) for step in self._steps)
         self._operands = sum(len(node.args) for node in nodes)
 
         ends = _ends(nodes)

@@ -9,8 +9,9 @@ from torch import Tensor
 
 from botorch_palm._formula.formula import Formula
 from botorch_palm._problem.function import Function
+from botorch_palm._problem.variance import Variance
 
-Leaf = Function
+Leaf = Function | Variance
 
 
 @dataclass(frozen=True, eq=False)

@@ -114,6 +114,15 @@ class Part:
         return terms.sum(-1), gradient
 
 
+def precisions_of(parts: tuple[Part, ...], dim: int, like: Tensor) -> Tensor:
+    """Return `parts x d` inverse squared lengthscales; zero where a part ignores a column."""
+    precisions = like.new_zeros(len(parts), dim)
+    for row, part in zip(precisions, parts, strict=True):
+        for factor in part.factors:
+            row[list(factor.columns)] += (factor.lengthscale**-2).clamp(1e-300, 1e300)
+    return precisions
+
+
 @dataclass(frozen=True)
 class Function:
     """`offset[case] + slope · x + sum of parts`.
@@ -147,12 +156,7 @@ class Function:
 
     @cached_property
     def precisions(self) -> Tensor:
-        """`parts x d` inverse squared lengthscales; zero where a part ignores a column."""
-        precisions = self.offset.new_zeros(len(self.parts), self.dim)
-        for row, part in zip(precisions, self.parts, strict=True):
-            for factor in part.factors:
-                row[list(factor.columns)] += (factor.lengthscale**-2).clamp(1e-300, 1e300)
-        return precisions
+        return precisions_of(self.parts, self.dim, self.offset)
 
     def magnitude(self, boxes: Boxes) -> float:
         """Bound the function's absolute value on the boxes, as `0 <= κ <= 1`."""

@@ -64,6 +64,14 @@ class Term:
     warpings: tuple[tuple[int, Warping], ...] = ()
     lifts: tuple[tuple[int, Switch], ...] = ()
 
+    @property
+    def count(self) -> int:
+        return len(self.factors[0].centers) if self.factors else len(self.weights)
+
+    @property
+    def all_switches(self) -> list[Switch]:
+        return [*self.switches, *(lift for _, lift in self.lifts)]
+
     def weights_at(self, x: Tensor) -> Tensor:
         """Return the `n x N` weights at `n x d` points, or `1 x N` if they are equal."""
         weights = self.weights[None]
@@ -133,8 +141,7 @@ class Mean:
 
     @property
     def switches(self) -> list[Switch]:
-        lifts = [lift for term in self.terms for _, lift in term.lifts]
-        return [switch for term in self.terms for switch in term.switches] + lifts
+        return [switch for term in self.terms for switch in term.all_switches]
 
     @property
     def warpings(self) -> set[tuple[int, Warping]]:

@@ -47,8 +47,9 @@ class Incumbent:
             if isinstance(objective, Composite):
                 case = self.problem.domain.roots.case[self.case, None]
                 gap = self.value - float(objective.floor_at(self.point[None], case))
-                # More than this is a jump in the formula, which other points do not share.
-                self._noise = min(gap, 1e-6) if gap > 0 else 0.0
+                # A wide gap may come from a jump, which other points do not share.
+                most = 1e-6 if objective.formula.has_jumps else 1.0
+                self._noise = min(gap, most) if gap > 0 else 0.0
         return self._noise
 
     def accept(self, value: float, point: Tensor, case: int) -> None:

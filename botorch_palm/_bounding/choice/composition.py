@@ -2,19 +2,26 @@
 
 from __future__ import annotations
 
+from functools import reduce
+
 import torch
 from torch import Tensor
 
 from botorch_palm._bounding.algebra.minimization import lowest
 from botorch_palm._bounding.algebra.quadratic import Quadratic
+from botorch_palm._bounding.bounds.gradient_kriging import GradientKriging
+from botorch_palm._bounding.bounds.point_kriging import PointKriging
 from botorch_palm._bounding.choice.ladder import Cuts, Ladder
 from botorch_palm._problem.boxes import Boxes
-from botorch_palm._problem.composite import Composite, Leaf
+from botorch_palm._problem.composite import Composite
+from botorch_palm._problem.function import Function
 from botorch_palm._problem.problem import Problem
+from botorch_palm._problem.variance import Variance
 from botorch_palm._rounding import gamma
 
 # A leaf's identity, and 1 for the leaf or -1 for its negative.
 Side = tuple[int, int]
+_KRIGINGS = GradientKriging, PointKriging
 
 
 class Composition:
@@ -25,19 +32,24 @@ class Composition:
     quadratics add. Their minima are the leaves' ranges, from which the plane is made.
 
     Attributes:
-        ladders: One for each side of a leaf that some formula needs.
+        ladders: One for each side of a kernel sum that some formula needs.
     """
 
     def __init__(self, problem: Problem) -> None:
         leaves = {id(f): f for c in problem.composites for f in c.leaves}
-        sides = {
-            (id(leaf), sign): leaf
+        has_company = sum(isinstance(f, Function) for f in problem.functions) > 1
+        self.ladders = {
+            (id(leaf), sign): Ladder(leaf if sign > 0 else leaf.negated(), has_company)
             for c in problem.composites
             for leaf, ends in zip(c.leaves, c.formula.ends[len(c.columns) :], strict=True)
             for sign in sorted(ends)
+            if isinstance(leaf, Function)
         }
-        has_company = len(problem.functions) > 1
-        self.ladders = {s: _ladder(leaf, s[1], has_company) for s, leaf in sides.items()}
+        self._krigings = {
+            key: [kind(leaf) for kind in _KRIGINGS if kind.suits(leaf)]
+            for key, leaf in leaves.items()
+            if isinstance(leaf, Variance)
+        }
         self._floors = {
             (key, sign): floor
             for key, leaf in leaves.items()
@@ -46,20 +58,28 @@ class Composition:
 
     def enclose(self, rung: int, boxes: Boxes) -> dict[Side, tuple[Quadratic, Tensor]]:
         """Return a finite quadratic under each side, and a constant."""
-        if not self.ladders:
+        under = {side: ladder.under(rung, boxes) for side, ladder in self.ladders.items()}
+        for key, krigings in self._krigings.items():
+            pairs = zip(*(kriging(boxes) for kriging in krigings), strict=True)
+            under[key, 1], under[key, -1] = (
+                reduce(Quadratic.tighter, side) for side in pairs
+            )
+        if not under:
             return {}
-        quadratics = [ladder.under(rung, boxes) for ladder in self.ladders.values()]
-        stacked = Quadratic.stack(quadratics)
-        known = stacked.constant.new_tensor([self._floors[side] for side in self.ladders])
+        stacked = Quadratic.stack(list(under.values()))
+        known = stacked.constant.new_tensor([self._floors[side] for side in under])
         known = known.repeat_interleave(len(boxes))
         least = lowest(stacked)
-        if not least.isfinite().all():
-            constant = Quadratic.affine(known, torch.zeros_like(stacked.linear))
-            stacked = stacked.where(least.isfinite(), constant)
-        pairs = zip(
-            stacked.split(len(boxes)), least.maximum(known).split(len(boxes)), strict=True
+        is_useful = least.isfinite() & (
+            stacked.constant + stacked.curvature().sum(-1) >= known
         )
-        return dict(zip(self.ladders, pairs, strict=True))
+        if not is_useful.all():
+            constant = Quadratic.affine(known, torch.zeros_like(stacked.linear))
+            stacked = stacked.where(is_useful, constant)
+        floors = least.maximum(known).split(len(boxes))
+        return dict(
+            zip(under, zip(stacked.split(len(boxes)), floors, strict=True), strict=True)
+        )
 
     def cuts(
         self,
@@ -101,7 +121,3 @@ class Composition:
                 )
                 total = total.plus(under.times(weight.flatten()))
         return Cuts(total.split(len(boxes)), True, formula.floor(table))
-
-
-def _ladder(leaf: Leaf, sign: int, has_company: bool) -> Ladder:
-    return Ladder(leaf if sign > 0 else leaf.negated(), has_company)

@@ -62,7 +62,14 @@ class Relaxation:
         self._ladders = [*self._own.values(), *self._composition.ladders.values()]
         rungs = max(map(len, self._ladders), default=2)
         self.schedules = [Schedule() for _ in range(rungs)]
-        longest = max((len(p) for f in problem.functions for p in f.parts), default=1)
+        longest = max(
+            (
+                len(p) * (1 if isinstance(f, Function) else problem.dim)
+                for f in problem.functions
+                for p in f.parts
+            ),
+            default=1,
+        )
         by_moments = max(256, 2 * _MOMENT_ENTRIES // problem.dim**3)
         self._chunk = max(16, min(_MAX_CHUNK, _TERM_ENTRIES // longest, by_moments))
 

@@ -1,0 +1,162 @@
+"""BoTorch's analytic acquisition functions, as nodes."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any
+
+from botorch.acquisition import AcquisitionFunction, analytic
+from botorch.exceptions import UnsupportedError
+
+from botorch_palm._arguments.subject import Subject
+from botorch_palm._arguments.target import Target, read_constraints
+from botorch_palm._conversion.outputs import Output, combined
+from botorch_palm._conversion.surrogate import read_weights
+from botorch_palm._formula.branches import Abs
+from botorch_palm._formula.gaussian import LogCdf, LogImprovement, LogProbability
+from botorch_palm._formula.node import Node, apply, as_node, maximum, total
+
+# What BoTorch's acquisition functions raise a variance to.
+_LEAST_VARIANCE = 1e-12
+# The default `atol` and `rtol`: 0.1 % of a value, or that much of its logarithm.
+_RELATIVE, _LOGARITHMIC = (1e-300, 1e-3), (1e-3, 0.0)
+_COUNTERPARTS = {
+    "ExpectedImprovement": "LogExpectedImprovement",
+    "ProbabilityOfImprovement": "LogProbabilityOfImprovement",
+    "UpperConfidenceBound": "UpperConfidenceBound",
+    "LowerConfidenceBound": "UpperConfidenceBound",
+    "PosteriorStandardDeviation": "PosteriorStandardDeviation",
+    "SimpleRegret": "PosteriorMean",
+}
+
+
+class _Reader:
+    """The pieces of which the functions are made."""
+
+    def __init__(self, subject: Subject) -> None:
+        self._function, self._outputs, self._dtype = (
+            subject.acquisition,
+            subject.outputs,
+            subject.dtype,
+        )
+        self.sign = 1 if self._function.maximize else -1
+        if (index := getattr(self._function, "objective_index", None)) is not None:
+            self.output = self._outputs[index]
+        else:
+            transform = self._function.posterior_transform
+            self.output = combined(
+                self._outputs, *read_weights(transform, len(self._outputs))
+            )
+
+    def numbers(self, name: str) -> Any:
+        """The function casts its buffers to the points' dtype."""
+        return getattr(self._function, name).to(self._dtype).tolist()
+
+    def number(self, name: str) -> float:
+        value = getattr(self._function, name).to(self._dtype)
+        if value.numel() != 1 or not value.isfinite():
+            raise UnsupportedError(
+                f"{name} must be one finite number, but is {value.tolist()}."
+            )
+        return float(value)
+
+    def mean(self) -> Node:
+        return self.sign * self.output.mean
+
+    def deviation(self) -> Node:
+        return _deviation(self.output)
+
+    def upper_bound(self) -> Node:
+        if (beta := self.number("beta")) < 0:
+            raise ValueError(f"beta must not be negative, but is {beta}.")
+        return self.mean() + beta**0.5 * self.deviation()
+
+    def log_improvement(self) -> Node:
+        return apply(LogImprovement(), self._gain(), self.deviation())
+
+    def log_probability(self) -> Node:
+        return apply(LogProbability(), self._gain(), self.deviation())
+
+    def log_constrained(self) -> Node:
+        terms = [self.log_improvement()]
+        for kind, sign in (("lower", 1), ("upper", -1)):
+            indices = getattr(self._function, f"con_{kind}_inds").tolist()
+            for index, limit in zip(indices, self.numbers(f"con_{kind}"), strict=True):
+                output = self._outputs[index]
+                terms.append(
+                    apply(
+                        LogProbability(), sign * (output.mean - limit), _deviation(output)
+                    )
+                )
+        indices = self._function.con_both_inds.tolist()
+        for index, limits in zip(indices, self.numbers("con_both"), strict=True):
+            terms.append(_log_between(self._outputs[index], *limits))
+        return total(terms)
+
+    def _gain(self) -> Node:
+        return self.sign * (self.output.mean - self.number("best_f"))
+
+
+def _deviation(output: Output) -> Node:
+    if output.exponential is None and output.least_variance >= _LEAST_VARIANCE:
+        return output.latent_deviation
+    return maximum([output.variance, _LEAST_VARIANCE]) ** 0.5
+
+
+def _log_between(output: Output, lower: float, upper: float) -> Node:
+    """Write `Φ(near) - Φ(far)` from the nearer limit's side, where it keeps its digits."""
+    half, sigma = (upper - lower) / 2, _deviation(output)
+    off = apply(Abs(), output.mean - (lower + half))
+    near, far = (apply(LogCdf(), (side - off) / sigma) for side in (half, -half))
+    return apply(LogProbability(), half - off, sigma) + (1 - (far - near).exp()).log()
+
+
+# Each function's node, and its default tolerances unless it is in the outcome's units.
+_FUNCTIONS: dict[type, tuple[Callable[[_Reader], Node], tuple[float, float] | None]] = {
+    analytic.PosteriorMean: (_Reader.mean, None),
+    analytic.UpperConfidenceBound: (_Reader.upper_bound, None),
+    analytic.PosteriorStandardDeviation: (lambda r: r.sign * r.deviation(), None),
+    analytic.ExpectedImprovement: (lambda r: r.log_improvement().exp(), _RELATIVE),
+    analytic.LogExpectedImprovement: (_Reader.log_improvement, _LOGARITHMIC),
+    analytic.ProbabilityOfImprovement: (lambda r: r.log_probability().exp(), _RELATIVE),
+    analytic.LogProbabilityOfImprovement: (_Reader.log_probability, _LOGARITHMIC),
+    analytic.LogConstrainedExpectedImprovement: (_Reader.log_constrained, _LOGARITHMIC),
+}
+
+
+def check_acquisition(function: Any, q: Any) -> None:
+    """Refuse a function that cannot be proved, before its model is read."""
+    name = type(function).__name__
+    if not isinstance(function, AcquisitionFunction):
+        raise TypeError(f"acq_function must be an acquisition function, not a {name}.")
+    if type(function) in _FUNCTIONS:
+        return
+    found = [other for part, other in _COUNTERPARTS.items() if name.endswith(part)]
+    if found and name.startswith("q") and getattr(function, "_constraints", None):
+        found = ["LogConstrainedExpectedImprovement"]
+    names = ", ".join(kind.__name__ for kind in _FUNCTIONS)
+    advice = f"Its analytic counterpart is {found[0]}" if found else f"These can: {names}"
+    raise UnsupportedError(
+        f"{name} cannot be bounded{'' if q == 1 else f', and neither can q={q}'}. "
+        f"{advice}. For a batch, prove one point at a time and condition the model on "
+        "each."
+    )
+
+
+def read_acquisition(
+    subject: Subject,
+    *,
+    outcome_constraints: Any = None,
+    nonlinear_inequality_constraints: Any = None,
+    confidence: Any = None,
+) -> Target:
+    """Read the arguments of `optimize_acqf_global` that say what is wanted."""
+    build, tolerances = _FUNCTIONS[type(subject.acquisition)]
+    reader = _Reader(subject)
+    node = build(reader)
+    subject.tie([node], subject.acquisition_values, type(subject.acquisition).__name__)
+    constraints = read_constraints(
+        subject, outcome_constraints, nonlinear_inequality_constraints, confidence
+    )
+    yardstick = reader.output.mean if tolerances is None else as_node(1)
+    return Target(subject, node, True, constraints, yardstick, tolerances)

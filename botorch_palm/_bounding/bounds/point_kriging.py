@@ -1,0 +1,79 @@
+"""Bounds on a posterior variance, from the weights that predict a box's centre."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from functools import reduce
+
+import torch
+from torch import Tensor
+
+from botorch_palm._bounding.algebra.geometry import Geometry
+from botorch_palm._bounding.algebra.quadratic import Quadratic
+from botorch_palm._bounding.bounds.tangent import TangentChord
+from botorch_palm._problem.boxes import Boxes
+from botorch_palm._problem.function import Part
+from botorch_palm._problem.variance import Variance
+from botorch_palm._rounding import ROUND_UP, gamma
+
+
+class PointKriging:
+    """Quadratics below a variance and below its negative, for any kernel.
+
+    With any weights `a`, the squared error of the prediction `a·y` is
+
+        U(x) = k(x, x) - 2 a·k(x) + a'K̃a >= σ²(x),
+
+    a kernel sum, which the tangent and chord bound takes from either side. The excess is
+    what the data explain of that error. If `a` solves for the centre `c` but for `ξ`, as
+    `Variance.regress` bounds it, that is at most `(D + ξ)²`, where
+    `D² = 2 k(c, c) - 2 k(x, c)` is the prior variance of `f(x) - f(c)`.
+
+    It needs no derivative at `c`, so it suits rough kernels. The error is of second order,
+    but of first from below for Matérn 1/2.
+    """
+
+    def __init__(self, variance: Variance) -> None:
+        self._variance = variance
+
+    @staticmethod
+    def suits(variance: Variance) -> bool:
+        """It pays only where `GradientKriging` is of less than second order."""
+        profiles = [factor.profile for part in variance.parts for factor in part.factors]
+        return not profiles or any(2 not in profile.remainders for profile in profiles)
+
+    def __call__(self, boxes: Boxes) -> tuple[Quadratic, Quadratic]:
+        variance, rows = self._variance, self._variance.rows[boxes.case]
+        covariances = variance.covariances(boxes.center, boxes.case, False)
+        weights, residuals, sizes, missed = (x[:, 0] for x in variance.regress(covariances))
+        varying = residuals + covariances[:, 0] - 2 * variance.flat[rows]
+        constant = variance.prior(boxes.case) + (weights * varying).sum(-1)
+        margin = variance.rounding * (1 + sizes).square() * 2
+
+        sq_change = torch.zeros_like(constant)
+        for part, prior in zip(variance.parts, variance.priors[:, rows], strict=False):
+            corners = (f.profile(Geometry(f, boxes).radius_sq) for f in part.factors)
+            sq_change += (
+                2 * prior * (1 - reduce(torch.mul, corners) + gamma(16 * len(part.factors)))
+            )
+        excess = (sq_change.sqrt_() + missed).square_().mul_(ROUND_UP)
+        return (
+            self._under(-2 * weights, constant - margin - excess, boxes),
+            self._under(2 * weights, -constant - margin, boxes),
+        )
+
+    def _under(self, weights: Tensor, constant: Tensor, boxes: Boxes) -> Quadratic:
+        """Bound `constant + weights·k(x)`, by making each box a case of its own."""
+        total = Quadratic.affine(constant, torch.zeros_like(boxes.lower))
+        own = replace(boxes, case=torch.arange(len(boxes), device=boxes.case.device))
+        for part in self._variance.parts:
+            factors = tuple(
+                f if f.rows is None else replace(f, rows=f.rows[boxes.case])
+                for f in part.factors
+            )
+            scaled = (weights * part.weights_of(boxes.case)).nan_to_num(0.0, 0.0, 0.0)
+            if scaled.any():
+                total = total.plus(
+                    TangentChord(Part.build(factors, scaled, self._variance.dim))(own)
+                )
+        return total

@@ -1,0 +1,88 @@
+"""From an exact GP to the spread of one of its outputs."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import torch
+from botorch.exceptions import UnsupportedError
+from torch import Tensor
+
+from botorch_palm._conversion.kernels import expand
+from botorch_palm._conversion.latent import Latent
+from botorch_palm._conversion.lock import using_gpytorch
+from botorch_palm._conversion.members import pick
+from botorch_palm._conversion.snapshot import snapshot
+from botorch_palm._conversion.view import View
+from botorch_palm._problem.mean import Term
+from botorch_palm._problem.spread import Observations, Spread
+from botorch_palm._rounding import gamma
+
+# Each box costs `(d + 1) N²` operations.
+MAX_POINTS = 2000
+_BLOCK = 256
+
+
+def refusal(what: str) -> UnsupportedError:
+    return UnsupportedError(
+        f"The standard deviation of {what} cannot be bounded. It can be for an exact GP "
+        f"of up to {MAX_POINTS:,} points, with RBF, Matérn or rational quadratic kernels "
+        "and independent outputs. Optimise the posterior mean alone, or use optimize_acqf."
+    )
+
+
+def spread_of(latent: Latent, view: View) -> Spread:
+    """Read the latent variance of a GP that has predicted."""
+    # In float32, a task kernel's values would not be those of any one kernel.
+    kernel = snapshot(latent.kernel).double()
+    expansion = expand(kernel, view)
+    if expansion.linear:
+        raise refusal("a model with a LinearKernel")
+    if (factor := latent.cholesky()) is None:
+        raise refusal(f"this {type(latent.model).__name__}")
+    among_data = _terms_around(kernel, view, view.centers)
+    blocks = view.own_centers.split(_BLOCK)
+    gram = torch.cat(
+        [
+            torch.stack([term.summands(block) for term in among_data]).sum(0)
+            for block in blocks
+        ]
+    )
+    # The model's own factor is the only record of any jitter that it added.
+    noise = pick(factor, view.member, 2).square().sum(-1) - gram.diagonal()
+    gram.diagonal().add_(noise)
+    cholesky, failed = torch.linalg.cholesky_ex(gram)
+    if failed or not (noise > 0).all():
+        raise refusal("a model whose noise is lost in rounding")
+
+    error = 0.0
+    for term in expansion.terms:
+        # The centres were rounded on their way to the user's units.
+        shifts = [
+            float((f.centers.abs().amax(0) / f.lengthscale).norm()) for f in term.factors
+        ]
+        count = len(term.all_switches) + len(term.factors)
+        error += gamma(count * (view.centers.shape[-1] + 24)) + gamma(2) * sum(shifts)
+    observations = Observations(gram, cholesky, noise, error)
+    return Spread(tuple(expansion.terms), partial(_priors, kernel, view), observations)
+
+
+def _terms_around(kernel: Any, view: View, centers: Tensor) -> list[Term]:
+    """Expand the kernel on its own inputs, around other centres."""
+    tasks = None if view.tasks is None else replace(view.tasks, implied=None)
+    return expand(kernel, View(centers.shape[-1], None, tasks, centers, view.member)).terms
+
+
+@using_gpytorch()
+def _priors(kernel: Any, view: View, x: Tensor) -> Tensor:
+    blocks = []
+    for block in x.split(_BLOCK):
+        inputs = pick(view.run(block), view.member, 2)
+        terms = _terms_around(kernel, view, inputs)
+        square = len(block), len(block)
+        blocks.append(
+            torch.stack([t.weights_at(inputs).expand(square).diagonal() for t in terms])
+        )
+    return torch.cat(blocks, -1)

@@ -1,0 +1,174 @@
+"""A posterior variance, in the form that the search evaluates and bounds."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import torch
+from torch import Tensor
+
+from botorch_palm._problem.boxes import Boxes
+from botorch_palm._problem.function import Part, precisions_of
+from botorch_palm._problem.restriction import Cases, restrict_term
+from botorch_palm._problem.spread import Observations, Spread
+from botorch_palm._rounding import ROUND_UP, gamma
+
+_BLOCK_ENTRIES = 2**17
+
+
+@dataclass(frozen=True)
+class Variance:
+    """`k(x, x) - k(x)' K̃⁻¹ k(x)`: the least squared error of predicting `f(x)` by `a·y`.
+
+    Attributes:
+        dim: `d`.
+        parts: The kernel's terms that vary. Their weights multiply `k(x)`, in data order.
+        flat: `rows x N`: the terms that do not.
+        priors: `(parts + 1) x rows` shares of `k(x, x)`, with that of `flat` last.
+        rows: Each case's row.
+        observations: What it is conditioned on.
+    """
+
+    dim: int
+    parts: tuple[Part, ...]
+    flat: Tensor
+    priors: Tensor
+    rows: Tensor
+    observations: Observations
+
+    slope = None
+
+    @classmethod
+    def of(cls, spread: Spread, points: Tensor, moving: Sequence[int]) -> Variance:
+        """Restrict a spread, with the arguments of `restrict`."""
+        cases, count = Cases.of(points, spread.switches), len(spread.observations.noise)
+        position = {column: index for index, column in enumerate(moving)}
+        flat = points.new_zeros(len(cases.points), count)
+        parts, priors, rest = [], [], torch.zeros_like(flat[:, 0])
+        for term, prior in zip(spread.terms, spread.priors(cases.points), strict=True):
+            factors, weights, _ = restrict_term(term, cases, position)
+            if factors:
+                size = float(prior.max())
+                parts.append(
+                    Part(factors, weights.expand(-1, count), 0, size, 0.0, cases.rows)
+                )
+                priors.append(prior)
+            else:
+                flat += weights
+                rest += prior
+        priors.append(rest)
+        return cls(
+            len(moving),
+            tuple(parts),
+            flat,
+            torch.stack(priors),
+            cases.rows,
+            spread.observations,
+        )
+
+    @cached_property
+    def num_terms(self) -> int:
+        """A solve is a matrix product, which is far quicker than as many kernel values."""
+        count = self.flat.shape[1]
+        return (
+            count * sum(len(part.factors) for part in self.parts) + count**2 // 64 + count
+        )
+
+    @cached_property
+    def precisions(self) -> Tensor:
+        return precisions_of(self.parts, self.dim, self.flat)
+
+    @cached_property
+    def largest(self) -> float:
+        """Bounds the size of any kernel value, and of any entry of `K̃` but for its noise."""
+        observations = self.observations
+        on_data = (observations.gram.diagonal() - observations.noise).max()
+        return float(self.priors.sum(0).max().maximum(on_data)) * ROUND_UP
+
+    @cached_property
+    def rounding(self) -> float:
+        """Bounds the error of an entry of `K̃ W` or `W'K̃W`, for each unit of `Σ|W|`."""
+        return self.largest * (
+            4 * self.observations.error + gamma(2 * self.flat.shape[1] + 8)
+        )
+
+    def magnitude(self, boxes: Boxes) -> float:
+        return float(self.priors.sum(0).max()) * ROUND_UP
+
+    def floors(self, roots: Boxes) -> tuple[float, float]:
+        return 0.0, -self.magnitude(roots)
+
+    def prior(self, case: Tensor) -> Tensor:
+        return self.priors.sum(0)[self.rows[case]]
+
+    def covariances(self, x: Tensor, case: Tensor, with_gradient: bool) -> Tensor:
+        """Return `n x 1 x N` values of `k(x)`, perhaps followed by their `d` derivatives."""
+        total = x.new_zeros(len(x), 1 + self.dim * with_gradient, self.flat.shape[1])
+        total[:, 0] = self.flat if len(self.flat) == 1 else self.flat[self.rows[case]]
+        for part in self.parts:
+            terms, rates = part.weights_of(case), []
+            for factor in part.factors:
+                value, *slope = factor.profile.derivatives(
+                    factor.sq_dist(factor.select(x), case), with_gradient
+                )
+                terms = terms * value
+                rates += [s.div_(value).nan_to_num_(neginf=0.0) for s in slope]
+            total[:, 0] += terms
+            for factor, rate in zip(part.factors, rates, strict=False):
+                steps = factor.select(x)[:, :, None] - factor.centers.T
+                steps.mul_((2 / factor.lengthscale**2)[:, None]).mul_(
+                    rate.mul_(terms)[:, None]
+                )
+                if len(factor.columns) == self.dim:
+                    total[:, 1:] += steps
+                else:
+                    total[:, [1 + column for column in factor.columns]] += steps
+        return total
+
+    def value(self, x: Tensor, case: Tensor) -> Tensor:
+        step = max(64, _BLOCK_ENTRIES // self.flat.shape[1])
+        if len(x) > step:
+            return torch.cat(list(map(self.value, x.split(step), case.split(step))))
+        covariances = self.covariances(x, case, False)[:, 0]
+        explained = (self.observations.solve(covariances) * covariances).sum(-1)
+        return (self.prior(case) - explained).clamp_(min=0)
+
+    def value_and_gradient(self, x: Tensor, case: Tensor) -> tuple[Tensor, Tensor]:
+        covariances = self.covariances(x, case, True)
+        weights = self.observations.solve(covariances[:, :1])
+        explained = (covariances * weights).sum(-1)
+        return (self.prior(case) - explained[:, 0]).clamp_(min=0), -2 * explained[:, 1:]
+
+    def range_at(self, x: Tensor, case: Tensor) -> tuple[Tensor, Tensor]:
+        """Bound the values at `n x d` points from both sides.
+
+        Any weights `a` predict with the squared error `k(x, x) - 2 a·k + a'K̃a`. That is
+        above the variance by `r'K̃⁻¹r`, for the residual `r = K̃a - k`.
+        """
+        covariances = self.covariances(x, case, False)
+        weights, residuals, sizes, missed = self.regress(covariances)
+        error = self.prior(case) + (weights * (residuals - covariances)).sum((1, 2))
+        margin = self.rounding * (1 + sizes[:, 0]).square()
+        return (error - margin - missed[:, 0].square()).clamp_(min=0), error + margin
+
+    def regress(self, covariances: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+        """Solve for `n x m x N` covariances of sizes at most `largest`.
+
+        Returns:
+            The weights; the residuals `r`; the `n x m` sums of the weights' sizes, with the
+            noise counted in; and bounds on `sqrt(r'K̃⁻¹r)`, which is at most the norm of `r`
+            over the noise's standard deviations.
+        """
+        observations = self.observations
+        weights = observations.solve(covariances)
+        residuals = (weights @ observations.gram).sub_(covariances)
+        sizes = weights.abs() @ (1 + observations.noise / self.largest)
+        missed = (residuals.square() @ (1 / observations.noise)).sqrt_()
+        missed.add_(1 + sizes, alpha=self.rounding * self._precision)
+        return weights, residuals, sizes, missed.mul_(ROUND_UP)
+
+    @cached_property
+    def _precision(self) -> float:
+        return float((1 / self.observations.noise).sum().sqrt())
