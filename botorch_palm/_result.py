@@ -11,6 +11,9 @@ from typing import NamedTuple
 
 from torch import Tensor
 
+# The names and texts of a printed table.
+Rows = list[tuple[str, str]]
+
 
 class Status(StrEnum):
     """Why a search ended. The bound is valid under every status."""
@@ -92,27 +95,46 @@ class Result:
         return (self.candidate, self.value)[index]
 
     def __repr__(self) -> str:
-        return "\n".join(f"{name:>9}: {text}" for name, text in self._rows())
+        return as_text(self._rows())
 
     def _repr_html_(self) -> str:
-        cell = '<td style="text-align: left">'
-        rows = (
-            f"<tr><th>{n}</th>{cell}{html.escape(t)}</td></tr>" for n, t in self._rows()
-        )
-        return f"<table>{''.join(rows)}</table>"
+        return as_html(self._rows())
 
-    def _rows(self) -> list[tuple[str, str]]:
-        value, bound, gap = float(self.value), float(self.bound), float(self.gap)
-        # Enough digits to tell the value from the bound.
-        ratio = abs(value) / gap if 0 < gap < math.inf else 1.0
-        digits = min(17, max(6, 2 + int(math.log10(max(ratio, 1.0)))))
+    def _rows(self) -> Rows:
         candidate = ", ".join(f"{x:.6g}" for x in self.candidate[0].tolist())
-        rows = [
+        return [
             ("status", str(self.status)),
             ("candidate", f"[{candidate}]"),
-            ("value", f"{value:.{digits}g}"),
-            ("bound", f"{bound:.{digits}g} (no feasible point is better)"),
-            ("gap", f"{gap:.2g}"),
+            *proof_rows(float(self.value), float(self.bound), float(self.gap)),
             ("effort", f"{self.num_nodes:,} boxes in {self.runtime:.3g} s"),
+            *advice_rows(self.status),
         ]
-        return rows + ([("advice", ADVICE[self.status])] if self.status in ADVICE else [])
+
+
+def proof_rows(value: float, bound: float, gap: float) -> Rows:
+    # Enough digits to tell the value from the bound.
+    ratio = abs(value) / gap if 0 < gap < math.inf else 1.0
+    digits = min(17, max(6, 2 + int(math.log10(min(max(ratio, 1.0), 1e17)))))
+    return [
+        ("value", f"{value:.{digits}g}"),
+        ("bound", f"{bound:.{digits}g} (no feasible point is better)"),
+        ("gap", f"{gap:.2g}"),
+    ]
+
+
+def advice_rows(status: Status) -> Rows:
+    return [("advice", ADVICE[status])] if status in ADVICE else []
+
+
+def as_text(rows: Rows) -> str:
+    width = max(len(name) for name, _ in rows)
+    return "\n".join(f"{name:>{width}}: {text}" for name, text in rows)
+
+
+def as_html(rows: Rows) -> str:
+    """Escape every name, and keep MathJax from reading dollar signs as formulas."""
+    cell = '<td style="text-align: left">'
+    lines = (
+        f"<tr><th>{html.escape(n)}</th>{cell}{html.escape(t)}</td></tr>" for n, t in rows
+    )
+    return f'<table class="tex2jax_ignore mathjax_ignore">{"".join(lines)}</table>'

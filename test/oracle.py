@@ -1,13 +1,16 @@
 """Kernel sums in ball arithmetic. This file imports nothing from the package."""
 
-from flint import arb, ctx
+from flint import arb, arb_mat, ctx
 
 ctx.prec = 200
+RQ_ALPHA = 0.75
 
 
 def kernel(name, sq_dist):
     if name == "rbf":
         return (-sq_dist / 2).exp()
+    if name == "rq":
+        return (1 + sq_dist / (2 * RQ_ALPHA)) ** -arb(RQ_ALPHA)
     two_nu = {"matern12": 1, "matern32": 3, "matern52": 5}[name]
     r = (two_nu * sq_dist).nonnegative_part().sqrt()
     polynomial = {1: arb(1), 3: 1 + r, 5: 1 + r + r * r / 3}[two_nu]
@@ -52,3 +55,17 @@ def log_improvement(mean, sigma):
     z = mean / sigma
     density = (-z * z / 2).exp() / (2 * arb.pi()).sqrt()
     return (sigma * (density + z * log_cdf(z).exp())).log()
+
+
+def variance(covariance, centers, noise):
+    """Return the posterior variance as a function, given the prior's `covariance(x, y)`."""
+    gram = arb_mat([[covariance(a, b) for b in centers] for a in centers])
+    for index, extra in enumerate(noise):
+        gram[index, index] += extra
+    inverse = gram.inv()
+
+    def at(x):
+        row = arb_mat([[covariance(x, center) for center in centers]])
+        return covariance(x, x) - (row * inverse * row.transpose())[0, 0]
+
+    return at

@@ -11,11 +11,15 @@ from botorch_palm import KernelSum
 from botorch_palm._problem.boxes import Boxes
 from botorch_palm._problem.factor import Factor
 from botorch_palm._problem.function import Function, Part
-from botorch_palm._problem.profiles import PROFILES
+from botorch_palm._problem.profiles import PROFILES, RationalQuadratic
 from test import oracle
 
 KERNELS = list(PROFILES)
 STYLES = ["plain", "one term", "interpolating", "cancelling"]
+
+
+def profile(kernel):
+    return RationalQuadratic.of(oracle.RQ_ALPHA) if kernel == "rq" else PROFILES[kernel]
 
 
 @dataclass
@@ -37,7 +41,7 @@ class Sum:
         centers, weights, lengthscale = map(
             torch.tensor, (self.centers, self.weights, self.lengthscale)
         )
-        factor = Factor(PROFILES[self.kernel], tuple(range(self.dim)), centers, lengthscale)
+        factor = Factor(profile(self.kernel), tuple(range(self.dim)), centers, lengthscale)
         return Part.build((factor,), weights[None], self.dim)
 
     def function(self):
@@ -52,6 +56,8 @@ class Sum:
         sq_dist = (steps**2).sum(-1)
         if self.kernel == "rbf":
             return np.exp(-sq_dist / 2)
+        if self.kernel == "rq":
+            return (1 + sq_dist / (2 * oracle.RQ_ALPHA)) ** -oracle.RQ_ALPHA
         two_nu = int(self.kernel[-2])
         r = np.sqrt(two_nu * sq_dist)
         return (1 + (two_nu > 1) * r + (two_nu > 3) * r**2 / 3) * np.exp(-r)

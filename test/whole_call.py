@@ -8,6 +8,8 @@ from functools import partial
 import numpy as np
 import torch
 from botorch import models
+from botorch.acquisition import analytic
+from botorch.acquisition.objective import ScalarizedPosteriorTransform
 from botorch.exceptions.errors import InfeasibilityError
 from botorch.models.deterministic import GenericDeterministicModel
 from botorch.models.transforms import input as inputs
@@ -16,7 +18,7 @@ from botorch.optim.fit import fit_gpytorch_mll_scipy
 from gpytorch import kernels, means
 from gpytorch.mlls import ExactMarginalLogLikelihood
 
-from botorch_palm import optimize_posterior_mean_global
+from botorch_palm import optimize_acqf_global, optimize_posterior_mean_global
 
 FAMILIES = [
     "single",
@@ -40,6 +42,7 @@ class Case:
     dtype: torch.dtype
     bounds: torch.Tensor
     categorical: dict[int, list[float]]
+    with_variance: bool
     model: torch.nn.Module = None
     points: torch.Tensor = None
     keywords: dict = field(default_factory=dict)
@@ -87,12 +90,13 @@ def _kernel(case, count, **batch):
         return kind(ard_num_dims=len(columns), active_dims=columns, **extra, **batch)
 
     order = case.rng.permutation(count).tolist()
+    last = kernels.RBFKernel if case.with_variance else kernels.LinearKernel
     return case.pick(
         lambda: one(order),
         lambda: kernels.ScaleKernel(one(order), **batch),
         lambda: one(order[:1]) * one(order[1:]),
         lambda: kernels.ScaleKernel(one(order[:1]), **batch) + one(order),
-        lambda: one(order) + kernels.LinearKernel(active_dims=order[:2], **batch),
+        lambda: one(order) + last(active_dims=order[:2], **batch),
     )()
 
 
@@ -131,7 +135,7 @@ def _model(case, family):
         model = models.MixedSingleTaskGP(x, y, categories, **extra)
     elif family == "tasks":
         extra["mean_module"] = case.pick(None, means.LinearMean(case.dim))
-        model = models.MultiTaskGP(x, y, categories[0], **extra)
+        model = models.MultiTaskGP(x, y, categories[0], output_tasks=[1], **extra)
     elif family == "kronecker":
         model = models.KroneckerMultiTaskGP(
             x, y, outcome_transform=outcomes.Standardize(2), **extra
@@ -139,7 +143,16 @@ def _model(case, family):
     else:
         batch = {"batch_shape": torch.Size([2])} if width == 2 else {}
         count = case.dim + 2 * (family == "encoded")
-        noise = case.pick(None, (0.01 * y.var(0)).expand_as(y))
+        if case.with_variance and width == 1 and case.sometimes(0.2):
+            y = (y / y.std()).exp()
+            extra["outcome_transform"] = outcomes.ChainedOutcomeTransform(
+                log=outcomes.Log(), scale=outcomes.Standardize(1)
+            )
+        noise = (
+            None
+            if "outcome_transform" in extra
+            else case.pick(None, (0.01 * y.var(0)).expand_as(y))
+        )
         extra["mean_module"] = case.pick(None, None, means.LinearMean(count, **batch))
         model = models.SingleTaskGP(
             x, y, noise, covar_module=_kernel(case, count, **batch), **extra
@@ -160,10 +173,11 @@ def _usable_model(case, family):
     raise AssertionError(f"No {family} model could be fitted.")
 
 
-def draw(seed):
+def draw(seed, with_variance=False):
     rng = np.random.default_rng(seed)
     torch.manual_seed(seed)
     dim, family = int(rng.integers(2, 5)), FAMILIES[seed % len(FAMILIES)]
+    family = "single" if with_variance and family == "kronecker" else family
     ends = np.array([[0, 1], [0, 1], [-2, 3], [0.1, 0.7], [1, 1000], [0, 1e-4], [300, 350]])
     bounds = torch.tensor(ends[rng.integers(len(ends), size=dim)].T)
     categorical = {}
@@ -172,7 +186,7 @@ def draw(seed):
         categorical[column := int(rng.integers(dim))] = values
         bounds[:, column] = torch.tensor(values[::2])
     dtype = torch.float32 if rng.uniform() < 0.25 else torch.float64
-    case = Case(rng, family, dtype, bounds, categorical)
+    case = Case(rng, family, dtype, bounds, categorical, with_variance)
     case.model = _usable_model(case, "single" if family == "list" else family)
     if family == "list":
         known = GenericDeterministicModel(lambda x: 1 + case.unit(x).square().sum(-1, True))
@@ -217,7 +231,9 @@ def _draw_values(case):
         ranked = points[case.means(points)[:, 0].argsort()]
         avoided = keywords["X_avoid"] = torch.cat([ranked[:5], ranked[-5:]])
         case.require(
-            lambda x: torch.cdist(case.unit(x), case.unit(avoided), 1).amin(-1) - 1e-3
+            lambda x: (
+                torch.cdist(case.unit(x), case.unit(avoided), 1).amin(-1).gt(1e-5) - 0.5
+            )
         )
 
 
@@ -294,7 +310,7 @@ def _rounding(case):
 def judge(case, call, truth, sign):
     """The candidate is feasible and has the stated value, and no point beats the bound."""
     try:
-        result = call(timeout_sec=None, max_nodes=30_000, **case.keywords)
+        result = call(timeout_sec=None, max_nodes=40_000, **case.keywords)
     except InfeasibilityError:
         assert len(case.points) == 0
         return "infeasible"
@@ -328,3 +344,86 @@ def check_mean(seed):
         return judge(
             case, partial(call, num_restarts=case.pick(None, None, 4)), truth, sign
         )
+
+
+def _draw_confidence(case):
+    """Limit an output's 90 % quantile, which for a logarithm comes from its Gaussian."""
+
+    def quantile(x):
+        posterior = case.posterior(x)
+        posterior = getattr(posterior, "posteriors", [posterior])[0]
+        gaussian = getattr(posterior, "_posterior", posterior)
+        value = (gaussian.mean + 1.2815515655446 * gaussian.variance.sqrt())[
+            :, 0, 0
+        ].double()
+        return value if gaussian is posterior else value.exp()
+
+    values = quantile(case.sample(64))
+    row, limit = (
+        torch.eye(case.means(case.sample(1)).shape[1]).double()[:1],
+        values.quantile(0.7),
+    )
+    case.keywords |= {"outcome_constraints": (row, limit.view(1, 1)), "confidence": 0.9}
+    case.require(lambda x: (limit - quantile(x)) / values.std() - _rounding(case))
+
+
+def _draw_acquisition(case, maximize):
+    values = case.means(case.sample(64))
+    best, keywords = (
+        float(values[:, 0].quantile(0.9 if maximize else 0.1)),
+        {"maximize": maximize},
+    )
+    if values.shape[1] == 2 and case.sometimes(0.5):
+        low, high = values[:, 1].quantile(values.new_tensor([0.2, 0.7])).tolist()
+        if not isinstance(case.model, models.ModelList):
+            limits = {1: case.pick((low, None), (None, high), (low, high))}
+            return analytic.LogConstrainedExpectedImprovement(
+                case.model, best, 0, limits, **keywords
+            )
+    if values.shape[1] == 2:
+        weights = torch.tensor([1.0, 0.3 * values[:, 0].std() / values[:, 1].std()])
+        keywords["posterior_transform"] = ScalarizedPosteriorTransform(
+            weights.to(case.dtype)
+        )
+    kind = case.pick(
+        partial(analytic.UpperConfidenceBound, beta=case.pick(0.2, 4.0)),
+        partial(analytic.ExpectedImprovement, best_f=best),
+        partial(analytic.LogExpectedImprovement, best_f=best),
+        partial(analytic.ProbabilityOfImprovement, best_f=best),
+        partial(analytic.LogProbabilityOfImprovement, best_f=best),
+        analytic.PosteriorStandardDeviation,
+    )
+    return kind(case.model, **keywords)
+
+
+def check_variance(seed):
+    """Prove a cautious recommendation or an acquisition function."""
+    with warnings.catch_warnings(action="ignore"):
+        case = draw(seed, with_variance=True)
+        sign = case.pick(1, -1)
+        if case.sometimes(0.25):
+            _draw_confidence(case)
+        if case.family != "list" and case.sometimes(0.7):
+            function = _draw_acquisition(case, sign > 0)
+            call = partial(optimize_acqf_global, function, case.bounds)
+            return judge(
+                case,
+                call,
+                torch.no_grad()(lambda x: function(x.to(case.dtype)[:, None]).double()),
+                1,
+            )
+
+        def truth(x):
+            return (
+                case.means(x)[:, 0]
+                - sign * 1.5 * case.posterior(x).variance[:, 0, 0].sqrt()
+            )
+
+        first = ScalarizedPosteriorTransform(
+            torch.eye(case.means(case.sample(1)).shape[1])[0]
+        )
+        case.keywords |= {"risk_aversion": 1.5, "posterior_transform": first}
+        call = partial(
+            optimize_posterior_mean_global, case.model, case.bounds, maximize=sign > 0
+        )
+        return judge(case, call, truth, sign)

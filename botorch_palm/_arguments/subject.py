@@ -14,6 +14,7 @@ from torch import Tensor
 
 from botorch_palm._arguments.space import read_space
 from botorch_palm._conversion.check import mismatch
+from botorch_palm._conversion.converted import Converted
 from botorch_palm._conversion.lock import using_gpytorch
 from botorch_palm._conversion.outputs import Output
 from botorch_palm._conversion.probes import probe_points
@@ -56,36 +57,49 @@ class Subject:
             self.columns = [free[index] for index in self.columns]
 
         self._checks: list[Callable[[Tensor], None]] = []
-        self._surrogate: Surrogate | None = None
         if isinstance(model, KernelSum):
             mean = model._mean
-            if mean.dim != self.space.dim:
-                raise ValueError(
-                    f"bounds has {self.space.dim} columns, but the KernelSum takes "
-                    f"{mean.dim}. Give a 2 x {mean.dim} box."
-                )
-            self.outputs = [Output(Node(source=mean), _no_variance)]
-            self.dtype, self.device = mean.dtype, mean.device
-            self._probes = probe_points([], self.space).to(self.device)
-        else:
-            self._surrogate = surrogate = Surrogate(model, self.space, with_variance)
-            self.outputs, self._probes = surrogate.outputs, surrogate.probes
-            self.dtype, self.device = surrogate.dtype, surrogate.device
-            self._checks.append(surrogate.verify)
+            output = Output(Node(source=mean), _no_variance)
+            model = Converted("KernelSum", mean.dim, output, mean.dtype, mean.device)
+        self._source = (
+            model
+            if isinstance(model, Converted)
+            else Surrogate(model, self.space, with_variance)
+        )
+        self.dtype, self.device = self._source.dtype, self._source.device
+        if isinstance(self._source, Surrogate):
+            self.outputs, self._probes = self._source.outputs, self._source.probes
+            self._checks.append(self._source.verify)
+            return
+        if model.dim != self.space.dim:
+            raise ValueError(
+                f"bounds has {self.space.dim} columns, but the {model.name} takes "
+                f"{model.dim}. Give a 2 x {model.dim} box."
+            )
+        self.outputs, self._probes = (
+            [model.output],
+            probe_points([], self.space).to(self.device),
+        )
+        if model.predict is not None:
+            self.tie([model.output.mean], lambda x: model.predict(x, False), model.name)
 
     def check_variances(self) -> None:
-        if self._surrogate is not None:
-            self._surrogate.check_variances()
+        """Compare the variances that have been asked for with the model's own."""
+        source = self._source
+        if isinstance(source, Surrogate):
+            source.check_variances()
+        elif source.output.has_been_asked and (predict := source.predict) is not None:
+            self.tie([source.output.variance], lambda x: predict(x, True), source.name)
 
     def acquisition_values(self, points: Tensor) -> Tensor:
-        """Call a copy of the acquisition function, which casts its model to the points' dtype."""
-        assert self._surrogate is not None
+        """Call a copy, since an acquisition function casts its model to the points."""
+        assert isinstance(self._source, Surrogate)
         with (
             using_gpytorch(),
             warnings.catch_warnings(action="ignore", category=NumericalWarning),
         ):
             copy = snapshot(
-                self.acquisition, {id(self.acquisition.model): self._surrogate.model}
+                self.acquisition, {id(self.acquisition.model): self._source.model}
             )
             return copy(points.to(self.dtype)[:, None])
 

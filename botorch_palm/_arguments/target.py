@@ -82,7 +82,7 @@ def read_target(
 def read_constraints(
     subject: Subject, on_outcomes: Any, nonlinear: Any, confidence: Any
 ) -> tuple[Node, ...]:
-    """Return what must be at most zero. This comes last, so it also checks the variances."""
+    """Return what must be at most zero. Being last, this also checks the variances."""
     chance = 0.5 if confidence is None else as_number(confidence, "confidence")
     if not 0.5 <= chance < 1:
         raise ValueError(

@@ -13,6 +13,7 @@ from botorch_palm._formula.rule import ALWAYS
 from botorch_palm._problem.expression import Expression
 from botorch_palm._problem.factor import Factor
 from botorch_palm._problem.mean import Mean
+from botorch_palm._problem.profiles import RationalQuadratic
 from botorch_palm._problem.spread import Spread
 from botorch_palm._problem.warping import Affine, Warping
 
@@ -68,6 +69,11 @@ def _shift(factor: Factor) -> Tensor:
     return ((factor.origin / factor.lengthscale).abs() + 2 * factor.extent).norm()
 
 
+def _exponent(factor: Factor) -> float:
+    """Libraries raise a rounded number to the rational quadratic kernel's power."""
+    return factor.profile.alpha if isinstance(factor.profile, RationalQuadratic) else 0.0
+
+
 def _spread_scale(spread: Spread, points: Tensor, eps: float) -> Tensor:
     """The same for a variance, in which each error of `K̃` counts times two weights.
 
@@ -77,11 +83,11 @@ def _spread_scale(spread: Spread, points: Tensor, eps: float) -> Tensor:
     observations, lever = spread.observations, 16.0
     for factor in (factor for term in spread.terms for factor in term.factors):
         sq_extent = float(factor.extent.square().sum())
-        lever += 4 * (sq_extent + float(_shift(factor)))
+        lever += 4 * (sq_extent + float(_shift(factor)) + _exponent(factor))
         lever += 0 if factor.profile.remainders else 4 * (sq_extent / eps) ** 0.5
     size = observations.gram.diagonal().max()
     weights = observations.solve(spread.covariances(points))
-    inverse = 4 * (size / observations.noise).sum().sqrt()
+    inverse = 4 * (size / observations.least).sum().sqrt()
     return size * (lever * (1 + weights.square().sum(-1)) + inverse)
 
 
@@ -102,7 +108,7 @@ def _rounding_scale(mean: Mean, points: Tensor) -> Tensor:
         lever = torch.full_like(sizes, 4.0 + 8 * len(term.switches))
         for factor, sq_dist in zip(term.factors, term.sq_dists(points), strict=True):
             distance = sq_dist.sqrt_().clamp_(max=100)
-            lever += (distance + 3) * (distance + _shift(factor))
+            lever += (distance + 3) * (distance + _shift(factor)) + _exponent(factor)
         total += 4 * sizes.sum(-1) + 2 * (sizes * lever).norm(dim=-1)
         total += 1e-12 * term.weights.abs().sum()
     return total

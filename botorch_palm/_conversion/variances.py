@@ -18,7 +18,6 @@ from botorch_palm._conversion.snapshot import snapshot
 from botorch_palm._conversion.view import View
 from botorch_palm._problem.mean import Term
 from botorch_palm._problem.spread import Observations, Spread
-from botorch_palm._rounding import gamma
 
 # Each box costs `(d + 1) N²` operations.
 MAX_POINTS = 2000
@@ -50,22 +49,10 @@ def spread_of(latent: Latent, view: View) -> Spread:
             for block in blocks
         ]
     )
-    # The model's own factor is the only record of any jitter that it added.
-    noise = pick(factor, view.member, 2).square().sum(-1) - gram.diagonal()
-    gram.diagonal().add_(noise)
-    cholesky, failed = torch.linalg.cholesky_ex(gram)
-    if failed or not (noise > 0).all():
-        raise refusal("a model whose noise is lost in rounding")
-
-    error = 0.0
-    for term in expansion.terms:
-        # The centres were rounded on their way to the user's units.
-        shifts = [
-            float((f.centers.abs().amax(0) / f.lengthscale).norm()) for f in term.factors
-        ]
-        count = len(term.all_switches) + len(term.factors)
-        error += gamma(count * (view.centers.shape[-1] + 24)) + gamma(2) * sum(shifts)
-    observations = Observations(gram, cholesky, noise, error)
+    own = pick(factor, view.member, 2)
+    observations = Observations.of(gram, own, expansion.terms, view.centers.shape[-1])
+    if observations is None:
+        raise refusal("a model with no noise and a singular kernel matrix")
     return Spread(tuple(expansion.terms), partial(_priors, kernel, view), observations)
 
 

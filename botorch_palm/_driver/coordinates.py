@@ -10,7 +10,7 @@ from botorch.exceptions import UnsupportedError
 from torch import Tensor
 
 from botorch_palm._driver.axis import Axis
-from botorch_palm._driver.roots import root_boxes
+from botorch_palm._driver.roots import MAX_WEIGHTS, root_boxes
 from botorch_palm._driver.rows import on_moving_columns, with_tolerances
 from botorch_palm._formula.node import Node, as_node, column
 from botorch_palm._problem.boxes import Boxes
@@ -21,6 +21,8 @@ from botorch_palm._problem.mean import Mean, require_finite
 from botorch_palm._problem.space import Space, Sparsity
 from botorch_palm._problem.spread import Spread
 from botorch_palm._problem.warping import Warping
+
+_MANY_HELD = 4
 
 
 class Coordinates:
@@ -34,7 +36,7 @@ class Coordinates:
 
     Attributes:
         corners: `2 x cases x d` root boxes in the user's units.
-        moving: The columns that differ within or between roots; at least one.
+        moving: The columns that the search has a coordinate for; at least one.
         warpings: The one map through which everything sees each of them.
         domain: The region in the search's coordinates.
         curved_rows: The linear constraints that a warping bends, which the domain lacks.
@@ -50,8 +52,7 @@ class Coordinates:
         self._dtype, self._space = like.dtype, space
         in_formulas = in_formulas | {c for s in space.sparsities for c in s.columns}
         self.corners = root_boxes(space, means, in_formulas).to(like.device)
-        varies = self.corners[0].amin(0) < self.corners[1].amax(0)
-        self.moving: list[int] = varies.nonzero()[:, 0].tolist() or [0]
+        self.moving = _moving(self.corners, space, means, in_formulas)
         self.warpings = _shared_warpings(means, self.corners, self.moving)
         self._axes = {
             c: Axis(warping, self._landmarks(c))
@@ -174,6 +175,30 @@ class Coordinates:
             below=sides.amin(0),
             above=sides.amax(0),
         )
+
+
+def _moving(
+    corners: Tensor, space: Space, means: Sequence[Mean | Spread], in_formulas: set[int]
+) -> list[int]:
+    """Return the columns that differ within or between roots.
+
+    Encoded categories can have hundreds of columns that differ only between roots. Those
+    become weights for each case instead, if there is room and nothing else reads them.
+    """
+    varies = corners[0].amin(0) < corners[1].amax(0)
+    has_width = (corners[0] < corners[1]).any(0)
+    is_read = space.matrix.any(0).to(varies.device)
+    is_read[list(in_formulas)] = True
+    held = varies & ~has_width & ~is_read
+    weights = corners.shape[1] * sum(term.count for mean in means for term in mean.terms)
+    if (
+        held.sum() >= _MANY_HELD
+        and has_width.any()
+        and weights <= MAX_WEIGHTS
+        and not len(space.avoided)
+    ):
+        varies &= ~held
+    return varies.nonzero()[:, 0].tolist() or [0]
 
 
 def _shared_warpings(

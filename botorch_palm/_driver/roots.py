@@ -14,7 +14,7 @@ from botorch_palm._problem.space import Space
 from botorch_palm._problem.spread import Spread
 
 # Each combination of categories holds its own weights.
-_MAX_WEIGHTS = 20_000_000
+MAX_WEIGHTS = 20_000_000
 
 
 def root_boxes(
@@ -42,16 +42,16 @@ def root_boxes(
     for column in listed:
         levels, is_open = space.levels[column], boxes[0, :, column] < boxes[1, :, column]
         counts = torch.where(is_open, len(levels), 1)
-        if int(counts.sum()) * space.dim > _MAX_WEIGHTS:
+        if int(counts.sum()) * space.dim > MAX_WEIGHTS:
             raise _too_many(listed, int(counts.sum()))
         boxes, is_open = (
             boxes.repeat_interleave(counts, 1),
             is_open.repeat_interleave(counts),
         )
         boxes[:, is_open, column] = levels.repeat(int(is_open.sum()) // len(levels))
-    if boxes.shape[1] * terms > _MAX_WEIGHTS:
+    if boxes.shape[1] * terms > MAX_WEIGHTS:
         count = len(Cases.of(boxes[0], switches).points)
-        if count * terms > _MAX_WEIGHTS:
+        if count * terms > MAX_WEIGHTS:
             raise _too_many(held, count)
     return boxes
 

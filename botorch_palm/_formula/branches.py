@@ -89,8 +89,11 @@ class Maximum(Rule):
     def sides(self, arity: int) -> int:
         return arity
 
-    def needs(self, sign: int, position: int) -> tuple[int, ...]:
-        return (1,) if sign > 0 else (1, -1)
+    def direction(self, position: int) -> int:
+        return 1
+
+    def is_one_sided(self, sign: int, position: int) -> bool:
+        return sign > 0
 
 
 class Jump(Rule):

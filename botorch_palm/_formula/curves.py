@@ -191,6 +191,9 @@ class Power(Curve):
     def is_rising(self) -> bool:
         return self.exponent > 0
 
+    def direction(self, position: int) -> int:
+        return (1 if self.is_rising else -1) if self.exponent % 1 else 0
+
     def extremes(self, low: Tensor, high: Tensor) -> Pair:
         # Zero, approached from each side that the range reaches into.
         left = torch.where(low < 0, torch.where(high < 0, high, -0.0), low.abs())

@@ -64,12 +64,12 @@ class Formula:
         self.has_jumps = any(isinstance(step.rule, Jump) for step in self._steps)
         self._operands = sum(len(node.args) for node in nodes)
 
-        ends = _ends(nodes)
+        signs, ends = _signs_and_ends(nodes)
         self.ends = [ends[node] for node in inputs]
         kinks = [
             (slot[node], side)
             for node in reversed(nodes)
-            if node.rule is not None and 1 in ends[node]
+            if node.rule is not None and 1 in signs[node]
             for side in range(1, node.rule.sides(len(node.args)))
         ][: _MAX_PLANES - 1]
         self._turns = torch.zeros(
@@ -107,7 +107,7 @@ class Formula:
             x = Range(*table[:, step.args])
             least, most = step.rule.range(x)
             if slack:
-                margin = slack * reach(least, most)
+                margin = slack * (reach(least, most) + step.rule.is_logarithm)
                 if isinstance(step.rule, Linear):
                     margin = slack * (reach(x.low, x.high) * step.rule.weights.abs()).sum(0)
                 least, most = least - margin, most + margin
@@ -202,14 +202,22 @@ def _groups(nodes: list[Node]) -> list[list[Node]]:
     return [groups[key] for key in sorted(groups, key=lambda key: key[0])]
 
 
-def _ends(nodes: list[Node]) -> dict[Node, set[int]]:
-    """Follow the signs that each node's weight can have, down from the root."""
+def _signs_and_ends(nodes: list[Node]) -> tuple[dict[Node, set[int]], ...]:
+    """Follow, down from the root, the signs that a weight can have and the ends in need."""
+    signs: dict[Node, set[int]] = defaultdict(set, {nodes[-1]: {1}})
     ends: dict[Node, set[int]] = defaultdict(set, {nodes[-1]: {1}})
     for node in reversed(nodes):
-        for sign in ends[node]:
-            for position, arg in enumerate(node.args):
-                if node.rule is None:
-                    ends[arg].add(sign if node.weights[position] > 0 else -sign)
-                else:
-                    ends[arg].update(node.rule.needs(sign, position))
-    return ends
+        for position, arg in enumerate(node.args):
+            rule = node.rule
+            way = (
+                rule.direction(position)
+                if rule
+                else 1
+                if node.weights[position] > 0
+                else -1
+            )
+            signs[arg] |= {way * sign for sign in signs[node]} if way else {1, -1}
+            for end in ends[node]:
+                is_one_sided = rule is None or rule.is_one_sided(end, position)
+                ends[arg] |= {way * end} if is_one_sided else {1, -1}
+    return signs, ends

@@ -27,6 +27,8 @@ def _mills(z: Tensor) -> Tensor:
 class LogCdf(Curve):
     """`log Φ(t)`, whose second derivative lies between -1 and 0."""
 
+    is_logarithm = True
+
     def at(self, t: Tensor) -> Tensor:
         return log_ndtr(t)
 
@@ -53,6 +55,7 @@ class _LogTail(Rule):
     """
 
     power: ClassVar[int]
+    is_logarithm = True
 
     @abstractmethod
     def profile(self, z: Tensor) -> Pair:
@@ -129,8 +132,11 @@ class LogImprovement(_LogTail):
     def guess(self, height: Tensor) -> Tensor:
         return torch.where(height > -1, height.exp() - 0.3, 1 - (-2 * height - 1).sqrt())
 
-    def needs(self, sign: int, position: int) -> tuple[int, ...]:
-        return (-1,) if sign < 0 and position == 0 else (1, -1)
+    def direction(self, position: int) -> int:
+        return 1
+
+    def is_one_sided(self, sign: int, position: int) -> bool:
+        return sign < 0 and position == 0
 
 
 @dataclass(frozen=True)

@@ -161,7 +161,18 @@ def where(condition: Operand, if_true: Operand, if_false: Operand) -> Node:
     condition = as_node(condition)
     if condition.is_constant:
         return as_node(if_true if condition.source else if_false)
-    return apply(Where(), condition, if_true, if_false)
+    branches = as_node(if_true), as_node(if_false)
+    if isinstance(condition.rule, Greater):
+        # Lines that meet where the condition turns are a maximum, which is bounded better.
+        differences = condition.args[0] - condition.args[1], branches[0] - branches[1]
+        test, change = (affine_forms(node).get(node, {}) for node in differences)
+        leaf = next((leaf for leaf, c in test.items() if leaf and c), None)
+        ratio = change.get(leaf, 0) / test[leaf] if leaf else 0
+        if ratio and all(
+            change.get(n, 0) == ratio * test.get(n, 0) for n in {*test, *change}
+        ):
+            return maximum(branches) if ratio > 0 else minimum(branches)
+    return apply(Where(), condition, *branches)
 
 
 def in_order(*roots: Node) -> list[Node]:

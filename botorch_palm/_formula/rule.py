@@ -44,9 +44,11 @@ class Rule(ABC):
 
     Attributes:
         is_partial: Whether some arguments give no number.
+        is_logarithm: Whether a library's error in it is absolute near zero.
     """
 
     is_partial: ClassVar[bool] = False
+    is_logarithm: ClassVar[bool] = False
 
     @abstractmethod
     def value(self, x: Tensor) -> Tensor:
@@ -88,12 +90,13 @@ class Rule(ABC):
         """Return how many lines meet at the operation's kink, if it is convex there."""
         return 1
 
-    def needs(self, sign: int, position: int) -> tuple[int, ...]:
-        """Say which ends of an argument's range a good line depends on: 1 for the low.
+    def direction(self, position: int) -> int:
+        """Return 1 or -1 if the result only rises or falls with an argument, or else 0."""
+        return 0
 
-        `sign` is the weight's.
-        """
-        return 1, -1
+    def is_one_sided(self, sign: int, position: int) -> bool:
+        """Say whether one end of an argument's range will do for a weight of this sign."""
+        return False
 
 
 def outward(low: Tensor, high: Tensor, error: Tensor | float) -> tuple[Tensor, Tensor]:

@@ -115,7 +115,7 @@ class Part:
 
 
 def precisions_of(parts: tuple[Part, ...], dim: int, like: Tensor) -> Tensor:
-    """Return `parts x d` inverse squared lengthscales; zero where a part ignores a column."""
+    """Return `parts x d` inverse squared lengthscales; zero for an ignored column."""
     precisions = like.new_zeros(len(parts), dim)
     for row, part in zip(precisions, parts, strict=True):
         for factor in part.factors:

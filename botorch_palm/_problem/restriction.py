@@ -18,7 +18,7 @@ from botorch_palm._rounding import gamma
 
 @dataclass(frozen=True)
 class Cases:
-    """The cases of a search, gathered by the values that some switches see.
+    """The cases of a search, gathered by their values in the columns that are held.
 
     Attributes:
         points: `rows x d`, in the user's units: one case for each set of such values.
@@ -29,8 +29,14 @@ class Cases:
     rows: Tensor
 
     @classmethod
-    def of(cls, points: Tensor, switches: Sequence[Switch]) -> Cases:
+    def of(
+        cls, points: Tensor, switches: Sequence[Switch], moving: Sequence[int] | None = None
+    ) -> Cases:
+        """A column is held if a switch sees it, or if it differs but is not `moving`."""
         held = sorted({column for switch in switches for column in switch.columns})
+        if moving is not None and len(points) > 1:
+            differing = (points != points[0]).any(0).nonzero()[:, 0].tolist()
+            held = sorted({*held} | ({*differing} - {*moving}))
         if not held or len(points) == 1:
             return cls(points[:1], torch.zeros_like(points[:, 0], dtype=torch.long))
         seen = points[:, held].cpu().numpy()
@@ -45,12 +51,12 @@ def restrict(
 
     Args:
         mean: The mean.
-        points: `cases x d`, in the user's units. They agree on the columns that do not
-            move, and give each case's values for the columns that switches see.
+        points: `cases x d`, in the user's units. They give each case's values for the
+            columns that do not move, and for those that switches see.
         moving: Increasing column numbers.
         reach: The largest size of each moving coordinate. Only ramps need it.
     """
-    cases = Cases.of(points, mean.switches)
+    cases = Cases.of(points, mean.switches, moving)
     position = {column: index for index, column in enumerate(moving)}
     offset = points.new_full(cases.points.shape[:1], mean.offset)
     slope = points.new_zeros(len(moving))
@@ -61,9 +67,9 @@ def restrict(
             slope[position[ramp.column]] += ramp.slope
             summed += 2 * abs(ramp.slope) * float(reach[position[ramp.column]])
         else:
-            constant = ramp.slope * ramp.warping.forward(points[0, ramp.column])
+            constant = ramp.slope * ramp.warping.forward(cases.points[:, ramp.column])
             offset += constant
-            summed += abs(float(constant))
+            summed += float(constant.abs().max())
     for term in mean.terms:
         factors, weights, roundings = restrict_term(term, cases, position)
         size = float(term.weights_at(cases.points).abs().sum(-1).max())
@@ -90,22 +96,20 @@ def restrict_term(
     the weights if the kernel is an RBF or sees no moving column.
     """
     weights = term.weights_at(cases.points)
-    point, lifts = warp(cases.points[0], term.warpings), dict(term.lifts)
+    points, lifts = warp(cases.points, term.warpings), dict(term.lifts)
     factors, roundings = [], len(term.switches)
     for index, factor in enumerate(term.factors):
         free = [i for i, column in enumerate(factor.columns) if column in position]
         height = None
         if len(free) < len(factor.columns) or index in lifts:
-            steps = (factor.select(point) - factor.centers) / factor.lengthscale
-            steps[:, free] = 0
-            sq_height = steps.square().sum(-1)
+            sq_height = _sq_height(factor, points, free)
             if index in lifts:
-                sq_height = (sq_height + lifts[index].multiplier(cases.points)).squeeze(0)
+                sq_height = sq_height + lifts[index].multiplier(cases.points)
             if factor.profile == RBF or not free:
                 weights = weights * factor.profile(sq_height)
                 roundings += len(factor.columns) + 14
             else:
-                height = sq_height.sqrt()
+                height = sq_height.sqrt().squeeze(0)
         if free:
             columns = tuple(position[factor.columns[i]] for i in free)
             centers, lengthscale = factor.centers[:, free], factor.lengthscale[free]
@@ -114,6 +118,14 @@ def restrict_term(
                 Factor(factor.profile, columns, centers, lengthscale, height, rows)
             )
     return tuple(factors), weights, roundings
+
+
+def _sq_height(factor: Factor, points: Tensor, free: list[int]) -> Tensor:
+    """Return the squared distances in the other columns: one row, if they all agree."""
+    fixed = [i for i in range(len(factor.columns)) if i not in free]
+    x = factor.select(points)[:, fixed]
+    own = Factor(factor.profile, (), factor.centers[:, fixed], factor.lengthscale[fixed])
+    return own.sq_dist(x[:1] if (x == x[0]).all() else x)
 
 
 def _merge_duplicates(

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import torch
@@ -10,6 +10,7 @@ from torch import Tensor
 
 from botorch_palm._problem.mean import Switch, Term
 from botorch_palm._problem.warping import Warping
+from botorch_palm._rounding import gamma
 
 
 @dataclass(frozen=True)
@@ -19,14 +20,49 @@ class Observations:
     Attributes:
         gram: `K̃`, the kernel's `N x N` matrix plus the noise, as it was computed.
         cholesky: Its lower factor. No bound depends on its accuracy.
-        noise: `N` positive variances.
+        noise: `N` variances.
+        least: `N` positive numbers, whose diagonal matrix lies below `K̃`.
         error: Bounds the rounding of any kernel value, over the largest prior variance.
     """
 
     gram: Tensor
     cholesky: Tensor
     noise: Tensor
+    least: Tensor
     error: float
+
+    @classmethod
+    def of(
+        cls, gram: Tensor, factor: Tensor, terms: Sequence[Term], inputs: int
+    ) -> Observations | None:
+        """Add the noise to a kernel matrix, unless that leaves it singular within rounding.
+
+        Args:
+            gram: The kernel's values, computed in the model's own `inputs` coordinates.
+            factor: The model's Cholesky factor, which alone records any jitter.
+            terms: The same kernel in the user's units.
+            inputs: How many inputs it has.
+        """
+        error = 0.0
+        for term in terms:
+            # The centres were rounded on their way to the user's units.
+            shifts = [
+                (f.centers.abs().amax(0) / f.lengthscale).norm() for f in term.factors
+            ]
+            count = len(term.all_switches) + len(term.factors)
+            error += gamma(count * (inputs + 24) + 1) + gamma(2) * float(sum(shifts))
+        largest = float(gram.diagonal().max())
+        noise = least = (factor.square().sum(-1) - gram.diagonal()).clamp_(min=0)
+        gram = gram + noise.diag()
+        if noise.min() < 1e-12 * largest:
+            margin = len(noise) * (largest + noise.max()) * (gamma(16 * len(noise)) + error)
+            least = (noise + (torch.linalg.eigvalsh(gram)[0] - margin).clamp(min=0)) / 2
+        cholesky, failed = torch.linalg.cholesky_ex(gram)
+        return (
+            None
+            if failed or not least.min() > 0
+            else cls(gram, cholesky, noise, least, error)
+        )
 
     def solve(self, rows: Tensor) -> Tensor:
         """Return `rows @ K̃⁻¹`, for `... x N` rows."""

@@ -43,7 +43,10 @@ class Variance:
     @classmethod
     def of(cls, spread: Spread, points: Tensor, moving: Sequence[int]) -> Variance:
         """Restrict a spread, with the arguments of `restrict`."""
-        cases, count = Cases.of(points, spread.switches), len(spread.observations.noise)
+        cases, count = (
+            Cases.of(points, spread.switches, moving),
+            len(spread.observations.noise),
+        )
         position = {column: index for index, column in enumerate(moving)}
         flat = points.new_zeros(len(cases.points), count)
         parts, priors, rest = [], [], torch.zeros_like(flat[:, 0])
@@ -82,7 +85,7 @@ class Variance:
 
     @cached_property
     def largest(self) -> float:
-        """Bounds the size of any kernel value, and of any entry of `K̃` but for its noise."""
+        """Bounds the size of any kernel value, also between training points."""
         observations = self.observations
         on_data = (observations.gram.diagonal() - observations.noise).max()
         return float(self.priors.sum(0).max().maximum(on_data)) * ROUND_UP
@@ -104,7 +107,7 @@ class Variance:
         return self.priors.sum(0)[self.rows[case]]
 
     def covariances(self, x: Tensor, case: Tensor, with_gradient: bool) -> Tensor:
-        """Return `n x 1 x N` values of `k(x)`, perhaps followed by their `d` derivatives."""
+        """Return `n x 1 x N` values of `k(x)`, and perhaps their `d` derivatives."""
         total = x.new_zeros(len(x), 1 + self.dim * with_gradient, self.flat.shape[1])
         total[:, 0] = self.flat if len(self.flat) == 1 else self.flat[self.rows[case]]
         for part in self.parts:
@@ -153,22 +156,24 @@ class Variance:
         margin = self.rounding * (1 + sizes[:, 0]).square()
         return (error - margin - missed[:, 0].square()).clamp_(min=0), error + margin
 
-    def regress(self, covariances: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
-        """Solve for `n x m x N` covariances of sizes at most `largest`.
+    def regress(
+        self, covariances: Tensor, levers: Tensor | float = 1.0
+    ) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+        """Solve for `n x m x N` covariances of sizes at most `levers * largest`.
 
         Returns:
             The weights; the residuals `r`; the `n x m` sums of the weights' sizes, with the
             noise counted in; and bounds on `sqrt(r'K̃⁻¹r)`, which is at most the norm of `r`
-            over the noise's standard deviations.
+            over the roots of `Observations.least`.
         """
         observations = self.observations
         weights = observations.solve(covariances)
         residuals = (weights @ observations.gram).sub_(covariances)
         sizes = weights.abs() @ (1 + observations.noise / self.largest)
-        missed = (residuals.square() @ (1 / observations.noise)).sqrt_()
-        missed.add_(1 + sizes, alpha=self.rounding * self._precision)
+        missed = (residuals.square() @ (1 / observations.least)).sqrt_()
+        missed.add_(levers + sizes, alpha=self.rounding * self._precision)
         return weights, residuals, sizes, missed.mul_(ROUND_UP)
 
     @cached_property
     def _precision(self) -> float:
-        return float((1 / self.observations.noise).sum().sqrt())
+        return float((1 / self.observations.least).sum().sqrt())

@@ -26,12 +26,12 @@ from test.problems import KERNELS, boxes_of
 
 MATERNS = KERNELS[1:]
 MODULES = {
-    "Analytic": (analytic, KERNELS),
-    "TangentChord": (tangent, KERNELS),
-    "Hermite": (hermite, KERNELS),
+    "Analytic": (analytic, [*KERNELS, "rq"]),
+    "TangentChord": (tangent, [*KERNELS, "rq"]),
+    "Hermite": (hermite, [*KERNELS, "rq"]),
     "Mixture": (mixture, ["matern52"]),
     "Series": (series, ["rbf"]),
-    "Taylor": (taylor, ["rbf", "matern32", "matern52"]),
+    "Taylor": (taylor, ["rbf", "matern32", "matern52", "rq"]),
     "Dipole": (dipole, MATERNS),
 }
 BOUNDS = [(name, kernel) for name, (_, kernels) in MODULES.items() for kernel in kernels]
@@ -83,12 +83,12 @@ def assert_lies_below(quadratic, made, boxes, level=None):
                 (((a - c) / scale) * ((a - c) / scale) for a, c, scale in steps), arb(0)
             )
             truth = (t / 2).exp() * (truth - level)
-        claim = oracle.quadratic(*_coefficients(quadratic, row), at)
+        claim = oracle.quadratic(*coefficients(quadratic, row), at)
         assert claim <= truth, (made, boxes[row : row + 1], at)
     return len(rows)
 
 
-def _coefficients(quadratic, row):
+def coefficients(quadratic, row):
     fields = quadratic.constant, quadratic.linear, quadratic.diagonal, quadratic.matrix
     return [None if field is None else field[row].tolist() for field in fields]
 

@@ -18,7 +18,7 @@ ORDERS = {
     "Series": 3,
     "Dipole": 3,
 }
-TAYLOR_ORDERS = {"rbf": 3, "matern52": 2.5, "matern32": 1.5}
+TAYLOR_ORDERS = {"rbf": 3, "matern52": 2.5, "matern32": 1.5, "rq": 3}
 
 
 @pytest.mark.parametrize(("name", "kernel"), checks.BOUNDS)

@@ -43,6 +43,7 @@ FUNCTIONS = {
         x.max() - x.view(2, 2).min(1).values + torch.max(x[:2], x[2:]) + x.amin()
     ),
     "where": lambda x: torch.where((x > 0) & ~(x >= 0.7) | (x == 9), x.log(), -1.0),
+    "kinks": lambda x: torch.where(x < 0.2, (x - 0.2) * 3, 0.2 - x) + x.where(x >= 0, 0),
     "masks": lambda x: (
         (x != 0).sum() * x.masked_fill(x < 0, 3) * (x > 0).any() + (x > -1).all()
     ),

@@ -38,9 +38,7 @@ class PointKriging:
 
     @staticmethod
     def suits(variance: Variance) -> bool:
-        """It pays only where `GradientKriging` is of less than second order."""
-        profiles = [factor.profile for part in variance.parts for factor in part.factors]
-        return not profiles or any(2 not in profile.remainders for profile in profiles)
+        return True
 
     def __call__(self, boxes: Boxes) -> tuple[Quadratic, Quadratic]:
         variance, rows = self._variance, self._variance.rows[boxes.case]

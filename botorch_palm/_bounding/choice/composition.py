@@ -2,15 +2,14 @@
 
 from __future__ import annotations
 
-from functools import reduce
-
 import torch
 from torch import Tensor
 
 from botorch_palm._bounding.algebra.minimization import lowest
 from botorch_palm._bounding.algebra.quadratic import Quadratic
-from botorch_palm._bounding.bounds.gradient_kriging import GradientKriging
 from botorch_palm._bounding.bounds.point_kriging import PointKriging
+from botorch_palm._bounding.bounds.series_kriging import SeriesKriging
+from botorch_palm._bounding.bounds.termwise_kriging import TermwiseKriging
 from botorch_palm._bounding.choice.ladder import Cuts, Ladder
 from botorch_palm._problem.boxes import Boxes
 from botorch_palm._problem.composite import Composite
@@ -21,7 +20,10 @@ from botorch_palm._rounding import gamma
 
 # A leaf's identity, and 1 for the leaf or -1 for its negative.
 Side = tuple[int, int]
-_KRIGINGS = GradientKriging, PointKriging
+# A variance takes the first of these that suits it, on so many numbers at a time as fit
+# the cache.
+_KRIGINGS = SeriesKriging, TermwiseKriging, PointKriging
+_KRIGING_ENTRIES = 2**16
 
 
 class Composition:
@@ -37,7 +39,7 @@ class Composition:
 
     def __init__(self, problem: Problem) -> None:
         leaves = {id(f): f for c in problem.composites for f in c.leaves}
-        has_company = sum(isinstance(f, Function) for f in problem.functions) > 1
+        has_company = len(problem.functions) > 1
         self.ladders = {
             (id(leaf), sign): Ladder(leaf if sign > 0 else leaf.negated(), has_company)
             for c in problem.composites
@@ -46,7 +48,10 @@ class Composition:
             if isinstance(leaf, Function)
         }
         self._krigings = {
-            key: [kind(leaf) for kind in _KRIGINGS if kind.suits(leaf)]
+            key: (
+                next(kind for kind in _KRIGINGS if kind.suits(leaf))(leaf),
+                max(64, _KRIGING_ENTRIES // (leaf.dim * leaf.flat.shape[1])),
+            )
             for key, leaf in leaves.items()
             if isinstance(leaf, Variance)
         }
@@ -59,11 +64,9 @@ class Composition:
     def enclose(self, rung: int, boxes: Boxes) -> dict[Side, tuple[Quadratic, Tensor]]:
         """Return a finite quadratic under each side, and a constant."""
         under = {side: ladder.under(rung, boxes) for side, ladder in self.ladders.items()}
-        for key, krigings in self._krigings.items():
-            pairs = zip(*(kriging(boxes) for kriging in krigings), strict=True)
-            under[key, 1], under[key, -1] = (
-                reduce(Quadratic.tighter, side) for side in pairs
-            )
+        for key, (kriging, step) in self._krigings.items():
+            pairs = [kriging(boxes[n : n + step]) for n in range(0, len(boxes), step)]
+            under[key, 1], under[key, -1] = map(Quadratic.stack, zip(*pairs, strict=True))
         if not under:
             return {}
         stacked = Quadratic.stack(list(under.values()))

@@ -1,0 +1,244 @@
+"""From scikit-learn's Gaussian process to an output."""
+
+from __future__ import annotations
+
+import itertools
+import math
+import warnings
+from collections import defaultdict
+from dataclasses import dataclass, replace
+from functools import reduce
+from typing import Any
+
+import numpy as np
+import torch
+from sklearn import preprocessing
+from sklearn.gaussian_process import GaussianProcessRegressor, kernels
+from sklearn.pipeline import Pipeline
+from torch import Tensor
+
+from botorch_palm._conversion.converted import Converted
+from botorch_palm._conversion.outputs import Output
+from botorch_palm._conversion.variances import MAX_POINTS
+from botorch_palm._conversion.variances import refusal as no_variance
+from botorch_palm._formula.node import Node, as_node, column, total
+from botorch_palm._problem.factor import Factor
+from botorch_palm._problem.mean import Mean, Term
+from botorch_palm._problem.profiles import (
+    MATERN12,
+    MATERN32,
+    MATERN52,
+    RBF,
+    RationalQuadratic,
+)
+from botorch_palm._problem.spread import Observations, Spread
+from botorch_palm._problem.warping import Warping
+from botorch_palm.integration._translation import refusal
+
+_MATERN = {0.5: MATERN12, 1.5: MATERN32, 2.5: MATERN52, math.inf: RBF}
+_MAX_PIECES = 2000
+
+
+@dataclass(frozen=True)
+class _Piece:
+    """`scale`, times `z[j] * z'[j]` for each `j` of `monomial`, times the factors."""
+
+    scale: float
+    monomial: tuple[int, ...] = ()
+    factors: tuple[Factor, ...] = ()
+
+    def __mul__(self, other: _Piece) -> _Piece:
+        factors = self.factors + other.factors
+        gaussians = [factor for factor in factors if factor.profile == RBF]
+        if len(gaussians) > 1:
+            lengthscale = torch.stack([f.lengthscale**-2 for f in gaussians]).sum(0).rsqrt()
+            others = (factor for factor in factors if factor.profile != RBF)
+            factors = (replace(gaussians[0], lengthscale=lengthscale), *others)
+        return _Piece(
+            self.scale * other.scale, tuple(sorted(self.monomial + other.monomial)), factors
+        )
+
+
+def convert(estimator: Any, frame: Any) -> Converted:
+    """Convert a fitted regressor or pipeline. `frame` turns an array into what it takes."""
+    *steps, gp = (
+        [step for _, step in estimator.steps]
+        if type(estimator) is Pipeline
+        else [estimator]
+    )
+    if type(gp) is not GaussianProcessRegressor:
+        raise refusal(
+            "The estimator",
+            gp,
+            "Use a GaussianProcessRegressor, alone or last in a Pipeline.",
+        )
+    if not hasattr(gp, "X_train_"):
+        raise ValueError(
+            "The GaussianProcessRegressor has not been fitted. Call fit first."
+        )
+    centers = torch.tensor(np.asarray(gp.X_train_, dtype=float))
+    if gp.alpha_.size != len(centers):
+        raise refusal(
+            "A model of several targets",
+            gp,
+            "Fit one regressor to what is to be optimised.",
+        )
+    dim, spread, shift = (
+        centers.shape[1],
+        float(np.ravel(gp._y_train_std)[0]),
+        float(np.ravel(gp._y_train_mean)[0]),
+    )
+    offset, coefficient = _scaling(steps, dim)
+    pieces = _expand(gp.kernel_, centers)
+
+    def term(piece: _Piece, weights: Tensor) -> Term:
+        factors = tuple(
+            replace(
+                f,
+                centers=offset + coefficient * centers,
+                lengthscale=coefficient.abs() * f.lengthscale,
+            )
+            for f in piece.factors
+        )
+        return Term(
+            piece.scale * weights,
+            factors,
+            warpings=tuple((c, Warping()) for c in range(dim)),
+        )
+
+    terms: dict[tuple[int, ...], list[Term]] = defaultdict(list, {(): []})
+    alpha = spread * torch.tensor(gp.alpha_.ravel())
+    for piece in pieces:
+        terms[piece.monomial].append(
+            term(piece, alpha * centers[:, list(piece.monomial)].prod(-1))
+        )
+    scale, summands = spread * float(np.std(gp.y_train_, ddof=len(centers) > 1)), []
+    for monomial, own in terms.items():
+        mean = Mean(
+            dim,
+            0.0 if monomial else shift,
+            tuple(own),
+            (),
+            0.0 if monomial else scale,
+            centers.dtype,
+            centers.device,
+        )
+        # A constant multiple of a column keeps the whole a sum of kernels and ramps.
+        node = (
+            Node(source=mean)
+            if not monomial or any(t.factors for t in own)
+            else as_node(float(mean(centers[:1])))
+        )
+        inputs = ((column(j) - float(offset[j])) / float(coefficient[j]) for j in monomial)
+        summands.append(reduce(Node.__mul__, inputs, node))
+
+    def variance() -> Node:
+        if len(terms) > 1 or not pieces or len(centers) > MAX_POINTS:
+            raise no_variance(
+                f"a model of {len(centers):,} points with the kernel {gp.kernel_}"
+            )
+        own, ones = (
+            tuple(term(piece, centers.new_ones(1)) for piece in pieces),
+            centers.new_ones(1),
+        )
+        gram = torch.stack(
+            [
+                Term(p.scale * ones, p.factors).summands(centers).expand(-1, len(centers))
+                for p in pieces
+            ]
+        ).sum(0)
+        observations = Observations.of(gram, torch.tensor(gp.L_), own, dim)
+        if observations is None:
+            raise no_variance("a model with no noise and a singular kernel matrix")
+        own = tuple(replace(t, weights=t.weights.expand(len(centers))) for t in own)
+        priors = centers.new_tensor([piece.scale for piece in pieces])[:, None]
+        return spread**2 * Node(
+            source=Spread(own, lambda x: priors.expand(-1, len(x)), observations)
+        )
+
+    def predict(x: Tensor, wants_variance: bool) -> Tensor:
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "Predicted variances")
+            predicted = estimator.predict(
+                frame(x.numpy()), **({"return_std": True} if wants_variance else {})
+            )
+        if not wants_variance:
+            return torch.tensor(np.ravel(predicted))
+        # Its variance includes a `WhiteKernel`'s noise.
+        white = gp.kernel_.diag(gp.X_train_[:1])[0] - sum(piece.scale for piece in pieces)
+        return torch.tensor(np.ravel(predicted[1]) ** 2 - spread**2 * white).clamp(min=0)
+
+    name = type(estimator).__name__
+    return Converted(
+        name, dim, Output(total(summands), variance), centers.dtype, centers.device, predict
+    )
+
+
+def _scaling(steps: list[Any], dim: int) -> tuple[Tensor, Tensor]:
+    """Return the steps' map, as `x = offset + coefficient * z`."""
+    offset, coefficient = np.zeros(dim), np.ones(dim)
+    for step in steps:
+        kind = type(step)
+        if step is None or step == "passthrough":
+            continue
+        if kind is preprocessing.MinMaxScaler and not step.clip:
+            shift, scale = -step.min_ / step.scale_, 1 / step.scale_
+        elif kind is preprocessing.StandardScaler:
+            shift, scale = step.mean_ if step.with_mean else None, step.scale_
+        elif kind in (
+            preprocessing.RobustScaler,
+            preprocessing.MaxAbsScaler,
+        ) and not getattr(step, "clip", False):
+            shift, scale = getattr(step, "center_", None), step.scale_
+        else:
+            raise refusal(
+                "The pipeline's step",
+                step,
+                "Only scalers that shift and scale, without clipping, can be.",
+            )
+        offset = offset + coefficient * (0 if shift is None else shift)
+        coefficient = coefficient * (1 if scale is None else scale)
+    return torch.tensor(offset), torch.tensor(coefficient)
+
+
+def _expand(kernel: Any, centers: Tensor) -> list[_Piece]:
+    """Return pieces that add up to a kernel's values between queries and the data."""
+    kind, dim = type(kernel), centers.shape[1]
+    if kind is kernels.Sum:
+        return _expand(kernel.k1, centers) + _expand(kernel.k2, centers)
+    if kind is kernels.Product or (
+        kind is kernels.Exponentiation and kernel.exponent in range(1, 9)
+    ):
+        operands = (
+            [kernel.k1, kernel.k2]
+            if kind is kernels.Product
+            else [kernel.kernel] * int(kernel.exponent)
+        )
+        children = [_expand(operand, centers) for operand in operands]
+        if math.prod(map(len, children)) > _MAX_PIECES:
+            raise refusal(
+                f"The kernel {kernel}", kernel, f"It expands to over {_MAX_PIECES:,} terms."
+            )
+        return [reduce(_Piece.__mul__, pieces) for pieces in itertools.product(*children)]
+    if kind is kernels.WhiteKernel:
+        return []
+    if kind is kernels.ConstantKernel:
+        return [_Piece(float(kernel.constant_value))]
+    if kind is kernels.DotProduct:
+        return [
+            _Piece(float(kernel.sigma_0) ** 2),
+            *(_Piece(1.0, (j,)) for j in range(dim)),
+        ]
+    if kind is kernels.RationalQuadratic:
+        profile: Any = RationalQuadratic.of(float(kernel.alpha))
+    elif kind is kernels.RBF or (kind is kernels.Matern and kernel.nu in _MATERN):
+        profile = _MATERN[getattr(kernel, "nu", math.inf)]
+    else:
+        raise refusal(
+            f"The kernel {kernel}",
+            kernel,
+            "Use sums and products of constant, RBF, Matérn (ν of 0.5, 1.5 or 2.5), "
+            "rational quadratic, dot-product and white kernels.",
+        )
+    lengthscale = centers.new_tensor(np.ravel(kernel.length_scale).tolist()).expand(dim)
+    return [_Piece(1.0, (), (Factor(profile, tuple(range(dim)), centers, lengthscale),))]

@@ -1,0 +1,139 @@
+"""The soundness check of the variance's bounds, shared with the mutants and the soak."""
+
+import math
+import warnings
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from botorch.models import SingleTaskGP
+from flint import arb
+from gpytorch import kernels, settings
+
+from botorch_palm._bounding.bounds import point_kriging, series_kriging, termwise_kriging
+from botorch_palm._conversion.surrogate import Surrogate
+from botorch_palm._problem.variance import Variance
+from test import oracle
+from test.bounding import checks
+from test.problems import random_boxes, random_sum
+
+# Each kernel is a sum of products.
+MODULES = {
+    "SeriesKriging": (series_kriging, ["rbf"]),
+    "TermwiseKriging": (termwise_kriging, ["matern52", "matern32", "rq", "rbf+matern52"]),
+    "PointKriging": (
+        point_kriging,
+        ["rbf", "matern12", "matern32*matern52", "matern12+rbf"],
+    ),
+}
+BOUNDS = [(name, kernel) for name, (_, names) in MODULES.items() for kernel in names]
+STYLES = ["plain", "near zero noise", "duplicates", "smooth"]
+
+
+@dataclass
+class Posterior:
+    made: object
+    variance: Variance
+    exact: object
+
+
+def _module(name, lengthscale):
+    dim = {"ard_num_dims": len(lengthscale)}
+    kinds = {"rbf": kernels.RBFKernel, "rq": kernels.RQKernel}
+    module = (
+        kinds[name](**dim)
+        if name in kinds
+        else kernels.MaternKernel(int(name[-2]) / 2, **dim)
+    )
+    module.double().lengthscale = torch.tensor(lengthscale)
+    if name == "rq":
+        module.alpha = oracle.RQ_ALPHA
+    return module
+
+
+def random_posterior(seed, kernel, dim, style):
+    made, rng = random_sum(seed, "rbf", dim, count=10), np.random.default_rng(seed)
+    made.lengthscale *= 4 if style == "smooth" else 1
+    if style == "duplicates":
+        made.centers[:3] = made.centers[3:6] + np.array([[0], [1e-9], [1e-4]])
+    noise = 1e-10 if style == "near zero noise" else 10 ** rng.uniform(-6, -1, 10)
+    pieces = [
+        [
+            (name, _module(name, made.lengthscale * rng.uniform(0.7, 1.4)))
+            for name in piece.split("*")
+        ]
+        for piece in kernel.split("+")
+    ]
+    scaled = [
+        kernels.ScaleKernel(kernels.ProductKernel(*(m for _, m in p))) for p in pieces
+    ]
+    x, y = torch.tensor(made.centers), torch.tensor(made.weights)[:, None]
+    with (
+        warnings.catch_warnings(action="ignore"),
+        settings.min_fixed_noise(double_value=0.0),
+    ):
+        model = SingleTaskGP(
+            x,
+            y,
+            torch.zeros_like(y) + torch.tensor(noise).reshape(-1, 1),
+            covar_module=kernels.AdditiveKernel(*scaled),
+            outcome_transform=None,
+        )
+        spread = Surrogate(model, with_variance=True).outputs[0].latent_variance.source
+    numbers = [
+        (
+            float(scale.outputscale.detach()),
+            [(name, m.lengthscale[0].tolist()) for name, m in piece],
+        )
+        for scale, piece in zip(scaled, pieces, strict=True)
+    ]
+
+    def covariance(a, b):
+        return sum(
+            scale
+            * math.prod(
+                oracle.value(name, [b], [1.0], lengths, a) for name, lengths in factors
+            )
+            for scale, factors in numbers
+        )
+
+    exact = oracle.variance(covariance, x.tolist(), spread.observations.noise.tolist())
+    return Posterior(made, Variance.of(spread, x[:1], range(dim)), exact)
+
+
+def sides(name, posterior, boxes):
+    return getattr(MODULES[name][0], name)(posterior.variance)(boxes)
+
+
+def values(posterior, boxes, s):
+    x = (boxes.center + boxes.half_width * s).flatten(0, 1)
+    return posterior.variance.value(x, boxes.case[:1].expand(len(x))).view(s.shape[:2])
+
+
+def check_variance(name, posterior, seed, count, exponents=(-6, 1)):
+    """Find each box's tightest sample in floats, then decide there in ball arithmetic.
+
+    Two in five of the boxes lie on top of a training point or beside one.
+    """
+    boxes = random_boxes(seed, posterior.made, count, exponents)
+    s, checked = checks.cube_points(boxes, posterior.made), 0
+    sampled = values(posterior, boxes, s)
+    for sign, quadratic in zip((1, -1), sides(name, posterior, boxes), strict=True):
+        tightest = (sign * sampled - quadratic(s)).nan_to_num(math.inf).argmin(0)
+        for row in quadratic.size().isfinite().nonzero()[:, 0].tolist():
+            at = s[tightest[row], row].tolist()
+            x = oracle.point(boxes.center[row].tolist(), boxes.half_width[row].tolist(), at)
+            claim = oracle.quadratic(*checks.coefficients(quadratic, row), at)
+            assert claim <= sign * posterior.exact(x), (
+                name,
+                sign,
+                boxes[row : row + 1],
+                at,
+            )
+            checked += 1
+    low, high = posterior.variance.range_at(boxes.center[:4], boxes.case[:4])
+    for x, least, most in zip(
+        boxes.center.tolist(), low.tolist(), high.tolist(), strict=False
+    ):
+        assert least <= posterior.exact(list(map(arb, x))) <= most
+    return checked

@@ -1,0 +1,109 @@
+"""scikit-learn's regressor, judged by its own `predict`."""
+
+import numpy as np
+import pytest
+from botorch.exceptions import UnsupportedError
+
+pytest.importorskip("sklearn", reason="needs the frameworks extra")
+pd = pytest.importorskip("pandas", reason="needs the frameworks extra")
+
+from sklearn import preprocessing
+from sklearn.gaussian_process import GaussianProcessRegressor
+from sklearn.gaussian_process import kernels as k
+from sklearn.pipeline import make_pipeline
+
+from botorch_palm.integration.sklearn import best_point
+
+pytestmark = pytest.mark.filterwarnings("ignore::sklearn.exceptions.ConvergenceWarning")
+
+BOX = np.array([[20.0, 1.0], [80.0, 5.0]])
+X, SAMPLES = (np.random.default_rng(n).uniform(*BOX, (n, 2)) for n in (25, 4000))
+Y = 70 + 10 * np.sin(X[:, 0] / 12) * np.cos(X[:, 1] - 3)
+KERNELS = {
+    "default": None,
+    "rbf": k.ConstantKernel() * k.RBF([1.0, 1.0]) + k.WhiteKernel(),
+    **{f"matern {nu}": 2.0 * k.Matern(nu=nu) + 1.0 for nu in (0.5, 1.5, 2.5, np.inf)},
+    "rational quadratic": k.RationalQuadratic() + k.WhiteKernel(),
+    "products": (k.RBF() + k.Matern()) * k.RBF([1.0, 2.0]) + k.RBF() * k.WhiteKernel(),
+    "dot product": k.DotProduct() + k.WhiteKernel(),
+    "trend": k.DotProduct() + k.RBF() + k.WhiteKernel(),
+    "dot product times rbf": k.DotProduct() * k.RBF() + k.WhiteKernel(),
+    "polynomial": k.DotProduct() ** 2 * k.DotProduct() + k.WhiteKernel(),
+}
+
+
+def assert_best(estimator, bounds=BOX, samples=SAMPLES):
+    for sign in (1, -1):
+        best = best_point(estimator, bounds, sign > 0)
+        assert best.status == "optimal"
+        assert best.value == pytest.approx(best.predictions["y"])
+        assert (sign * estimator.predict(samples)).max() <= sign * best.bound + 1e-7
+    return best
+
+
+@pytest.mark.parametrize("name", KERNELS)
+@pytest.mark.parametrize("normalize_y", [True, False])
+def test_kernels(name, normalize_y):
+    gp = GaussianProcessRegressor(KERNELS[name], normalize_y=normalize_y)
+    assert_best(
+        make_pipeline(preprocessing.StandardScaler(), gp).fit(X, Y - 70 * (not normalize_y))
+    )
+
+
+@pytest.mark.parametrize(
+    "scalers",
+    [
+        ["passthrough"],
+        [preprocessing.MinMaxScaler((-1, 2))],
+        [preprocessing.RobustScaler(), preprocessing.MaxAbsScaler()],
+        [preprocessing.StandardScaler(with_mean=False)],
+    ],
+)
+def test_scalers_and_data_frames(scalers):
+    names, gp = ["heat", "time"], GaussianProcessRegressor(KERNELS["rbf"], normalize_y=True)
+    estimator = make_pipeline(*scalers, gp).fit(pd.DataFrame(X, columns=names), Y)
+    bounds = {"time": (1, 5), "heat": (20, 80)}
+    best = assert_best(estimator, bounds, pd.DataFrame(SAMPLES, columns=names))
+    assert list(best.parameters) == names
+    with pytest.raises(ValueError, match="for each of"):
+        best_point(estimator, {"heat": (20, 80), "hours": (1, 5)})
+
+
+def test_risk_aversion_takes_the_latent_deviation():
+    kernel = 1.0 * k.Matern([20.0, 2.0], nu=2.5) + 0.3 + k.WhiteKernel(0.01, "fixed")
+    gp = GaussianProcessRegressor(kernel, normalize_y=True).fit(X[:10], Y[:10, None])
+
+    def cautious(x):
+        mean, std = gp.predict(x, return_std=True)
+        return mean - 2 * np.sqrt(std**2 - 0.01 * Y[:10].var())
+
+    best = best_point(gp, BOX, risk_aversion=2)
+    assert best.status == "optimal"
+    assert best.value == pytest.approx(
+        cautious([[best.parameters["x0"], best.parameters["x1"]]])[0]
+    )
+    assert cautious(SAMPLES).max() <= best.bound
+
+
+@pytest.mark.parametrize(
+    ("steps", "kernel", "name"),
+    [
+        ([], k.ExpSineSquared(), "ExpSineSquared"),
+        ([], k.Matern(nu=2), "Matern"),
+        ([preprocessing.PolynomialFeatures()], k.RBF(), "PolynomialFeatures"),
+        ([preprocessing.MinMaxScaler(clip=True)], k.RBF(), "MinMaxScaler"),
+    ],
+)
+def test_refusals(steps, kernel, name):
+    gp = GaussianProcessRegressor(kernel, alpha=10.0, optimizer=None)
+    with pytest.raises(UnsupportedError, match=name):
+        best_point(make_pipeline(*steps, gp).fit(X, Y), BOX)
+
+
+def test_the_converter_checks_itself():
+    gp = GaussianProcessRegressor(KERNELS["rbf"]).fit(X, Y)
+    gp.predict = lambda x, real=gp.predict: real(x) + 0.01
+    with pytest.raises(UnsupportedError, match="GaussianProcessRegressor differs"):
+        best_point(gp, BOX)
+    with pytest.raises(ValueError, match="not been fitted"):
+        best_point(GaussianProcessRegressor(), BOX)
