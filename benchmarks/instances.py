@@ -2,8 +2,9 @@
 
 import warnings
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
+from typing import Any
 
 import cloudpickle
 import numpy as np
@@ -47,6 +48,7 @@ class Instance:
     model: Model
     bounds: Tensor
     maximize: bool = False
+    arguments: dict[str, Any] = field(default_factory=dict)
 
 
 def frozen(path: Path) -> Instance:

@@ -232,7 +232,8 @@ def _draw_values(case):
         avoided = keywords["X_avoid"] = torch.cat([ranked[:5], ranked[-5:]])
         case.require(
             lambda x: (
-                torch.cdist(case.unit(x), case.unit(avoided), 1).amin(-1).gt(1e-5) - 0.5
+                torch.cdist(case.unit(x), case.unit(avoided), 1).amin(-1).gt(1e-5).double()
+                - 0.5
             )
         )
 

@@ -71,17 +71,16 @@ class Subject:
             self.outputs, self._probes = self._source.outputs, self._source.probes
             self._checks.append(self._source.verify)
             return
-        if model.dim != self.space.dim:
+        known = self._source
+        if known.dim != self.space.dim:
             raise ValueError(
-                f"bounds has {self.space.dim} columns, but the {model.name} takes "
-                f"{model.dim}. Give a 2 x {model.dim} box."
+                f"bounds has {self.space.dim} columns, but the {known.name} takes "
+                f"{known.dim}. Give a 2 x {known.dim} box."
             )
-        self.outputs, self._probes = (
-            [model.output],
-            probe_points([], self.space).to(self.device),
-        )
-        if model.predict is not None:
-            self.tie([model.output.mean], lambda x: model.predict(x, False), model.name)
+        self.outputs = [known.output]
+        self._probes = probe_points([], self.space).to(self.device)
+        if (predict := known.predict) is not None:
+            self.tie([known.output.mean], lambda x: predict(x, False), known.name)
 
     def check_variances(self) -> None:
         """Compare the variances that have been asked for with the model's own."""

@@ -74,7 +74,8 @@ class Curve(Rule):
         cuts = self.inverse(torch.stack(outward(own.low, own.high, 8 * FUNCTION_ERROR)))
         if cuts is None:
             return None
-        least, most = outward(*[self.at(cuts)] * 2, FUNCTION_ERROR)
+        values = self.at(cuts)
+        least, most = outward(values, values, FUNCTION_ERROR)
         is_beyond = torch.stack([most[0] < own.low, least[1] > own.high])
         cuts = cuts.where(is_beyond & self.is_monotone(x), torch.nan)[:, None]
         return (cuts[0], cuts[1]) if self.is_rising else (cuts[1], cuts[0])

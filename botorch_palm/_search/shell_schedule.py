@@ -1,14 +1,19 @@
-"""When the shell bound is worth its cost."""
+"""What the shell bound is applied to, and when it is worth its cost."""
 
 from __future__ import annotations
 
+from dataclasses import replace
+
 import torch
+from scipy.optimize import nnls
 from torch import Tensor
 
+from botorch_palm._bounding.algebra.surroundings import Surroundings
 from botorch_palm._bounding.bounds.shells import Shells, shell_cost
 from botorch_palm._problem.boxes import Boxes
 from botorch_palm._problem.function import Function
 from botorch_palm._problem.problem import Problem
+from botorch_palm._rounding import gamma
 from botorch_palm._search.incumbent import Incumbent
 
 # A box costs about this many multiplications for each unit of `Problem.work`.
@@ -16,11 +21,20 @@ _OPERATIONS = 100
 # The shell bound is tried, and later traced regardless, once the search has cost these
 # multiples of it.
 _TRY_SHELLS, _TRACE_SHELLS = 0.25, 8
+# A constraint is active within this much of zero.
+_ACTIVE = 1e-6
+_CHUNK = 4096
 
 
 class ShellSchedule:
+    """Keeps the shell bound's cost in proportion to the search's.
+
+    It is tried on a few spheres early. If they fail, it can still narrow the gap of a
+    search that will not finish, so it is traced much later if the tree still grows.
+    """
+
     def __init__(self, problem: Problem) -> None:
-        self.problem = problem
+        self._problem = problem
         self._shells: dict[int, Shells] = {}
         self._anchor_value = torch.inf
 
@@ -32,25 +46,26 @@ class ShellSchedule:
         num_nodes: int,
         deadline: float,
     ) -> Tensor | None:
-        """Use the shell bound, whose cost is kept in proportion to the search's.
-
-        It is tried on a few spheres early. If they fail, it can still narrow the gap of a
-        search that will not finish, so it is traced much later if the tree still grows.
-        """
-        if not incumbent.exists or not isinstance(self.problem.objective, Function):
+        """Return bounds on the boxes, if a profile has been traced by now."""
+        problem = self._problem
+        if not incumbent.exists or not isinstance(problem.objective, Function):
             return None
         if incumbent.value < self._anchor_value - 1e-6:
             self._shells, self._anchor_value = {}, incumbent.value
-        function, case = self.problem.objective, incumbent.case
         for copies in (1, 2):
             spent = (
-                num_nodes * self.problem.work * _OPERATIONS / shell_cost(function, copies)
+                num_nodes
+                * problem.work
+                * _OPERATIONS
+                / shell_cost(problem.objective, copies)
             )
             if spent < _TRY_SHELLS:
                 break
             if is_new := copies not in self._shells:
-                root = self.problem.domain.roots[case : case + 1]
-                self._shells[copies] = Shells(function, root, incumbent.point, copies)
+                root = problem.domain.roots[incumbent.case : incumbent.case + 1]
+                around = Surroundings(incumbent.point, root, problem.domain.linear)
+                function = lagrange_function(problem.objective, problem, around, copies)
+                self._shells[copies] = Shells(function, around, copies)
             shells = self._shells[copies]
             is_growing = spent > _TRACE_SHELLS and 8 * len(boxes) > num_nodes
             if not shells.is_traced and (
@@ -58,12 +73,78 @@ class ShellSchedule:
             ):
                 shells.trace(level, deadline)
                 break
-        traced = [
-            self._shells[n]
-            for n in (2, 1)
-            if n in self._shells and self._shells[n].is_traced
-        ]
-        if not traced:
+        traced = [s for _, s in sorted(self._shells.items()) if s.is_traced]
+        if not traced or len(boxes) == 0:
             return None
-        chunks = [boxes[start : start + 8192] for start in range(0, len(boxes), 8192)]
-        return torch.cat([traced[0](chunk) for chunk in chunks])
+        return torch.cat(
+            [traced[-1](boxes[n : n + _CHUNK]) for n in range(0, len(boxes), _CHUNK)]
+        )
+
+
+def lagrange_function(
+    objective: Function, problem: Problem, around: Surroundings, copies: int
+) -> Function:
+    """Add the multiples of the active constraints that level the objective at the anchor.
+
+    Each is at most zero at a feasible point, so any positive multiple is valid.
+    """
+    x, case = around.anchor[None], around.root.case
+    pairs = [
+        (c, *c.value_and_gradient(x, case))
+        for c in problem.constraints
+        if isinstance(c, Function)
+    ]
+    active = [(c, gradient) for c, value, gradient in pairs if value > -_ACTIVE]
+    terms = [(1.0, objective)]
+    if active:
+        unit = problem.resolution.where(problem.resolution > 0, 1.0)
+        pulls = torch.cat(
+            [
+                *(-gradient for _, gradient in active),
+                around.walls,
+                around.flats,
+                -around.flats,
+            ]
+        )
+        system, target = (
+            (pulls / unit).T,
+            objective.value_and_gradient(x, case)[1][0] / unit,
+        )
+        if system.isfinite().all() and target.isfinite().all():
+            multipliers = nnls(system.cpu().numpy(), target.cpu().numpy())[0].tolist()
+            terms += [
+                (m, c) for m, (c, _) in zip(multipliers, active, strict=False) if m > 0
+            ]
+    function = _weighted_sum(terms, around.root)
+    return (
+        function
+        if shell_cost(function, copies) < torch.inf
+        else _weighted_sum(terms[:1], around.root)
+    )
+
+
+def _weighted_sum(terms: list[tuple[float, Function]], root: Boxes) -> Function:
+    """Add up functions with positive weights, for one root's case alone."""
+    parts = tuple(
+        replace(
+            p,
+            weights=weight * p.weights_of(root.case),
+            size=weight * p.size,
+            noise=weight * p.noise,
+        )
+        for weight, f in terms
+        for p in f.parts
+    )
+    slopes = [weight * f.slope for weight, f in terms if f.slope is not None]
+    offset = torch.stack([weight * f.offset for weight, f in terms]).sum(0)
+    error = sum(
+        weight * (f.error + gamma(len(terms) + 1) * f.magnitude(root))
+        for weight, f in terms
+    )
+    return Function(
+        terms[0][1].dim,
+        offset,
+        torch.stack(slopes).sum(0) if slopes else None,
+        parts,
+        error,
+    )

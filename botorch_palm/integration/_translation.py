@@ -164,7 +164,7 @@ class Translation:
             raise UnsupportedError(
                 f"The model has inputs {missing}, which no parameter sets."
             )
-        keywords = self._keywords | self._lists
+        keywords: dict[str, Any] = self._keywords | self._lists
         if self._weights is None:
             keywords["objective"] = lambda Y: self._objective(Y * gains)
         else:

@@ -171,7 +171,7 @@ def _add_parameters(
         readers[name] = _nearest(parameter, values, table)
         if parameter.is_numeric and len(values) == 1:
             lines[name] = 0.0, values[0]
-        elif parameter.is_numeric and np.array_equal(table.get(name), values):
+        elif parameter.is_numeric and np.array_equal(table.get(name, []), values):
             lines[name] = 1.0, 0.0
     for constraint in space.parameter_constraints:
         terms = [

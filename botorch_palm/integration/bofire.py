@@ -293,10 +293,9 @@ def _add_constraint(problem: Translation, constraint: Any) -> None:
                 name, constraint, "Give its expression as a function of torch tensors."
             )
         excess = partial(_FORMULAS[kind], constraint)
-        for sign in (-1, 1) if is_equality else (-1,):
-            problem.at_least_zero(
-                lambda x, sign=sign: sign * excess(x) + _BAND * is_equality
-            )
+        problem.at_least_zero(lambda x: _BAND * is_equality - excess(x))
+        if is_equality:
+            problem.at_least_zero(lambda x: _BAND + excess(x))
     # One point meets an interpoint equality, and the exclusions are in a table.
     elif kind not in (
         constraints.InterpointEqualityConstraint,

@@ -71,7 +71,6 @@ def best_point(
 
 def _feature_names(estimator: Any) -> list[str] | None:
     steps = [step for _, step in getattr(estimator, "steps", [(None, estimator)])]
-    first = next(
-        (step for step in steps if step is not None and step != "passthrough"), None
-    )
-    return list(first.feature_names_in_) if hasattr(first, "feature_names_in_") else None
+    first = next((step for step in steps if step not in (None, "passthrough")), None)
+    names = getattr(first, "feature_names_in_", None)
+    return None if names is None else list(names)

@@ -16,13 +16,11 @@ from botorch_palm._bounding.bounds import (
     hermite,
     mixture,
     series,
-    shells,
-    spheres,
     tangent,
     taylor,
 )
 from test import oracle
-from test.problems import KERNELS, boxes_of
+from test.problems import KERNELS
 
 MATERNS = KERNELS[1:]
 MODULES = {
@@ -145,40 +143,3 @@ def check_minimization(seed, dim):
         trimmed = ((-s > limits[0]) | (s > limits[1])).any(-1)
         assert (values[trimmed] > 0).all()
         assert trimmed.any()
-
-
-def check_spheres(made, seed, copies):
-    """No direction into the box does worse than a sphere's bound."""
-    rng = np.random.default_rng(seed + 1)
-    part, anchor = made.part(), rng.uniform(*made.bounds) if seed % 3 else made.centers[0]
-    inward = rng.choice([-1.0, 0.0, 0.0, 1.0], made.dim)
-    radii = np.array([0.01, 0.1, 0.4, 1.0, 2.0, 4.0, 7.0])
-    bounds = spheres.Spheres(
-        part.factors[0], part.weights[0], torch.tensor(anchor), torch.tensor(inward)
-    ).lower_bounds(torch.tensor(radii), copies)
-    toward = (made.centers - anchor) / made.lengthscale
-    directions = np.vstack([rng.normal(size=(500, made.dim)), toward[toward.any(-1)]])
-    directions = np.where(inward != 0, abs(directions) * inward, directions)
-    directions /= np.linalg.norm(directions, axis=1, keepdims=True)
-    for radius, bound in zip(radii, bounds.tolist(), strict=True):
-        worst = directions[made(anchor + radius * directions * made.lengthscale).argmin()]
-        length = sum((arb(w) * w for w in worst.tolist()), arb(0)).sqrt()
-        steps = zip(anchor.tolist(), worst.tolist(), made.lengthscale.tolist(), strict=True)
-        assert bound <= made.exact([a + arb(w) / length * radius * s for a, w, s in steps])
-
-
-def check_shells(made, boxes, copies, at_optimum=True):
-    """No sample of a box is below the bound from a profile around some point."""
-    best = made.argmin(*made.bounds)
-    anchor = best if at_optimum else made.bounds[0]
-    root = boxes_of(*made.bounds)
-    boxes = boxes_of(
-        *(ends.clamp(root.lower, root.upper) for ends in (boxes.lower, boxes.upper))
-    )
-    level = float(made(best)) - 1e-4
-    profile = shells.Shells(made.function(), root, torch.tensor(anchor), copies)
-    profile.trace(level, math.inf)
-    points = torch.stack([boxes.point(s) for s in cube_points(boxes, made)])
-    best = made(points.numpy()).argmin(0)
-    for row, bound in enumerate(profile(boxes).tolist()):
-        assert bound <= made.exact(points[best[row], row].tolist())

@@ -4,12 +4,13 @@ from functools import partial
 
 import pytest
 
-from botorch_palm._bounding.algebra import minimization
+from botorch_palm._bounding.algebra import minimization, surroundings
 from botorch_palm._bounding.bounds import (
     analytic,
     dipole,
     hermite,
     mixture,
+    radial,
     series,
     shells,
     spheres,
@@ -17,6 +18,7 @@ from botorch_palm._bounding.bounds import (
     taylor,
 )
 from test.bounding import checks
+from test.bounding.shells import check_shells, check_spheres
 from test.mutation import mutate
 from test.problems import STYLES, random_boxes, random_sum
 
@@ -42,18 +44,19 @@ def minimization_check():
 def spheres_check():
     for seed, made in problems(["rbf", "matern32"]):
         for copies in (1, 2):
-            checks.check_spheres(made, seed, copies)
+            check_spheres(made, seed, copies)
 
 
 def shells_check():
     for seed, made in problems(["rbf", "matern52"]):
-        checks.check_shells(made, random_boxes(seed, made, 100), 1, at_optimum=False)
+        check_shells(made, seed + 100 * (made.kernel == "rbf"), 1)
 
 
 CHECKS = {
     module: partial(estimator_check, name) for name, (module, _) in checks.MODULES.items()
 }
-CHECKS |= {minimization: minimization_check, spheres: spheres_check, shells: shells_check}
+CHECKS |= {minimization: minimization_check, spheres: spheres_check}
+CHECKS |= dict.fromkeys((radial, shells, surroundings), shells_check)
 
 MUTANTS = [
     (analytic, "torch.minimum(near, far)", "near"),
@@ -90,8 +93,19 @@ MUTANTS = [
     (minimization, " & (a + c + b > 0)", ""),
     (spheres, " - left_over", ""),
     (spheres, "exact - penalty", "exact"),
-    (spheres, "slope * self._inward", "-slope * self._inward"),
-    (shells, "values[:-1]) - sag", "values[:-1])"),
+    (spheres, "_form(walls, pull)", "_form(walls, 4 * pull)"),
+    (spheres, "@ torch.linalg.pinv(walls, rtol=1e-06)).clamp_(min=0)", "@ walls.T)"),
+    (spheres, "(self._error + leak)", "self._error"),
+    (spheres, ".square(), frame.bend)", ".square(), frame.bend.abs())"),
+    (radial, "values[:-1]) - sag", "values[:-1])"),
+    (radial, " + (offsets @ normals).square().sum(-1)", ""),
+    (shells, "-own_slope, -own_bend", "-own_slope, own_bend"),
+    (shells, "Radial(part, -own_slope", "Radial(part, own_slope"),
+    (shells, "inner * least", "inner * most"),
+    (shells, "outer * most", "outer * least"),
+    (surroundings, "self.walls, matrix[is_active]", "self.walls, -matrix[is_active]"),
+    (surroundings, "inward.diag()", "(-inward).diag()"),
+    (surroundings, "rows[:, columns] * lengthscale", "rows[:, columns] / lengthscale"),
 ]
 
 

@@ -8,6 +8,7 @@ import torch
 
 from botorch_palm._bounding.bounds.spheres import Spheres
 from test.bounding import checks
+from test.bounding.shells import frame
 from test.problems import boxes_of, random_sum
 
 ORDERS = {
@@ -41,10 +42,8 @@ def test_error_shrinks_at_the_stated_order(name, kernel, seed):
 @pytest.mark.parametrize("kernel", list(TAYLOR_ORDERS))
 def test_spheres_are_exact_to_second_order_at_a_minimum(kernel, copies):
     made = random_sum(4, kernel, dim=2)
-    anchor, part = made.argmin(made.bounds[0] - 2, made.bounds[1] + 2), made.part()
-    spheres = Spheres(
-        part.factors[0], part.weights[0], torch.tensor(anchor), torch.zeros(2)
-    )
+    anchor = made.argmin(made.bounds[0] - 2, made.bounds[1] + 2)
+    spheres = Spheres(frame(made, anchor))
     angles = np.linspace(0, 2 * np.pi, 20_000)
     circle = np.stack([np.cos(angles), np.sin(angles)], -1) * made.lengthscale
     # A Matérn sum is smooth only up to its nearest centre.

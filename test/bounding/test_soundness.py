@@ -8,14 +8,17 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from botorch_palm._bounding.algebra import moments
+from botorch_palm._bounding.algebra.surroundings import Surroundings
 from botorch_palm._bounding.bounds import mixture
+from botorch_palm._bounding.bounds.radial import Radial
 from botorch_palm._bounding.bounds.tangent import TangentChord
 from botorch_palm._problem.function import Part
 from botorch_palm._problem.restriction import restrict
 from botorch_palm._rounding import EPS, accurate_sum
 from test import oracle
 from test.bounding import checks
-from test.problems import KERNELS, boxes_of, random_boxes, random_sum, seeds, sums
+from test.bounding.shells import check_shells, check_spheres
+from test.problems import KERNELS, STYLES, boxes_of, random_boxes, random_sum, seeds, sums
 
 SMOOTH = ["rbf", "matern32", "matern52", "rq"]
 
@@ -121,15 +124,26 @@ def test_minimisation_and_trimming(seed, dim):
 @pytest.mark.parametrize("kernel", SMOOTH)
 @given(data=st.data(), seed=seeds)
 def test_spheres(kernel, copies, data, seed):
-    checks.check_spheres(data.draw(sums(kernel)), seed, copies)
+    check_spheres(data.draw(sums(kernel)), seed, copies)
 
 
 @pytest.mark.parametrize("copies", [1, 2])
 @pytest.mark.parametrize("kernel", SMOOTH)
 def test_shells(kernel, copies):
-    for seed, style in enumerate(["plain", "one term", "interpolating", "cancelling"]):
-        made = random_sum(seed, kernel, dim=seed + 1, style=style)
-        checks.check_shells(made, random_boxes(seed, made, 100), copies)
+    checked = 0
+    for seed in range(12):
+        made = random_sum(seed, kernel, dim=seed % 3 + 2, style=STYLES[seed % 4])
+        checked += check_shells(made, seed, copies)
+    assert checked > 300
+
+
+def test_a_range_of_distances_gets_the_lowest_floor_that_it_meets():
+    made = random_sum(0, "rbf")
+    around = Surroundings(torch.zeros(2).double(), boxes_of(*made.bounds), None)
+    radial = Radial(made.part(), around.anchor, around.anchor.diag(), around, 1)
+    radial.radii, radial.floors = torch.arange(5.0).double(), torch.tensor([3.0, 1, 4, 2])
+    ends = torch.tensor([[0, 0.5], [0.5, 2.5], [2.5, 3.5], [2, 2.5], [3, 5], [2, 1]])
+    assert radial.between(*ends.double().T).tolist() == [3, 1, 2, 1, -np.inf, np.inf]
 
 
 @given(seed=seeds)

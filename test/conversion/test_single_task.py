@@ -192,7 +192,6 @@ REFUSED = {
     "LinearKernel": lambda: {"covar_module": kernels.LinearKernel() * kernels.RBFKernel()},
     "RFFKernel": lambda: {"covar_module": kernels.RFFKernel(8, num_dims=3)},
     "Subclassed": lambda: {"covar_module": Subclassed()},
-    "Log": lambda: {"outcome_transform": outcomes.Log()},
     "Bilog": lambda: {"outcome_transform": outcomes.Bilog()},
     "Round": lambda: {"input_transform": inputs.Round([0])},
     "InteractionFeatures": lambda: {"input_transform": inputs.InteractionFeatures()},

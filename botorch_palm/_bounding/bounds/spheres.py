@@ -2,10 +2,12 @@
 
 from __future__ import annotations
 
+from dataclasses import dataclass
+
 import torch
 from torch import Tensor
 
-from botorch_palm._problem.factor import Factor
+from botorch_palm._problem.profiles import Profile
 from botorch_palm._rounding import gamma
 
 _DEGREE = 40
@@ -13,8 +15,34 @@ _LAST_DIRECTED_DEGREE = 8
 _ROUNDS = 3
 
 
+@dataclass(frozen=True)
+class Frame:
+    """A kernel sum as an anchor sees it, in lengthscales, perhaps within a plane.
+
+    Attributes:
+        profile: The kernel.
+        weights: `N`.
+        offsets: `N x k`, from the anchor to the centres.
+        sq_height: `N` further squared distances, from outside the `k` coordinates.
+        slope: `k`. The function is the kernel sum plus `slope·δ + δ' bend δ`.
+        bend: `k x k` and symmetric.
+        walls: `m x k` vectors of length at most 1, with `wall·δ >= -slack` where it
+            matters.
+        slack: See `walls`.
+    """
+
+    profile: Profile
+    weights: Tensor
+    offsets: Tensor
+    sq_height: Tensor
+    slope: Tensor
+    bend: Tensor
+    walls: Tensor
+    slack: float = 0.0
+
+
 class Spheres:
-    """Bounds `f(anchor + r ω)` over all unit vectors `ω` that point into the box.
+    """Bounds a frame's function at `δ = r ω`, over all unit vectors `ω` within its walls.
 
     Let centre `i` lie at distance `L_i` in direction `u_i`. On the sphere its squared
     distance is `L_i² + r² - 2 r L_i (u_i·ω)`, so Taylor's series in `d` gives
@@ -32,25 +60,20 @@ class Spheres:
     to one form, and its least eigenvalue bounds them all at once. Each kept copy gains
     up to `sqrt(k)`, which is why this does best where boxes do worst.
 
-    Args:
-        factor: The kernel, with `k` columns.
-        weights: `N`.
-        anchor: `k` coordinates.
-        inward: `k` signs. Where one is not zero, `ω` is known to share it.
+    A wall `n` has `n·ω >= (n·ω)²`. So each sphere can move any positive multiple of `n` out
+    of its slope, where it would count against the bound, and into its quadratic form.
     """
 
-    def __init__(
-        self, factor: Factor, weights: Tensor, anchor: Tensor, inward: Tensor
-    ) -> None:
-        self._profile, self._weights, self._inward = factor.profile, weights, inward
-        offsets = (factor.centers - anchor) / factor.lengthscale
+    def __init__(self, frame: Frame) -> None:
+        self._frame, self._profile, self._weights = frame, frame.profile, frame.weights
+        weights, offsets = frame.weights, frame.offsets
         self._lengths = offsets.norm(dim=-1)
         self._directions = offsets / self._lengths.clamp(min=1e-300)[:, None]
         self._cosines = self._directions @ self._directions.T
-        self._sq_height = factor.base_sq_dist(1)
+        self._sq_height = frame.sq_height
         # Two sums over the terms; for each degree a cosine and a step of the recurrence;
         # and the distance's error times an exponent of at most 200, twice.
-        self._error = gamma(2 * len(weights) + _DEGREE * (len(anchor) + 16) + 400)
+        self._error = gamma(2 * len(weights) + _DEGREE * (offsets.shape[1] + 16) + 400)
 
     def lower_bounds(self, radii: Tensor, copies: int) -> Tensor:
         """Bound `f` on the spheres of these positive radii, keeping 1 or 2 `copies`."""
@@ -66,8 +89,30 @@ class Spheres:
             power = power.mul_(self._cosines).masked_fill_(power.abs() < 1e-100, 0)
             square = (series[degree] @ power).mul_(series[degree]).sum(-1)
             bound -= square.add_(slack[degree]).sqrt_()
-        exact, squares, degrees = self._forms(series, copies)
-        return bound + _least_value(exact, squares, slack[degrees])
+        slope, exact, loss = self._low_degrees(series, radii[:, None])
+        exact, squares, degrees = self._forms(series, slope, exact, copies)
+        return bound - loss + _least_value(exact, squares, slack[degrees])
+
+    def _low_degrees(self, series: Tensor, radii: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """Return each sphere's slope and quadratic form, and the margin that they need."""
+        frame, walls = self._frame, self._frame.walls
+        slope = (series[1] @ self._directions).addcmul_(radii, frame.slope)
+        exact = _form(self._directions, series[2]).addcmul_(
+            radii[..., None].square(), frame.bend
+        )
+        size = radii[:, 0] * (
+            frame.slope.abs().sum() + radii[:, 0] * frame.bend.abs().sum()
+        )
+        # Any positive multipliers are valid. These leave about the least slope.
+        pull = (slope @ torch.linalg.pinv(walls, rtol=1e-6)).clamp_(min=0)
+        gram = walls @ walls.T
+        step = 1 / (gram.abs().sum(-1) + 1e-12)
+        for _ in range(_ROUNDS * (len(walls) > 1)):
+            pull = pull.addcmul_(slope @ walls.T - pull @ gram, step).clamp_(min=0)
+        # With `t = n·ω >= -ε`, `t - t² >= -ε - ε²`, and it is at least -2 in any case.
+        leak = (2 * frame.slack / radii[:, 0]).clamp_(max=2)
+        loss = self._error * size + (self._error + leak) * pull.sum(-1)
+        return slope - pull @ walls, exact + _form(walls, pull), loss
 
     def _series(self, radii: Tensor) -> tuple[Tensor, Tensor]:
         """Return the `b_im`, and each term's highest value on each sphere."""
@@ -78,14 +123,11 @@ class Spheres:
         series.masked_fill_(series[0] < 1e-60, 0)
         return series, self._profile((self._lengths - radii).square() + self._sq_height)
 
-    def _forms(self, series: Tensor, copies: int) -> tuple[Tensor, Tensor, list[int]]:
+    def _forms(
+        self, series: Tensor, slope: Tensor, exact: Tensor, copies: int
+    ) -> tuple[Tensor, Tensor, list[int]]:
         """Return a form for the exact degrees, and forms above the others' squares."""
         directions = self._directions
-        slope = series[1] @ directions
-        # Pressed against a face, slope_j ω_j = |slope_j ω_j| >= |slope_j| ω_j².
-        helpful = (slope * self._inward).clamp_(min=0)
-        slope = slope.masked_fill(helpful > 0, 0)
-        exact = _form(directions, series[2]) + torch.diag_embed(helpful)
         squares = {1: slope[:, :, None] * slope[:, None]}
         last = 3 if copies == 2 else _LAST_DIRECTED_DEGREE
         for degree in range(3, last + 1):

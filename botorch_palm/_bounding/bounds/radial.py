@@ -1,0 +1,170 @@
+"""One part's lower bound as a function of the distance from an anchor."""
+
+from __future__ import annotations
+
+import time
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from botorch_palm._bounding.algebra.geometry import Geometry
+from botorch_palm._bounding.algebra.norm import rkhs_norm
+from botorch_palm._bounding.algebra.surroundings import Surroundings
+from botorch_palm._bounding.bounds.spheres import Frame, Spheres
+from botorch_palm._problem.boxes import Boxes
+from botorch_palm._problem.function import Part
+from botorch_palm._rounding import ROUND_UP, gamma
+
+MAX_RADIUS = 12.0
+_REFINEMENTS = 6
+_MAX_SPHERES = 160
+
+
+def sphere_cost(part: Part, copies: int) -> float:
+    """Estimate the multiplications for one sphere."""
+    columns = len(part.factors[0].columns)
+    features = columns if copies == 1 else columns * (columns + 1) // 2
+    return (
+        len(part) * (6 * features * (len(part) + features) + 32 * len(part))
+        + 100 * features**3
+    )
+
+
+class Radial:
+    """Bounds `part + slope·δ + δ' bend δ` on the shells between spheres around the anchor.
+
+    `Spheres` bounds it on each sphere. Take a point on a ray, `u` and `v` from two of them,
+    and expand the part's two end values about it. The slopes cancel in the line through the
+    ends, so the part lies below that line by at most `c |f| (v u^p + u v^p) / (u + v)`,
+    with `c` and `p <= 2` from `Profile.remainders` and `|f|` the RKHS norm. That is largest
+    at `u = v`, where it is the remainder at half the distance.
+
+    Under equalities the spheres lie within their plane: each centre is projected onto it,
+    and keeps its distance from it as a height.
+
+    Args:
+        part: One kernel, with one row of weights.
+        slope: `d`, in the search's coordinates, and zero outside the part's columns.
+        bend: `d x d`, likewise.
+        around: The anchor, and what is known of the feasible points around it.
+        copies: See `Spheres`.
+
+    Attributes:
+        reach: The largest distance in the root box, in lengthscales.
+        at_anchor: The value at distance zero.
+        radii: `K + 1`, once traced.
+        floors: `K` bounds, once traced.
+    """
+
+    def __init__(
+        self, part: Part, slope: Tensor, bend: Tensor, around: Surroundings, copies: int
+    ) -> None:
+        factor, self._copies, self._part = part.factors[0], copies, part
+        columns, scale, anchor = list(factor.columns), factor.lengthscale, around.anchor
+        self._anchor = replace(factor, centers=anchor[None, columns], height=None)
+        self.reach = (
+            float(Geometry(self._anchor, around.root).farthest_sq_dist().sqrt()) * 1.001
+        )
+        self.at_anchor = part.value(anchor[None], around.root.case)
+        basis, normals, off_plane = around.plane(columns, scale, self.reach)
+        walls, slack = around.walls_on(columns, scale)
+        offsets = (factor.centers - anchor[columns]) / scale
+        slope, bend = (
+            slope[columns] * scale,
+            bend[columns][:, columns] * scale[:, None] * scale,
+        )
+        self._spheres = Spheres(
+            Frame(
+                factor.profile,
+                part.weights[0],
+                offsets @ basis,
+                factor.base_sq_dist(1)[0] + (offsets @ normals).square().sum(-1),
+                slope @ basis,
+                basis.T @ bend @ basis,
+                walls @ basis,
+                slack + off_plane + gamma(len(scale) + 4) * self.reach * bool(len(walls)),
+            )
+        )
+        self._chunk = max(1, int(1e9 / sphere_cost(part, copies)))
+        self._most_bend = float(bend.norm()) * ROUND_UP
+        # No kernel here is steeper than 2, so moving a point or a centre moves a term no
+        # more.
+        self._off_plane = off_plane
+        steepness = (
+            2 * part.size
+            + float(slope.norm())
+            + 2 * self._most_bend * (self.reach + off_plane)
+        )
+        projection = around.PROJECTION_ERROR * (
+            float(offsets.norm(dim=-1).max()) + self.reach
+        )
+        self._margin = part.noise + steepness * (
+            off_plane + projection * bool(normals.numel())
+        )
+        self.radii = self.floors = anchor[:0]
+
+    def on(self, radii: Tensor, deadline: float) -> Tensor:
+        """Bound some spheres. Those that are not reached in time get `-inf`."""
+        values = torch.full_like(radii, -torch.inf)
+        for start in range(0, len(radii), self._chunk):
+            if time.monotonic() < deadline:
+                some = slice(start, start + self._chunk)
+                values[some] = self._spheres.lower_bounds(radii[some], self._copies)
+        return values.nan_to_num_(-torch.inf, -torch.inf, -torch.inf)
+
+    def trace(self, room: float, deadline: float) -> None:
+        """Thin the shells that only their sag takes over `room` below the anchor."""
+        radii = self.radii.new_tensor(_first_radii(min(self.reach, MAX_RADIUS)))
+        values = torch.cat([self.at_anchor, self.on(radii[1:], deadline)])
+        size, power = self._anchor.profile.remainders[1]
+        steepness, wanted = rkhs_norm(self._part) * size * ROUND_UP, self.at_anchor - room
+        for remaining in range(_REFINEMENTS, -1, -1):
+            half = radii.diff() / 2
+            sag = steepness * half**power + self._most_bend * half.square()
+            floors = torch.minimum(values[1:], values[:-1]) - sag
+            # Once a sphere fails, the profile can only tighten the reported bound.
+            lowest = values.min()
+            coarse = floors < torch.minimum(wanted, lowest - 0.1 * (wanted - lowest))
+            if not remaining or not coarse.any() or len(radii) > _MAX_SPHERES:
+                break
+            middles = (radii[1:] + radii[:-1])[coarse] / 2
+            radii, order = torch.cat([radii, middles]).sort()
+            values = torch.cat([values, self.on(middles, deadline)])[order]
+        self.radii, self.floors = radii, floors - self._margin - gamma(4) * floors.abs()
+
+    def distances(self, boxes: Boxes) -> tuple[Tensor, Tensor]:
+        """Bound, as `B x 1`, how near to the anchor and how far from it the boxes reach."""
+        geometry = Geometry(self._anchor, boxes)
+        nearest = geometry.nearest_sq_dist().sqrt_().mul_(1 - gamma(2))
+        return nearest, geometry.farthest_sq_dist().sqrt_().mul_(1 + gamma(2))
+
+    def edges(self) -> tuple[Tensor, Tensor]:
+        """Return the least and the most true distance of each shell's feasible points."""
+        return self.radii[:-1] / ROUND_UP, (self.radii[1:] + self._off_plane) * ROUND_UP
+
+    def between(self, nearest: Tensor, farthest: Tensor) -> Tensor:
+        """Return the lowest floor over each range of distances, or `inf` if it is empty."""
+        inner, outer = self.edges()
+        index = torch.arange(len(inner), device=inner.device)
+        # Entry `[i, j]` is the lowest floor of shells `i` to `j`.
+        table = self.floors.expand(len(inner), -1).masked_fill(
+            index < index[:, None], torch.inf
+        )
+        table = table.cummin(1).values
+        first = torch.searchsorted(outer, nearest.contiguous()).clamp_(max=len(inner) - 1)
+        last = (torch.searchsorted(inner, farthest.contiguous(), right=True) - 1).clamp_(
+            min=0
+        )
+        floors = table[first, last].masked_fill_(
+            ~(farthest * ROUND_UP <= self.radii[-1]), -torch.inf
+        )
+        return floors.masked_fill_(nearest > farthest, torch.inf)
+
+
+def _first_radii(reach: float) -> list[float]:
+    """Return radii from 0 to `reach`, closest near the anchor, where room is least."""
+    radii = [0.0, 0.004]
+    while radii[-1] < reach:
+        radii.append(radii[-1] + min(0.6 * radii[-1], 0.2 + 0.05 * radii[-1]))
+    return radii

@@ -1,0 +1,116 @@
+"""The soundness checks of the bounds on spheres, and on the shells between them."""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+import torch
+from flint import arb
+from scipy.linalg import null_space
+
+from botorch_palm._bounding.algebra.surroundings import Surroundings
+from botorch_palm._bounding.bounds.shells import Shells
+from botorch_palm._bounding.bounds.spheres import Frame, Spheres
+from botorch_palm._problem.linear import LinearConstraints
+from test import oracle
+from test.problems import boxes_of, profile
+
+
+def frame(made, anchor, **changes):
+    """Return the sum as the anchor sees it, with no slope, bend or wall."""
+    zeros = np.zeros((made.dim, made.dim))
+    fields = {
+        "weights": made.weights,
+        "offsets": (made.centers - anchor) / made.lengthscale,
+        "sq_height": 0 * made.weights,
+        "slope": zeros[0],
+        "bend": zeros,
+        "walls": zeros[:0],
+    }
+    tensors = {name: torch.tensor(x) for name, x in (fields | changes).items()}
+    return Frame(profile(made.kernel), **tensors)
+
+
+def check_spheres(made, seed, copies):
+    """No direction within the walls does worse than a sphere's bound."""
+    rng, dim = np.random.default_rng(seed + 1), made.dim
+    anchor = rng.uniform(*made.bounds) if seed % 3 else made.centers[0]
+    slope, bend = rng.normal(size=dim), rng.normal(size=(dim, dim))
+    slope, bend = slope * rng.integers(2), (bend + bend.T) * rng.integers(2)
+    walls = rng.normal(size=(rng.integers(min(dim, 3) + 1), dim))
+    walls /= np.linalg.norm(walls, axis=1, keepdims=True) * (1 + 1e-15)
+    slack = rng.choice([0.0, 0.003])
+    seen = replace(frame(made, anchor, slope=slope, bend=bend, walls=walls), slack=slack)
+    offsets, radii = seen.offsets.numpy(), np.array([0.01, 0.1, 0.4, 1.0, 2.0, 4.0, 7.0])
+    bounds = Spheres(seen).lower_bounds(torch.tensor(radii), copies)
+
+    scaled = replace(made, centers=offsets, lengthscale=np.ones(dim))
+    directions = np.vstack([rng.normal(size=(2000, dim)), offsets[offsets.any(-1)]])
+    directions /= np.linalg.norm(directions, axis=1, keepdims=True)
+    for radius, bound in zip(radii, bounds.tolist(), strict=True):
+        steps = radius * directions
+        values = scaled(steps) + ((steps @ bend + slope) * steps).sum(-1)
+        values[(steps @ walls.T < 1e-12 - slack).any(-1)] = math.inf
+        if values.min() < math.inf:
+            worst = directions[values.argmin()].tolist()
+            length = sum((arb(w) * w for w in worst), arb(0)).sqrt()
+            step = [w / length * radius for w in worst]
+            added = oracle.quadratic(0, slope.tolist(), [0] * dim, bend.tolist(), step)
+            assert bound <= scaled.exact(step) + added
+
+
+def check_shells(made, seed, copies, count=60):
+    """No feasible point of a box is below the bound from profiles around some anchor.
+
+    The seed decides on further parts, a slope, an equality and an active inequality.
+    """
+    rng, dim = np.random.default_rng(seed + 2), made.dim
+    (lower, upper), side = made.bounds, np.ptp(made.bounds, axis=0)
+    parts = [made] + [
+        replace(
+            made,
+            weights=rng.normal(size=len(made.weights)),
+            lengthscale=made.lengthscale * rng.choice([1, 4]) * rng.uniform(0.6, 1.6, dim),
+        )
+        for _ in range(rng.integers(3))
+    ]
+    slope = rng.normal(size=dim) / side * rng.integers(2)
+    function = replace(
+        made.function(), slope=torch.tensor(slope), parts=tuple(p.part() for p in parts)
+    )
+    anchors = made.argmin(lower, upper), lower + side * rng.uniform(-0.2, 1.2, dim)
+    anchor = anchors[rng.integers(2)].clip(lower, upper)
+    rows = rng.normal(size=(2, dim)) / side
+    is_equal, used = np.array([True, False]), rng.uniform(size=2) < [0.5 * (dim > 1), 0.5]
+    low = rows @ anchor
+    tolerance = 1e-13 * abs(rows) @ (abs(anchor) + side)
+    fields = rows, low, np.where(is_equal, low, math.inf), tolerance
+    linear = LinearConstraints(*map(torch.tensor, fields))[torch.tensor(used)]
+
+    def values(x):
+        return sum(part(x) for part in parts) + x @ slope
+
+    around = Surroundings(torch.tensor(anchor), boxes_of(lower, upper), linear or None)
+    shells = Shells(function, around, copies)
+    shells.trace(float(values(anchor)) - 1e-4, math.inf)
+
+    # Each box is the hull of a cluster of points, from tiny to as wide as the root.
+    basis = null_space(rows[:1] * side).T if used[0] else np.eye(dim)
+    middles = rng.normal(size=(count, 1, len(basis))) * 10 ** rng.uniform(
+        -3, 0, (count, 1, 1)
+    )
+    spreads = 10 ** rng.uniform(-6, 0, (count, 1, 1))
+    steps = middles + spreads * rng.normal(size=(count, 200, len(basis)))
+    points = anchor + steps @ basis * side
+    points = points if used[0] else points.clip(lower, upper)
+    feasible = ((lower <= points) & (points <= upper)).all(-1)
+    feasible &= ~linear.violation(torch.tensor(points)).any(-1).numpy()
+    checked = 0
+    for cluster, kept in zip(points, feasible, strict=True):
+        if kept.any():
+            bound = float(shells(boxes_of(cluster[kept].min(0), cluster[kept].max(0))))
+            x = cluster[kept][values(cluster[kept]).argmin()].tolist()
+            tilt = oracle.quadratic(0, slope.tolist(), [0] * dim, None, list(map(arb, x)))
+            assert bound <= sum(part.exact(x) for part in parts) + tilt, (made, seed)
+            checked += bound > -math.inf
+    return checked
