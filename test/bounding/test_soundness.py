@@ -141,9 +141,16 @@ def test_a_range_of_distances_gets_the_lowest_floor_that_it_meets():
     made = random_sum(0, "rbf")
     around = Surroundings(torch.zeros(2).double(), boxes_of(*made.bounds), None)
     radial = Radial(made.part(), around.anchor, around.anchor.diag(), around, 1)
-    radial.radii, radial.floors = torch.arange(5.0).double(), torch.tensor([3.0, 1, 4, 2])
+    radial.radii, floors = torch.arange(5.0).double(), torch.tensor([3.0, 1, 4, 2])
     ends = torch.tensor([[0, 0.5], [0.5, 2.5], [2.5, 3.5], [2, 2.5], [3, 5], [2, 1]])
-    assert radial.between(*ends.double().T).tolist() == [3, 1, 2, 1, -np.inf, np.inf]
+    assert radial.between(*ends.double().T, floors).tolist() == [
+        3,
+        1,
+        2,
+        1,
+        -np.inf,
+        np.inf,
+    ]
 
 
 @given(seed=seeds)

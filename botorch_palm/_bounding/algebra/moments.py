@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass
 from functools import cache
 from itertools import combinations_with_replacement
@@ -16,6 +17,7 @@ from botorch_palm._rounding import ROUND_UP
 # Beyond these numbers of columns, a degree costs more than it saves in boxes.
 _MAX_COLUMNS = {3: 20, 2: 48}
 _MAX_TABLE_ENTRIES = 2**23
+_CACHE_ENTRIES = 2**17
 _COFACTORS = ((1, 2), (0, 2), (0, 1))
 
 
@@ -38,8 +40,9 @@ class _Layout:
         triples: `3 x T` columns of the entries of degree 3.
         cofactors: `3 x T`: the pair that is left when each column leaves its triple.
         square: `k²`: the pair at each place of a full matrix.
-        unfolding: `k P`: the triple that a column and a pair make.
+        unfolding: `P k`: the triple that a pair and a column make.
         multiplicity: `P`: how often a pair appears in a full matrix.
+        repeats: `T`: how often a triple appears in a full tensor.
     """
 
     pairs: Tensor
@@ -48,6 +51,7 @@ class _Layout:
     square: Tensor
     unfolding: Tensor
     multiplicity: Tensor
+    repeats: Tensor
 
 
 @cache
@@ -71,24 +75,25 @@ def _layout(columns: int, degree: int, device: torch.device) -> _Layout:
             unfolding=indices(
                 [
                     triples[min(i, j), sorted((i, j, k))[1], max(i, k)]
-                    for i in cubic
                     for j, k in pairs
+                    for i in cubic
                 ]
             ),
             multiplicity=indices([1 + (i != j) for i, j in pairs]).double(),
+            repeats=indices([math.comb(len(set(t)) + 1, 2) for t in triples]).double(),
         )
 
 
 @dataclass(frozen=True)
 class Cubic:
-    """A symmetric tensor `T` of order 3 for each box, as `k x P x B` numbers."""
+    """A symmetric tensor `T` of order 3 for each box, by its distinct entries."""
 
-    unfolded: Tensor
+    entries: Tensor  # triples x B
     layout: _Layout
 
     def sq_norm(self) -> Tensor:
         """The sum of the squares of all `k³` entries."""
-        return self.layout.multiplicity @ self.unfolded.square().sum(0)
+        return self.layout.repeats @ self.entries.square()
 
     def majorant(self, geometry: Geometry) -> Tensor:
         """Return `B x k x k` matrices `Q` with `|T[δ, δ, δ]| <= s'Qs` on the unit cube.
@@ -102,16 +107,25 @@ class Cubic:
         cancellation along the first index, a gain of about `sqrt(k)`.
         """
         half_width = geometry.half_width
-        widths = half_width.T.contiguous()
-        first, second = self.layout.pairs
-        pair_weight = widths.index_select(0, first).mul_(widths.index_select(0, second))
-        pair_weight *= self.layout.multiplicity[:, None]
-        rows = (self.unfolded * pair_weight.sqrt_()).permute(2, 0, 1).contiguous()
-        gram = torch.bmm(rows, rows.mT).mul_(geometry.outer_half_width)
+        gram = self._gram(half_width).mul_(geometry.outer_half_width)
         # `σ²` guesses `s'Gs` at the minimiser, which is a little above its average.
         sigma = (1.3 * gram.diagonal(0, 1, 2).sum(-1, keepdim=True)).sqrt_().add_(1e-150)
         gram *= (half_width.sum(-1, keepdim=True) / (2 * sigma))[:, :, None]
         gram.diagonal(0, 1, 2).addcmul_(half_width, sigma, value=ROUND_UP / 2)
+        return gram
+
+    def _gram(self, half_width: Tensor) -> Tensor:
+        """Return `sum_jk T_ajk T_bjk h_j h_k`, unfolding a cacheful of boxes at a time."""
+        layout, (count, columns) = self.layout, half_width.shape
+        left, right = (half_width.gather(1, i.expand(count, -1)) for i in layout.pairs)
+        weights = left.mul_(right).mul_(layout.multiplicity).sqrt_()[:, :, None]
+        gram = half_width.new_empty(count, columns, columns)
+        step = max(1, _CACHE_ENTRIES // len(layout.unfolding))
+        for rows in (slice(n, n + step) for n in range(0, count, step)):
+            entries = self.entries[:, rows].T.contiguous()
+            unfolded = entries.gather(1, layout.unfolding.expand(len(entries), -1))
+            unfolded = unfolded.view(len(entries), -1, columns).mul_(weights[rows])
+            torch.bmm(unfolded.mT, unfolded, out=gram[rows])
         return gram
 
 
@@ -159,8 +173,7 @@ class MomentTable:
             for column, pair in zip(layout.triples, layout.cofactors, strict=True):
                 factors = center.index_select(0, column), shift.index_select(0, pair)
                 sums[3].addcmul_(*factors, value=-1)
-            unfolded = sums[3].index_select(0, layout.unfolding)
-            third = Cubic(unfolded.view(self._columns, sizes[2], -1), layout)
+            third = Cubic(sums[3], layout)
         return Moments(
             zeroth=sums[0][0],
             first=sums[1].addcmul(center, sums[0], value=-1).T.contiguous(),

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import time
 from dataclasses import replace
+from functools import cached_property
 
 import torch
 from torch import Tensor
@@ -17,7 +18,6 @@ from botorch_palm._problem.function import Part
 from botorch_palm._rounding import ROUND_UP, gamma
 
 MAX_RADIUS = 12.0
-_REFINEMENTS = 6
 _MAX_SPHERES = 160
 
 
@@ -52,9 +52,8 @@ class Radial:
 
     Attributes:
         reach: The largest distance in the root box, in lengthscales.
-        at_anchor: The value at distance zero.
-        radii: `K + 1`, once traced.
-        floors: `K` bounds, once traced.
+        radii: The `K + 1` spheres so far, from radius zero.
+        values: Their bounds.
     """
 
     def __init__(
@@ -66,7 +65,8 @@ class Radial:
         self.reach = (
             float(Geometry(self._anchor, around.root).farthest_sq_dist().sqrt()) * 1.001
         )
-        self.at_anchor = part.value(anchor[None], around.root.case)
+        self.radii = anchor.new_zeros(1)
+        self.values = part.value(anchor[None], around.root.case)
         basis, normals, off_plane = around.plane(columns, scale, self.reach)
         walls, slack = around.walls_on(columns, scale)
         offsets = (factor.centers - anchor[columns]) / scale
@@ -102,7 +102,6 @@ class Radial:
         self._margin = part.noise + steepness * (
             off_plane + projection * bool(normals.numel())
         )
-        self.radii = self.floors = anchor[:0]
 
     def on(self, radii: Tensor, deadline: float) -> Tensor:
         """Bound some spheres. Those that are not reached in time get `-inf`."""
@@ -113,25 +112,40 @@ class Radial:
                 values[some] = self._spheres.lower_bounds(radii[some], self._copies)
         return values.nan_to_num_(-torch.inf, -torch.inf, -torch.inf)
 
-    def trace(self, room: float, deadline: float) -> None:
-        """Thin the shells that only their sag takes over `room` below the anchor."""
-        radii = self.radii.new_tensor(_first_radii(min(self.reach, MAX_RADIUS)))
-        values = torch.cat([self.at_anchor, self.on(radii[1:], deadline)])
+    def start(self, deadline: float) -> None:
+        """Bound spheres up to the reach, closest near the anchor, where room is least."""
+        radii = [0.004]
+        while radii[-1] < min(self.reach, MAX_RADIUS):
+            radii.append(radii[-1] + min(0.6 * radii[-1], 0.2 + 0.05 * radii[-1]))
+        self._add(self.radii.new_tensor(radii), deadline)
+
+    def halve(self, shells: Tensor, deadline: float) -> None:
+        """Put a sphere in the middle of these shells, unless there are too many."""
+        if len(self.radii) <= _MAX_SPHERES:
+            self._add((self.radii[1:] + self.radii[:-1])[shells] / 2, deadline)
+
+    def _add(self, radii: Tensor, deadline: float) -> None:
+        self.radii, order = torch.cat([self.radii, radii]).sort()
+        self.values = torch.cat([self.values, self.on(radii, deadline)])[order]
+
+    @property
+    def sags(self) -> Tensor:
+        """How far the function can lie below the lower of each shell's two spheres."""
         size, power = self._anchor.profile.remainders[1]
-        steepness, wanted = rkhs_norm(self._part) * size * ROUND_UP, self.at_anchor - room
-        for remaining in range(_REFINEMENTS, -1, -1):
-            half = radii.diff() / 2
-            sag = steepness * half**power + self._most_bend * half.square()
-            floors = torch.minimum(values[1:], values[:-1]) - sag
-            # Once a sphere fails, the profile can only tighten the reported bound.
-            lowest = values.min()
-            coarse = floors < torch.minimum(wanted, lowest - 0.1 * (wanted - lowest))
-            if not remaining or not coarse.any() or len(radii) > _MAX_SPHERES:
-                break
-            middles = (radii[1:] + radii[:-1])[coarse] / 2
-            radii, order = torch.cat([radii, middles]).sort()
-            values = torch.cat([values, self.on(middles, deadline)])[order]
-        self.radii, self.floors = radii, floors - self._margin - gamma(4) * floors.abs()
+        half = self.radii.diff() / 2
+        return (
+            self._norm * size * half**power + self._most_bend * half.square()
+        ) * ROUND_UP
+
+    @property
+    def floors(self) -> Tensor:
+        """The `K` shells' bounds."""
+        floors = torch.minimum(self.values[1:], self.values[:-1]) - self.sags
+        return floors - self._margin - gamma(4) * floors.abs()
+
+    @cached_property
+    def _norm(self) -> Tensor:
+        return rkhs_norm(self._part)
 
     def distances(self, boxes: Boxes) -> tuple[Tensor, Tensor]:
         """Bound, as `B x 1`, how near to the anchor and how far from it the boxes reach."""
@@ -143,28 +157,14 @@ class Radial:
         """Return the least and the most true distance of each shell's feasible points."""
         return self.radii[:-1] / ROUND_UP, (self.radii[1:] + self._off_plane) * ROUND_UP
 
-    def between(self, nearest: Tensor, farthest: Tensor) -> Tensor:
+    def between(self, nearest: Tensor, farthest: Tensor, floors: Tensor) -> Tensor:
         """Return the lowest floor over each range of distances, or `inf` if it is empty."""
         inner, outer = self.edges()
         index = torch.arange(len(inner), device=inner.device)
         # Entry `[i, j]` is the lowest floor of shells `i` to `j`.
-        table = self.floors.expand(len(inner), -1).masked_fill(
-            index < index[:, None], torch.inf
-        )
-        table = table.cummin(1).values
+        table = floors.expand(len(inner), -1).masked_fill(index < index[:, None], torch.inf)
         first = torch.searchsorted(outer, nearest.contiguous()).clamp_(max=len(inner) - 1)
-        last = (torch.searchsorted(inner, farthest.contiguous(), right=True) - 1).clamp_(
-            min=0
-        )
-        floors = table[first, last].masked_fill_(
-            ~(farthest * ROUND_UP <= self.radii[-1]), -torch.inf
-        )
-        return floors.masked_fill_(nearest > farthest, torch.inf)
-
-
-def _first_radii(reach: float) -> list[float]:
-    """Return radii from 0 to `reach`, closest near the anchor, where room is least."""
-    radii = [0.0, 0.004]
-    while radii[-1] < reach:
-        radii.append(radii[-1] + min(0.6 * radii[-1], 0.2 + 0.05 * radii[-1]))
-    return radii
+        last = torch.searchsorted(inner, farthest.contiguous(), right=True) - 1
+        lowest = table.cummin(1).values[first, last.clamp_(min=0)]
+        lowest.masked_fill_(~(farthest * ROUND_UP <= self.radii[-1]), -torch.inf)
+        return lowest.masked_fill_(nearest > farthest, torch.inf)

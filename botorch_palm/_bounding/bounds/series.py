@@ -13,7 +13,7 @@ from botorch_palm._bounding.bounds.estimator import Estimator
 from botorch_palm._problem.boxes import Boxes
 from botorch_palm._problem.function import Part
 from botorch_palm._problem.profiles import RBF
-from botorch_palm._rounding import ROUND_UP, accurate_sum, gamma
+from botorch_palm._rounding import ROUND_UP, accurate_sum, gamma, round_up
 
 _THETA = 0.6
 _CELLS = 8
@@ -75,6 +75,18 @@ class Series(Estimator):
         """
         excess, _ = self._excess(Geometry(self.factor, boxes), boxes.case, level)
         return self._embedded(excess, boxes)
+
+    def excess_with(self, boxes: Boxes, rest: Quadratic) -> Quadratic:
+        """Return a quadratic below `exp(t/2) (f + rest)`.
+
+        Take `top >= rest` into the level. What is left is at most zero, so it only falls
+        if `exp(t/2)` is replaced by its value at the corners.
+        """
+        geometry = Geometry(self.factor, boxes)
+        top = round_up(rest.constant + rest.lowered(rest.constant).size() * ROUND_UP)
+        corner = (geometry.radius_sq / 2).exp_().mul_(ROUND_UP)
+        excess, _ = self._excess(geometry, boxes.case, -top)
+        return self._embedded(excess, boxes).plus(rest.lowered(top).times(corner))
 
     def _excess(
         self, geometry: Geometry, case: Tensor, level: Tensor | None

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
+
 import torch
 from torch import Tensor
 
@@ -16,6 +18,11 @@ _MAX_PARTS = 32
 _MAX_COLUMNS = {1: 128, 2: 20}
 # A part is smooth if the box is at most this share as wide for it as for the leading part.
 _SMOOTH = 0.7
+# Nothing is handed over along a column in which the leader is this much smoother.
+_MAX_RATIO = 10
+_REFINEMENTS = 7
+
+Pair = tuple[Tensor, Tensor]
 
 
 def shell_cost(function: Function, copies: int) -> float:
@@ -47,7 +54,8 @@ class Shells:
 
     Alone, each part would slope at the anchor. So every other part hands its slope to the
     leading one, which is the roughest. A smooth part also hands over its negative curvature
-    and half its positive. What one part loses the other gains, so the sum is the same.
+    and a quarter of its positive. What one part loses the other gains, so the sum is the
+    same.
 
     A point in one of the leader's shells is, for another part, at a distance within known
     ratios of that shell's. The lowest floors over those distances add up to a bound.
@@ -63,7 +71,10 @@ class Shells:
 
     def __init__(self, function: Function, around: Surroundings, copies: int) -> None:
         self._root, anchor = around.root, around.anchor
-        widths = function.precisions @ self._root.half_width[0].square()
+        rates = anchor.new_zeros(len(function.parts), len(anchor))
+        for row, part in zip(rates, function.parts, strict=True):
+            row[list(part.factors[0].columns)] = 1 / part.factors[0].lengthscale
+        widths = (rates * self._root.half_width).norm(dim=-1)
         first = max(_leaders(function), key=lambda index: float(widths[index]))
         slope = torch.zeros_like(anchor) if function.slope is None else function.slope
         offset, bend = function.offset[self._root.case] + slope @ anchor, slope.diag() * 0
@@ -73,18 +84,24 @@ class Shells:
         self._others, self._ratios = [], []
         for index, part in enumerate(function.parts):
             if index != first:
-                is_smooth = bool(widths[index] <= _SMOOTH**2 * widths[first])
+                is_smooth = bool(widths[index] <= _SMOOTH * widths[first])
                 own_slope, own_bend = _handed_over(part, around, is_smooth)
+                is_seen = rates[index] <= _MAX_RATIO * rates[first]
+                own_slope, own_bend = (
+                    own_slope * is_seen,
+                    own_bend * is_seen * is_seen[:, None],
+                )
                 self._others.append(Radial(part, -own_slope, -own_bend, around, copies))
                 slope, bend = slope + own_slope, bend + own_bend
                 size += (own_slope.abs() + own_bend.abs() @ steps) @ steps
-                ratios = function.precisions[index] / function.precisions[first]
-                self._ratios.append(ratios[ratios.isfinite()].sqrt().aminmax())
+                self._ratios.append((rates[index] / rates[first]).square())
         self._leader = Radial(function.parts[first], slope, bend, around, copies)
         size += sum(part.size for part in function.parts)
         self._offset = (
             offset - function.error - gamma(len(anchor) + 2 * len(widths) + 8) * size
         )
+        farthest = torch.maximum(self._root.upper[0] - anchor, anchor - self._root.lower[0])
+        self._shares = (rates[first] * farthest).square() * ROUND_UP
         self.is_traced = False
 
     def might_clear(self, level: float, deadline: float) -> bool:
@@ -100,36 +117,68 @@ class Shells:
         return bool(sum(values, self._offset).min() >= level)
 
     def trace(self, level: float, deadline: float) -> None:
-        """Compute the profiles. Spheres that are not reached in time bound nothing."""
-        profiles = self._leader, *self._others
-        room = float(sum((one.at_anchor for one in profiles), self._offset)) - level
-        for profile in profiles:
-            profile.trace(room / len(profiles), deadline)
-        self.is_traced = True
+        """Compute the profiles, and thin the shells that only their sags keep too low.
+
+        Spheres that are not reached in time bound nothing.
+        """
+        leader, self.is_traced = self._leader, True
+        for profile in (leader, *self._others):
+            profile.start(deadline)
+        for _ in range(_REFINEMENTS):
+            on_spheres = leader.values + self._offset
+            for other, ends in self._ranges(leader.radii, leader.radii):
+                on_spheres += other.between(*ends, other.floors + other.sags)
+            # Once a sphere fails, the profile can only tighten the reported bound.
+            lowest = float(on_spheres.min())
+            wanted = min(level, lowest - 0.1 * (level - lowest))
+            coarse = self._by_shell(self._root)[0] + self._offset < wanted
+            if not coarse.any():
+                break
+            room = (on_spheres[1:].minimum(on_spheres[:-1]) - wanted)[coarse, None]
+            for other, ends in self._ranges(*(edge[coarse] for edge in leader.edges())):
+                inner, outer = other.edges()
+                meets = (inner <= ends[1][:, None]) & (ends[0][:, None] <= outer)
+                is_thick = other.sags * (2 * len(self._others) + 2) > room
+                other.halve((meets & is_thick).any(0), deadline)
+            leader.halve(coarse, deadline)
 
     def __call__(self, boxes: Boxes) -> Tensor:
         """Return the lowest bound of the traced shells that each box meets."""
+        bound = self._by_shell(boxes).amin(-1) + self._offset
+        farthest = self._leader.distances(boxes)[1][:, 0] * ROUND_UP
+        is_covered = (farthest <= self._leader.radii[-1]) & (boxes.case == self._root.case)
+        bound -= gamma(len(self._others) + 2) * bound.abs()
+        return bound.where(is_covered, -torch.inf)
+
+    def _by_shell(self, boxes: Boxes) -> Tensor:
+        """Bound the parts' sum where each box meets each of the leader's shells."""
         nearest, farthest = self._leader.distances(boxes)
         inner, outer = self._leader.edges()
-        inner, outer = inner.maximum(nearest), outer.minimum(farthest)
-        floors = self._leader.floors.expand_as(inner)
-        for other, (least, most) in zip(self._others, self._ratios, strict=True):
+        floors = self._leader.floors.expand(len(boxes), -1)
+        for other, (least, most) in self._ranges(inner, outer):
             own = other.distances(boxes)
-            ends = (
-                own[0].maximum(inner * least / ROUND_UP),
-                own[1].minimum(outer * most * ROUND_UP),
-            )
-            floors = floors + other.between(*ends)
-        floors = floors.nan_to_num(-torch.inf, torch.inf, -torch.inf).masked_fill_(
-            inner > outer, torch.inf
-        )
-        covered = (farthest[:, 0] * ROUND_UP <= self._leader.radii[-1]) & (
-            boxes.case == self._root.case
-        )
-        bound = floors.amin(-1) + self._offset
-        return torch.where(
-            covered, bound - gamma(len(self._others) + 2) * bound.abs(), -torch.inf
-        )
+            ends = own[0].maximum(least), own[1].minimum(most)
+            floors = floors + other.between(*ends, other.floors)
+        floors = floors.nan_to_num(-torch.inf, torch.inf, -torch.inf)
+        return floors.masked_fill_((inner > farthest) | (outer < nearest), torch.inf)
+
+    def _ranges(self, inner: Tensor, outer: Tensor) -> Iterator[tuple[Radial, Pair]]:
+        """Yield each other part, with its distances where the leader's lie in these ranges.
+
+        Column `j` adds `z_j <= share_j` to the leader's squared distance, and `ρ_j z_j` to
+        the other's. For any `μ >= 0`, that sum is `μ Σ z_j + Σ (ρ_j - μ) z_j`, whose last
+        terms lie between `(ρ_j - μ) share_j` and zero. The best `μ` is one of the `ρ_j`.
+        """
+        for other, ratios in zip(self._others, self._ratios, strict=True):
+            ratios, shares = ratios[~ratios.isnan()], self._shares[~ratios.isnan()]
+            below, above = ratios / ROUND_UP, ratios * ROUND_UP
+            loss = (below[:, None] - below).clamp_(min=0) @ shares * ROUND_UP
+            gain = (above - above[:, None]).clamp_(min=0) @ shares * ROUND_UP
+            least = inner[:, None].square() * below / ROUND_UP - loss
+            most = outer[:, None].square() * above + gain
+            least = least.nan_to_num_(0.0, 0.0).amax(-1).clamp_(min=0)
+            most = most.nan_to_num_(torch.inf, torch.inf).amin(-1)
+            yield other, (least.sqrt_() / ROUND_UP, most.sqrt_() * ROUND_UP)
 
 
 def _handed_over(
@@ -147,7 +196,7 @@ def _handed_over(
     hessian = (gradients[1:] - gradients[0])[:, columns] * (scale * 1e4)
     if is_smooth and hessian.isfinite().all():
         values, vectors = torch.linalg.eigh((hessian + hessian.T) / 4)
-        own = (vectors * values.minimum(values / 2)) @ vectors.T / (scale[:, None] * scale)
+        own = (vectors * values.minimum(values / 4)) @ vectors.T / (scale[:, None] * scale)
         bend[torch.tensor(columns, device=bend.device)[:, None], columns] = (
             own + own.T
         ) / 2

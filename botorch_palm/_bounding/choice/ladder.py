@@ -87,24 +87,29 @@ class Ladder:
 
     def worthwhile(self, boxes: Boxes, rungs: int) -> Tensor:
         """Say, as `rungs x B`, which boxes are of a size that suits some part's bound."""
-        radius_sq = boxes.half_width.square().clamp_(max=1e300) @ self._precisions
-        least, most = self._useful_radii[:, :rungs]
+        radius_sq, (least, most) = self._radius_sq(boxes), self._useful_radii[:, :rungs]
         return ((radius_sq >= least) & (radius_sq <= most)).any(-1)
 
     def cuts(self, rung: int, boxes: Boxes, level: float) -> Cuts:
-        return Cuts([self.cut(rung, boxes, level)], self._is_damped(rung))
-
-    def cut(self, rung: int, boxes: Boxes, level: float) -> Quadratic:
-        """Return `q` with `f - level >= min(q, 0)`, and `q <= 0` where `f <= level`."""
-        if not self._is_damped(rung):
-            return self.under(rung, boxes, level)
-        series = self._parts[0][rung]
-        assert isinstance(series, Series)
-        return series.excess(boxes, self._offset(boxes, level).neg_())
+        """Use `Series.excess` if its part is the only one that is rough on these boxes."""
+        radius_sq = self._radius_sq(boxes).sum(0)
+        rough = (2 * radius_sq >= radius_sq.max()).nonzero() if self._parts else ()
+        series = self._parts[int(rough[0])][rung] if len(rough) == 1 else None
+        if not isinstance(series, Series):
+            return Cuts([self.under(rung, boxes, level)], False)
+        others = [part for part in self._parts if part.part is not series.part]
+        if not others and self.function.slope is None:
+            return Cuts([series.excess(boxes, self._offset(boxes, level).neg_())], True)
+        return Cuts(
+            [series.excess_with(boxes, self._sum(others, rung, boxes, level))], True
+        )
 
     def under(self, rung: int, boxes: Boxes, level: float = 0.0) -> Quadratic:
         """Return a quadratic below `f - level`."""
-        pieces = [self._estimate(part, rung, boxes) for part in self._parts]
+        return self._sum(self._parts, rung, boxes, level)
+
+    def _sum(self, parts: list[_Rungs], rung: int, boxes: Boxes, level: float) -> Quadratic:
+        pieces = [self._estimate(part, rung, boxes) for part in parts]
         if self.function.slope is not None or not pieces:
             pieces.append(self._linear_part(boxes))
         total = reduce(Quadratic.plus, pieces)
@@ -114,17 +119,15 @@ class Ladder:
         offset = self.function.offset.index_select(0, boxes.case).sub_(level)
         return offset.sub_(offset.abs().mul_(gamma(2)).add_(self.function.error))
 
-    def _is_damped(self, rung: int) -> bool:
-        alone = len(self._parts) == 1 and self.function.slope is None
-        return alone and self._parts[0].kind(rung) is Series
+    def _radius_sq(self, boxes: Boxes) -> Tensor:
+        """`B x parts`."""
+        return boxes.half_width.square().clamp_(max=1e300) @ self._precisions
 
     def _estimate(self, part: _Rungs, rung: int, boxes: Boxes) -> Quadratic:
         quadratic = part[rung](boxes)
         # A box that is small for one part may be huge for another.
         if self._has_company and part.kind(rung) not in (Analytic, TangentChord):
-            radius_sq = (
-                boxes.half_width.square() @ self._precisions[:, self._parts.index(part)]
-            )
+            radius_sq = self._radius_sq(boxes)[:, self._parts.index(part)]
             if not radius_sq.max() <= part.kind(rung).useful_radii[1] / 4:
                 return quadratic.tighter(part[1](boxes))
         return quadratic

@@ -83,7 +83,9 @@ class Relaxation:
             if len(rows) == 0:
                 continue
             tried[rung] = len(rows)
-            for chunk in rows.tensor_split(-(-len(rows) // self._chunk)):
+            # An odd size keeps the rows of a table from competing for the same cache lines.
+            count = -(-len(rows) // self._chunk)
+            for chunk in rows.split(-(-len(rows) // count) | 1):
                 if len(boxes) > 1 and time.monotonic() > deadline:
                     break
                 some = Boxes(lower[chunk], upper[chunk], boxes.case[chunk])
