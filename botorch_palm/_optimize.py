@@ -29,7 +29,7 @@ from botorch_palm._driver.formulation import Formulation
 from botorch_palm._driver.solve import solve
 from botorch_palm._kernel_sum import KernelSum
 from botorch_palm._palm.settings import PalmMean
-from botorch_palm._result import ADVICE, Result, State, Status
+from botorch_palm._result import Result, State, Status, advice_rows
 
 NonlinearConstraint = tuple[Callable[[Tensor], Tensor], bool]
 CardinalityConstraint = tuple[Iterable[int], int] | tuple[Iterable[int], int, int, Any]
@@ -214,9 +214,10 @@ def _run(
         formulation = Formulation(read(subject))
     result = solve(formulation, options)
     if result.status not in (Status.OPTIMAL, Status.STOPPED):
+        advice = (text for _, text in advice_rows(result.status, result._forecast))
         warnings.warn(
             f"The search ended ({result.status}) with a gap of {float(result.gap):.3g}: a "
-            f"point may be better than the candidate by that much. {ADVICE[result.status]}",
+            f"point may be better than the candidate by that much. {' '.join(advice)}",
             OptimizationWarning,
             stacklevel=3,
         )

@@ -25,6 +25,7 @@ class Status(StrEnum):
     STOPPED = "stopped"
 
 
+_UNITS = {"year": 31_557_600, "day": 86_400, "hour": 3600, "minute": 60, "second": 1}
 _LOOSER = "accept a larger atol, or narrow the bounds."
 ADVICE = {
     Status.TIME_LIMIT: f"Raise timeout_sec, {_LOOSER}",
@@ -44,6 +45,35 @@ class Milestone(NamedTuple):
     num_nodes: int
     value: float
     bound: float
+
+
+class Forecast(NamedTuple):
+    """An estimate of what a proof still needs. Unless it is whole, it needs more."""
+
+    boxes: float
+    seconds: float
+    is_whole: bool
+
+    def after(self, boxes: int) -> Forecast:
+        left = self.boxes - boxes
+        return Forecast(left, self.seconds * left / self.boxes, self.is_whole)
+
+    @property
+    def duration(self) -> str:
+        """Such as `about 20 minutes`, to the one digit that the estimate deserves."""
+        if self.seconds > 1000 * _UNITS["year"]:
+            return "over 1,000 years"
+        unit = next((u for u, size in _UNITS.items() if self.seconds >= 2 * size), "second")
+        count = max(1, round(float(f"{self.seconds / _UNITS[unit]:.1g}")))
+        return f"{'about' if self.is_whole else 'over'} {count:,} {unit}{'s' * (count > 1)}"
+
+    def __str__(self) -> str:
+        boxes = (
+            f"{float(f'{self.boxes:.1g}'):,.0f}"
+            if self.boxes < 1e12
+            else f"{self.boxes:.0e}"
+        )
+        return f"A proof needs {self.duration} more ({boxes} boxes)."
 
 
 @dataclass(frozen=True, eq=False)
@@ -84,6 +114,7 @@ class Result:
     num_nodes: int
     runtime: float
     history: tuple[Milestone, ...]
+    _forecast: Forecast | None = None
 
     def __iter__(self) -> Iterator[Tensor]:
         return iter((self.candidate, self.value))
@@ -107,7 +138,7 @@ class Result:
             ("candidate", f"[{candidate}]"),
             *proof_rows(float(self.value), float(self.bound), float(self.gap)),
             ("effort", f"{self.num_nodes:,} boxes in {self.runtime:.3g} s"),
-            *advice_rows(self.status),
+            *advice_rows(self.status, self._forecast),
         ]
 
 
@@ -122,8 +153,9 @@ def proof_rows(value: float, bound: float, gap: float) -> Rows:
     ]
 
 
-def advice_rows(status: Status) -> Rows:
-    return [("advice", ADVICE[status])] if status in ADVICE else []
+def advice_rows(status: Status, forecast: Forecast | None) -> Rows:
+    rows = [] if forecast is None else [("forecast", str(forecast))]
+    return [*rows, ("advice", ADVICE[status])] if status in ADVICE else []
 
 
 def as_text(rows: Rows) -> str:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import logging
+import math
 import sys
 import time
 from typing import Any
@@ -12,13 +13,17 @@ from tqdm import tqdm
 
 from botorch_palm._arguments.options import Options
 from botorch_palm._driver.formulation import Formulation
-from botorch_palm._result import Milestone, State
+from botorch_palm._result import Forecast, Milestone, State
+from botorch_palm._search.forecast import forecast
+from botorch_palm._search.threads import Team
 from botorch_palm._search.tree import Tree
 
 logger = logging.getLogger("botorch_palm")
 
 _QUIET_SECONDS = 2.0
 _MAX_HISTORY = 1000
+# A forecast may take these seconds, or this share of the time so far if that is more.
+_FORECAST_SECONDS, _FORECAST_SHARE = 0.4, 0.03
 
 
 class Monitor:
@@ -27,6 +32,8 @@ class Monitor:
     Attributes:
         bound: The best lower bound so far, in the search's units.
         history: What has been seen.
+        forecast: What was left at the last look. Only a progress line or a limit pays for
+            one.
     """
 
     def __init__(self, tree: Tree, formulation: Formulation, options: Options) -> None:
@@ -36,6 +43,8 @@ class Monitor:
         self._bar: Any = None
         self.bound = tree.problem.floor
         self.history: list[Milestone] = []
+        self.forecast: Forecast | None = None
+        self._looked_at = (0.0, 0)
 
     def __call__(self) -> bool:
         """Take note of the state, and say whether the callback wants to stop."""
@@ -60,6 +69,14 @@ class Monitor:
         logger.debug("%s, with %d boxes open", milestone, len(tree.frontier))
         self._show(milestone)
         return milestone
+
+    def look_ahead(self) -> None:
+        first, last, now = self.history[0], self.history[-1], time.monotonic()
+        pace = (last.runtime - first.runtime) / max(1, last.num_nodes - first.num_nodes)
+        deadline = now + max(_FORECAST_SECONDS, _FORECAST_SHARE * last.runtime)
+        with Team().turn():
+            self.forecast = forecast(self._tree, pace or math.inf, deadline)
+        self._looked_at = last.runtime, last.num_nodes
 
     def close(self) -> None:
         if self._bar is not None:
@@ -86,6 +103,14 @@ class Monitor:
             f"value {value:.6g}, bound {bound:.6g}, gap {abs(bound - value):.2g}, "
             f"{num_nodes:,} boxes in {runtime:.0f} s"
         )
+        if runtime >= max(_QUIET_SECONDS, 3 * self._looked_at[0]):
+            self.look_ahead()
+        if self.forecast is not None and not self._tree.is_finished:
+            done = num_nodes - self._looked_at[1]
+            if done >= self.forecast.boxes and runtime >= 1.3 * self._looked_at[0]:
+                self.look_ahead()
+            elif done < self.forecast.boxes:
+                text += f", {self.forecast.after(done).duration} left"
         if self._bar is None:
             # The plain bar, because a notebook's widget bar needs another package.
             self._bar = tqdm(desc=text, bar_format="{desc}", miniters=1)

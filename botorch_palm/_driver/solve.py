@@ -41,8 +41,10 @@ def solve(
             step = stack.enter_context(closing(SharedStep(tree, options.executor)))
         monitor = stack.enter_context(closing(Monitor(tree, formulation, options)))
         with torch.inference_mode():
-            incumbent.explore(options.raw_samples, options.num_restarts, limits.deadline)
-            status = search(tree, limits, step, monitor)
+            starts = options.raw_samples, options.num_restarts
+            status = search(tree, starts, limits, step, monitor)
+            if status in (Status.TIME_LIMIT, Status.NODE_LIMIT):
+                monitor.look_ahead()
             monitor.record()
     if not incumbent.exists:
         raise _nothing_feasible(tree, status)
@@ -63,7 +65,10 @@ def solve(
     logger.info("%s: %s", status, last)
     history = (*monitor.history[:-1], last)
     candidate = candidate[:, subject.columns]
-    return Result(candidate, value, bound, gap, status, tree.num_nodes, runtime, history)
+    left = monitor.forecast if status in (Status.TIME_LIMIT, Status.NODE_LIMIT) else None
+    return Result(
+        candidate, value, bound, gap, status, tree.num_nodes, runtime, history, left
+    )
 
 
 @contextmanager

@@ -15,7 +15,7 @@ from torch import Tensor
 
 from botorch_palm._problem.boxes import Boxes
 from botorch_palm._problem.problem import Problem, Quantity
-from botorch_palm._search.blas import single_threaded_blas
+from botorch_palm._search.threads import single_threaded_blas
 
 Array = NDArray[np.float64]
 

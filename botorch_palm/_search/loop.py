@@ -7,6 +7,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 from botorch_palm._result import Status
+from botorch_palm._search.threads import Team
 from botorch_palm._search.tree import Tree
 
 # A search that has done this much work is worth a thorough local search.
@@ -25,6 +26,7 @@ class Limits:
 
 def search(
     tree: Tree,
+    starts: tuple[int, int],
     limits: Limits,
     step: Callable[[float, float], None],
     should_stop: Callable[[], bool],
@@ -33,6 +35,7 @@ def search(
 
     Args:
         tree: A tree with no boxes yet.
+        starts: The first local search's numbers of samples and of starts.
         limits: The limits.
         step: `tree.step`, or something that shares that work out.
         should_stop: Called between batches.
@@ -40,20 +43,24 @@ def search(
     Returns:
         Why the search ended. `OPTIMAL` only says that no box is left open.
     """
-    explored, next_review = False, 256
-    tree.plant(limits.max_nodes, limits.deadline)
+    team, explored, next_review = Team(), False, 256
+    with team.turn():
+        tree.incumbent.explore(*starts, limits.deadline)
+        tree.plant(limits.max_nodes, limits.deadline)
     while (status := _status(tree, limits, should_stop())) is None:
-        if tree.num_nodes < next_review:
-            step(limits.max_nodes, limits.deadline)
-            continue
-        next_review = 2 * tree.num_nodes
-        if not explored and tree.num_nodes * tree.problem.work > _THOROUGH_WORK:
-            explored = True
-            tree.incumbent.explore(1024, 64, limits.deadline)
-        tree.review(limits.deadline)
+        with team.turn():
+            if tree.num_nodes < next_review:
+                step(limits.max_nodes, limits.deadline)
+                continue
+            next_review = 2 * tree.num_nodes
+            if not explored and tree.num_nodes * tree.problem.work > _THOROUGH_WORK:
+                explored = True
+                tree.incumbent.explore(1024, 64, limits.deadline)
+            tree.review(limits.deadline)
     if status is not Status.OPTIMAL:
         # Without a proof, the candidate must at least be as good as multistart's.
-        tree.incumbent.explore(8192, 768, limits.deadline + _GRACE)
+        with team.turn():
+            tree.incumbent.explore(8192, 768, limits.deadline + _GRACE)
     return status
 
 

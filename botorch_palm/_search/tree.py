@@ -36,7 +36,7 @@ class Tree:
         self.closed_bound = math.inf
         self.num_nodes = 0
         self.on_close: Callable[[Boxes], None] | None = None
-        self._brancher = Brancher(self.problem, method.resolution)
+        self.brancher = Brancher(self.problem, method.resolution)
 
     @property
     def level(self) -> float:
@@ -71,7 +71,7 @@ class Tree:
             boxes, bounds = boxes[~done], bounds[~done]
         if len(boxes):
             times = max(1, int(math.log2(self.method.min_batch / len(boxes))))
-            children, parents = self._brancher.split(boxes, times)
+            children, parents = self.brancher.split(boxes, times)
             self._assess(children, bounds[parents], max_nodes, deadline)
 
     def review(self, deadline: float) -> None:
@@ -86,7 +86,7 @@ class Tree:
         self, boxes: Boxes, bounds: Tensor, max_nodes: float, deadline: float
     ) -> None:
         """Assess as many boxes as the limits allow; the rest keep their `bounds`."""
-        boxes, bounds = self._feasible(boxes, bounds)
+        boxes, bounds = self.feasible(boxes, bounds)
         while len(boxes):
             count = int(min(self.method.max_batch, max_nodes - self.num_nodes))
             if count <= 0 or (self.num_nodes and time.monotonic() > deadline):
@@ -107,16 +107,17 @@ class Tree:
         if count := int((~done).sum()):
             best = bounds.argsort()[: min(count, max(_MAX_OFFERS, count // 16))]
             self.incumbent.offer(result.points[best], boxes.case[best], deadline)
-            done |= self._brancher.is_exhausted(boxes)
-            self.frontier.push(*self._feasible(result.boxes[~done], bounds[~done]))
+            done |= self.brancher.is_exhausted(boxes)
+            self.frontier.push(*self.feasible(result.boxes[~done], bounds[~done]))
         self._close(boxes, bounds, done)
 
-    def _feasible(self, boxes: Boxes, bounds: Tensor) -> tuple[Boxes, Tensor]:
+    def feasible(self, boxes: Boxes, numbers: Tensor) -> tuple[Boxes, Tensor]:
+        """Tighten the boxes, and drop the empty ones along with their `numbers`."""
         domain = self.problem.domain
         if not domain.is_constrained and not domain.levels:
-            return boxes, bounds
+            return boxes, numbers
         boxes, alive = domain.tighten(boxes)
-        return boxes[alive], bounds[alive]
+        return boxes[alive], numbers[alive]
 
     def _close(self, boxes: Boxes, bounds: Tensor, done: Tensor) -> None:
         lowest = float(torch.where(done, bounds, math.inf).min())

@@ -5,7 +5,15 @@ from __future__ import annotations
 from dataclasses import dataclass
 from typing import Any
 
-from botorch_palm._result import Rows, Status, advice_rows, as_html, as_text, proof_rows
+from botorch_palm._result import (
+    Forecast,
+    Rows,
+    Status,
+    advice_rows,
+    as_html,
+    as_text,
+    proof_rows,
+)
 
 
 @dataclass(frozen=True, repr=False)
@@ -28,6 +36,7 @@ class Recommendation:
     bound: float
     gap: float
     status: Status
+    _forecast: Forecast | None = None
 
     def __repr__(self) -> str:
         return as_text(self._rows())
@@ -47,5 +56,5 @@ class Recommendation:
                 for name, mean in self.predictions.items()
             ),
             *proof_rows(self.value, self.bound, self.gap),
-            *advice_rows(self.status),
+            *advice_rows(self.status, self._forecast),
         ]

@@ -246,4 +246,6 @@ class Translation:
             name: x.item() if isinstance(x, np.generic) else x
             for name, x in parameters.items()
         }
-        return Recommendation(plain, means, value, bound, gap, result.status)
+        return Recommendation(
+            plain, means, value, bound, gap, result.status, result._forecast
+        )

@@ -92,9 +92,11 @@ class Ladder:
 
     def cuts(self, rung: int, boxes: Boxes, level: float) -> Cuts:
         """Use `Series.excess` if its part is the only one that is rough on these boxes."""
-        radius_sq = self._radius_sq(boxes).sum(0)
-        rough = (2 * radius_sq >= radius_sq.max()).nonzero() if self._parts else ()
-        series = self._parts[int(rough[0])][rung] if len(rough) == 1 else None
+        sizes = self._radius_sq(boxes).sum(0).tolist()
+        rough = [
+            p for p, size in zip(self._parts, sizes, strict=True) if 2 * size >= max(sizes)
+        ]
+        series = rough[0][rung] if len(rough) == 1 else None
         if not isinstance(series, Series):
             return Cuts([self.under(rung, boxes, level)], False)
         others = [part for part in self._parts if part.part is not series.part]

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 import time
 from dataclasses import dataclass
 from functools import reduce
@@ -67,6 +68,12 @@ class Relaxation:
         self._has_variance = any(isinstance(f, Variance) for f in problem.functions)
         by_moments = max(256, 2 * _MOMENT_ENTRIES // problem.dim**3)
         self._chunk = max(16, min(_MAX_CHUNK, _TERM_ENTRIES // longest, by_moments))
+
+    def fork(self) -> Relaxation:
+        """Return the same bounds, with schedules of their own."""
+        other = copy.copy(self)
+        other.schedules = copy.deepcopy(self.schedules)
+        return other
 
     def assess(self, boxes: Boxes, level: float, deadline: float) -> Assessment:
         """Bound the boxes. Those that are not reached by the deadline get `-inf`."""

@@ -1,0 +1,62 @@
+"""How much of a search is left."""
+
+from __future__ import annotations
+
+import math
+import time
+
+import torch
+from torch import Tensor
+
+from botorch_palm._result import Forecast
+from botorch_palm._search.closed_form import ClosedForm
+from botorch_palm._search.tree import Tree
+
+_PROBES = 64
+
+
+def forecast(tree: Tree, seconds_per_box: float, deadline: float) -> Forecast | None:
+    """Follow a sample of the open boxes down, a level at a time, until all are closed.
+
+    Each box in the sample stands for `weight` boxes, and so do its children. Thinning the
+    sample keeps the weights' expected sum, so the count is unbiased (Knuth's estimator,
+    with resampling). It leaves out what a better point or the shell bound may yet save. The
+    search itself is not changed.
+    """
+    if not isinstance(tree.method, ClosedForm) or not tree.incumbent.exists:
+        return None
+    started, level = time.monotonic(), tree.level
+    relaxation, generator = tree.method.relaxation.fork(), torch.Generator().manual_seed(0)
+    boxes, bounds = tree.frontier.boxes, tree.frontier.bounds
+    weights = (bounds < level).double()
+    total, probed = 0.0, 0
+    while weights.any() and time.monotonic() < deadline:
+        rows, weights = _thinned(weights, level - bounds, generator)
+        children, parents = tree.brancher.split(boxes[rows], 1)
+        children, weights = tree.feasible(children, weights[parents])
+        if len(children) == 0:
+            break
+        total, probed = total + float(weights.sum()), probed + len(children)
+        result = relaxation.assess(children, level, math.inf)
+        boxes, bounds = result.boxes, result.bound
+        weights.masked_fill_((bounds >= level) | tree.brancher.is_exhausted(children), 0)
+    if probed == 0:
+        return None
+    pace = min(seconds_per_box, (time.monotonic() - started) / probed)
+    return Forecast(total, total * pace, is_whole=not weights.any())
+
+
+def _thinned(
+    weights: Tensor, deficits: Tensor, generator: torch.Generator
+) -> tuple[Tensor, Tensor]:
+    """Keep about `_PROBES` rows, evenly over the deficits, and favour the larger ones."""
+    rows = weights.nonzero()[:, 0]
+    if len(rows) <= _PROBES:
+        return rows, weights[rows]
+    deficits, order = deficits[rows].nan_to_num(1e9).clamp_(max=1e9).sort()
+    rows, typical = rows[order], deficits[len(rows) // 2]
+    scores = weights[rows] * deficits.clamp_(typical / 4, typical * 4)
+    chances = (scores * (_PROBES / scores.sum())).clamp_(max=1)
+    ends = chances.cumsum(0) + float(torch.rand((), generator=generator, device="cpu"))
+    is_kept = ends.floor() > (ends - chances).floor()
+    return rows[is_kept], (weights[rows] / chances)[is_kept]
