@@ -11,6 +11,7 @@ from benchmarks.report import Row
 
 ATOL, RTOL = 0.1, 0.01  # The paper's tolerances.
 MISS = 1e-3
+TIMEOUT = 30
 SLOW = {
     "palm": lambda instance, atol, rtol, limit: runs.ours(
         instance, method="palm", atol=atol, rtol=rtol, timeout_sec=limit
@@ -27,9 +28,10 @@ def compare(instance: Instance, replicates: int, slow: list[str], limit: float) 
     runs.ours(instance, max_nodes=256)
     guesses, proofs, loose = [], [], []
     for seed in range(replicates):
-        guesses.append(runs.multistart(instance, seed))
+        if sum(run.seconds for run in guesses) < 10:
+            guesses.append(runs.multistart(instance, seed))
         if sum(run.seconds for run in proofs) < 10:
-            proofs.append(runs.ours(instance))
+            proofs.append(runs.ours(instance, timeout_sec=TIMEOUT))
         if slow and sum(run.seconds for run in loose) < 10:
             loose.append(runs.ours(instance, atol=ATOL, rtol=RTOL, timeout_sec=limit))
     sign = 1 if instance.maximize else -1
@@ -64,6 +66,9 @@ def main() -> None:
     limit = arguments.limit or limit
     rows = []
     for instance in selection.instances(arguments):
+        # The slow solvers are given plain boxes only.
+        if arguments.slow and instance.arguments is not None:
+            continue
         rows.append(compare(instance, replicates, arguments.slow, limit))
         print(" | ".join(report.cells(rows[-1])), flush=True)
     print(report.write(rows, replicates, limit, arguments.out))

@@ -1,22 +1,18 @@
-"""Models to benchmark on: the paper's studies, real BO loops, and frozen files."""
+"""Models to benchmark on: the paper's studies, a few designs, and stored files."""
 
 import warnings
-from collections.abc import Callable, Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-import cloudpickle
 import numpy as np
 import torch
 from botorch import test_functions
-from botorch.acquisition import LogExpectedImprovement
 from botorch.fit import fit_gpytorch_mll
 from botorch.models import SingleTaskGP
 from botorch.models.model import Model
 from botorch.models.transforms import Normalize
 from botorch.models.utils.gpytorch_modules import get_covar_module_with_dim_scaled_prior
-from botorch.optim import optimize_acqf
 from botorch.utils import standardize
 from gpytorch.constraints import Positive
 from gpytorch.kernels import MaternKernel, RBFKernel, ScaleKernel
@@ -29,14 +25,6 @@ from botorch_palm import _benzylation
 
 RESULTS = Path(__file__).parent / "results"
 MODELS = RESULTS / "models"
-# The frozen instances that are reported apart from the rest.
-HARD = (
-    "ackley20_n200_default",
-    "levy10_n200_default",
-    "loop_ackley10",
-    "loop_rosenbrock12",
-    "prior_d8_n405",
-)
 
 
 @dataclass(frozen=True)
@@ -48,7 +36,7 @@ class Instance:
     model: Model
     bounds: Tensor
     maximize: bool = False
-    arguments: dict[str, Any] = field(default_factory=dict)
+    arguments: dict[str, Any] | None = None
 
 
 def frozen(path: Path) -> Instance:
@@ -76,8 +64,7 @@ def frozen(path: Path) -> Instance:
     }
     for key, module in modules.items():
         setattr(module, key, tensors[key])
-    family = "frozen, hard" if path.stem in HARD else "frozen, main"
-    return Instance(family, path.stem, model.eval(), bounds, bool(tensors["maximize"]))
+    return Instance("Stored", path.stem, model.eval(), bounds, bool(tensors["maximize"]))
 
 
 def design(count: int, bounds: Tensor, seed: int) -> Tensor:
@@ -176,47 +163,3 @@ def large_eggholder(count: int) -> Instance:
         input_transform=Normalize(2, bounds=bounds),
     )
     return Instance("EggHolder", f"EggHolder d=2 N={count}", model.eval(), bounds)
-
-
-def bo_loop(function: str, dim: int, rbf: bool, count: int, seed: int) -> Instance:
-    """Return the last model of a LogEI loop with BoTorch's default priors."""
-    problem = getattr(test_functions, function)(dim)
-    bounds = problem.bounds.double()
-    torch.manual_seed(seed)
-    x = design(2 * dim, bounds, seed)
-    with warnings.catch_warnings(action="ignore"):
-        while True:
-            y = standardize(problem(x))
-            model = fit_default(x, y, bounds, rbf)
-            if len(x) >= count:
-                break
-            improvement = LogExpectedImprovement(model, y.min(), maximize=False)
-            step, _ = optimize_acqf(improvement, bounds, 1, 4, 256, {"maxiter": 50})
-            x = torch.cat([x, step])
-    family = "BO loop, RBF" if rbf else "BO loop, Matérn 5/2"
-    return Instance(family, f"{family}: {function} d={dim} #{seed}", model, bounds)
-
-
-def generated(full: bool, seed: int) -> Iterator[Instance]:
-    """Yield the studies. Fitting is slow, so each model is kept in `MODELS`."""
-    recipes: list[tuple[Callable[..., Instance], tuple[object, ...]]] = [
-        (benzylation, ()),
-        (eggholder, (100, seed)),
-        (schwefel, (6, 200, seed)),
-        (prior_draw, (seed,)),
-        (bo_loop, ("Hartmann", 6, True, 50, seed)),
-    ]
-    if full:
-        recipes += [(eggholder, (count, seed)) for count in (500, 1000, 1500)]
-        recipes += [(schwefel, (6, count, seed)) for count in (400, 600)]
-        recipes += [(schwefel, (dim, 400, seed)) for dim in (4, 8, 10)]
-        recipes += [(prior_draw, (seed + n,)) for n in (1, 2)]
-        loops = ("StyblinskiTang", 8), ("Ackley", 10), ("Rosenbrock", 12), ("Levy", 14)
-        recipes += [(bo_loop, (*f, rbf, 100, seed)) for f in loops for rbf in (True, False)]
-    MODELS.mkdir(parents=True, exist_ok=True)
-    for make, arguments in recipes:
-        path = MODELS / "_".join([make.__name__, *map(str, arguments)])
-        if not path.exists():
-            instance = make(*arguments)
-            torch.save(instance, path, pickle_module=cloudpickle)
-        yield torch.load(path, weights_only=False)

@@ -1,7 +1,7 @@
 """Seeded Bayesian optimisation loops, whose models are the package's main use."""
 
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 
 import numpy as np
 import torch
@@ -28,11 +28,10 @@ FUNCTIONS = {
     16: "DixonPrice",
     20: "Rastrigin",
 }
-KERNELS = {"RBF": True, "Matérn 5/2": False}
 Step = Callable[[AcquisitionFunction, Tensor], Tensor]
 
 
-def test_function(dim: int) -> test_functions.SyntheticTestFunction:
+def objective(dim: int) -> test_functions.SyntheticTestFunction:
     kind = getattr(test_functions, FUNCTIONS[dim])
     return kind() if FUNCTIONS[dim] in ("Branin", "Shekel") else kind(dim)
 
@@ -45,7 +44,7 @@ def run(
     dim: int, rbf: bool, seed: int, count: int, step: Step = _quick_multistart
 ) -> Tensor:
     """Return the `count` points of a LogEI loop that minimises, from `2 d` at random."""
-    problem = test_function(dim)
+    problem = objective(dim)
     bounds = problem.bounds.double()
     torch.manual_seed(seed)
     x = design(2 * dim, bounds, seed)
@@ -64,20 +63,16 @@ def data(dim: int, rbf: bool, seed: int) -> tuple[Tensor, Tensor, Tensor]:
     if not path.exists():
         MODELS.mkdir(parents=True, exist_ok=True)
         np.save(path, run(dim, rbf, seed, min(100, 10 * dim + 10)).numpy())
-    x, problem = torch.tensor(np.load(path)), test_function(dim)
+    x, problem = torch.tensor(np.load(path)), objective(dim)
     return x, problem(x), problem.bounds.double()
 
 
-def models(
-    dims: list[int], seed: int, shares: tuple[float, ...] = (1.0,)
-) -> Iterator[Instance]:
-    """Yield each loop's model after these shares of its steps."""
-    for dim in dims:
-        for kernel, rbf in KERNELS.items():
-            x, y, bounds = data(dim, rbf, seed)
-            for share in shares:
-                count = 2 * dim + round(share * (len(x) - 2 * dim))
-                torch.manual_seed(seed)
-                model = fit_default(x[:count], standardize(y[:count]), bounds, rbf)
-                name = f"{FUNCTIONS[dim]} d={dim} N={count}, {kernel} #{seed}"
-                yield Instance(f"BO loop, {kernel}", name, model, bounds)
+def model(dim: int, rbf: bool, seed: int, share: float = 1.0) -> Instance:
+    """Return a loop's model after this share of its steps."""
+    x, y, bounds = data(dim, rbf, seed)
+    count = 2 * dim + round(share * (len(x) - 2 * dim))
+    torch.manual_seed(seed)
+    fitted = fit_default(x[:count], standardize(y[:count]), bounds, rbf)
+    family = "BO loop, RBF" if rbf else "BO loop, Matérn 5/2"
+    name = f"{family}: {FUNCTIONS[dim]} d={dim} N={count} #{seed}"
+    return Instance(family, name, fitted, bounds)

@@ -3,7 +3,14 @@
 Both get inputs in lengthscales, one thread, and the same tolerances as we do.
 """
 
+import math
 import time
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any
+
+import torch
+from torch import Tensor
 
 from benchmarks.instances import Instance
 from benchmarks.runs import Run
@@ -50,45 +57,89 @@ def scip(instance: Instance, atol: float, rtol: float, limit: float) -> Run:
 
 
 def maingo(instance: Instance, atol: float, rtol: float, limit: float) -> Run:
-    import maingopy
-
     started = time.perf_counter()
     mean, sign, edges, terms = _scaled(instance)
-    kernel = {
-        "rbf": maingopy.covar_sqrexp,
-        "matern12": maingopy.covar_matern_1,
-        "matern32": maingopy.covar_matern_3,
-        "matern52": maingopy.covar_matern_5,
-    }[mean.kernel]
+
+    def objective(z: list) -> Any:
+        summands = (w * _maingo_kernel(mean.kernel, z, center) for w, center in terms)
+        return sum(summands, sign * mean.offset)
+
+    return _maingo_run(objective, edges, sign, (atol, rtol, limit), started)
+
+
+def maingo_acquisition(function: Any, bounds: Tensor, limit: float) -> Run:
+    """Maximise LogEI or UCB for a minimum, in the reduced space of MAiNGO's own GP models.
+
+    The inputs are the only variables. Kernels and expected improvement are its intrinsic
+    functions, and the variance comes from the Cholesky factor, clamped where it is known
+    to be positive. It maximises the improvement itself, to 0.1 %.
+    """
+    import maingopy
+
+    started, model = time.perf_counter(), function.model
+    mean, _, edges, terms = _scaled(Instance("", "", model, bounds))
+    with torch.no_grad():
+        gram = model.covar_module(model.train_inputs[0]).to_dense()
+        factor = torch.linalg.cholesky(gram + model.likelihood.noise * torch.eye(len(gram)))
+    scale, is_improvement = (
+        float(model.outcome_transform.stdvs),
+        hasattr(function, "best_f"),
+    )
+
+    def objective(z: list) -> Any:
+        kernels = [_maingo_kernel(mean.kernel, z, center) for _, center in terms]
+        mu = sum((w * k for (w, _), k in zip(terms, kernels, strict=True)), mean.offset)
+        solved: list = []
+        for row, kernel in zip(factor.tolist(), kernels, strict=True):
+            known = sum(a * v for a, v in zip(row, solved, strict=False))
+            solved.append((kernel - known) / row[len(solved)])
+        variance = maingopy.max(1 - sum(map(maingopy.sqr, solved)), 1e-16)
+        sigma = scale * maingopy.sqrt(variance)
+        if is_improvement:
+            return -maingopy.af_ei(mu, sigma, float(function.best_f))
+        return mu - float(function.beta) ** 0.5 * sigma
+
+    tolerances = (1e-9, 1e-3) if is_improvement else (1e-4 * scale, 0.0)
+    run = _maingo_run(objective, edges, -1, (*tolerances, limit), started)
+    return replace(run, value=math.log(max(run.value, 1e-300))) if is_improvement else run
+
+
+def _maingo_kernel(name: str, z: list, center: list) -> Any:
+    import maingopy
+
+    kernel = "covar_sqrexp" if name == "rbf" else f"covar_matern_{name[-2]}"
+    steps = (maingopy.sqr(a - b) for a, b in zip(z, center, strict=True))
+    return getattr(maingopy, kernel)(sum(steps))
+
+
+def _maingo_run(
+    objective: Callable[[list], Any],
+    edges: list,
+    sign: float,
+    limits: tuple[float, float, float],
+    started: float,
+) -> Run:
+    import maingopy
 
     class Model(maingopy.MAiNGOmodel):
         def get_variables(self) -> list:
             return [maingopy.OptimizationVariable(maingopy.Bounds(*e)) for e in edges]
 
         def evaluate(self, z: list) -> maingopy.EvaluationContainer:
-            total = sign * mean.offset
-            for weight, center in terms:
-                steps = (maingopy.sqr(a - b) for a, b in zip(z, center, strict=True))
-                total = total + weight * kernel(sum(steps))
             result = maingopy.EvaluationContainer()
-            result.objective = total
+            result.objective = objective(z)
             return result
 
-    model = Model()
+    model, (atol, rtol, limit) = Model(), limits
     solver = maingopy.MAiNGO(model)
-    options = {
-        "epsilonA": atol,
-        "epsilonR": max(rtol, 1e-9),
-        "maxwTime": limit,
-        "maxTime": limit,
-    }
-    quiet = dict.fromkeys(
+    options = {"epsilonA": atol, "epsilonR": max(rtol, 1e-9)}
+    options |= dict.fromkeys(("maxwTime", "maxTime"), limit)
+    options |= dict.fromkeys(
         ("loggingDestination", "writeResultFile", "writeCsv", "writeJson"), 0
     )
-    for name, setting in (options | quiet).items():
+    for name, setting in options.items():
         solver.set_option(name, setting)
     solved = solver.solve() == maingopy.GLOBALLY_OPTIMAL
     value, gap = sign * solver.get_objective_value(), solver.get_final_abs_gap()
-    return Run(
-        time.perf_counter() - started, solved, value, gap, int(solver.get_iterations())
-    )
+    seconds = time.perf_counter() - started
+    return Run(seconds, solved, value, gap, int(solver.get_iterations()))

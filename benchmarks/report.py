@@ -63,10 +63,11 @@ def write(rows: Sequence[Row], replicates: int, limit: float, folder: Path) -> s
     text = "\n\n".join([method, summary, table(header, map(cells, rows))])
     (folder / "table.md").write_text(text + "\n", encoding="utf-8")
 
-    figure = Figure(figsize=(10, 4), layout="constrained")
-    left, right = figure.subplots(1, 2)
-    _plot_times(left, rows)
-    _plot_solved(right, rows, limit)
+    figure = Figure(figsize=(6, 4), layout="constrained")
+    if rows[0].rivals:
+        _plot_solved(figure.subplots(), rows, limit)
+    else:
+        _plot_times(figure.subplots(), rows)
     figure.savefig(folder / "plots.png", dpi=90)
     return summary
 
@@ -115,13 +116,13 @@ def _plot_times(ax: Axes, rows: Sequence[Row]) -> None:
     seconds = [run.seconds for row in rows for run in (row.guess, row.proof)]
     ends = min(seconds), max(seconds)
     ax.plot(ends, ends, color="grey", lw=1, label="equal time")
-    ax.set(xlabel="multistart's guess (s)", ylabel="our proof (s)")
+    ax.set(xlabel="multistart's guess (s)", ylabel="our call (s)")
+    ax.set_title("At the default tolerance; below the line, the proof is faster")
     ax.legend(fontsize="small")
 
 
 def _plot_solved(ax: Axes, rows: Sequence[Row], limit: float) -> None:
     curves = {name: [row.rivals[name] for row in rows] for name in rows[0].rivals}
-    curves = curves or {"default": [row.proof for row in rows]}
     first = min(run.seconds for runs in curves.values() for run in runs) / 2
     for name, runs in curves.items():
         seconds = sorted(run.seconds for run in runs if run.solved)
@@ -129,4 +130,5 @@ def _plot_solved(ax: Axes, rows: Sequence[Row], limit: float) -> None:
         last = max([limit, *seconds])
         ax.step([first, *seconds, last], [*shares, shares[-1]], where="post", label=name)
     ax.set(xscale="log", xlabel="seconds", ylabel="fraction proved", ylim=(-0.02, 1.02))
+    ax.set_title(f"{len(rows)} models, all solvers at the paper's tolerances")
     ax.legend(fontsize="small")

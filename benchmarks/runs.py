@@ -11,6 +11,8 @@ from typing import Any
 import torch
 from botorch.acquisition import PosteriorMean
 from botorch.optim import optimize_acqf
+from botorch.utils import draw_sobol_samples
+from torch import Tensor
 
 from benchmarks.instances import Instance
 from botorch_palm import optimize_posterior_mean_global
@@ -32,22 +34,48 @@ def ours(instance: Instance, **arguments: Any) -> Run:
     started = time.perf_counter()
     with warnings.catch_warnings(action="ignore"):
         result = optimize_posterior_mean_global(
-            instance.model, instance.bounds, maximize=instance.maximize, **arguments
+            instance.model,
+            instance.bounds,
+            maximize=instance.maximize,
+            **(instance.arguments or {}),
+            **arguments,
         )
     seconds, solved = time.perf_counter() - started, result.status == "optimal"
     return Run(seconds, solved, float(result.value), float(result.gap), result.num_nodes)
 
 
 def multistart(instance: Instance, seed: int) -> Run:
+    arguments = dict(instance.arguments or {})
+    transform = arguments.pop("posterior_transform", None)
     torch.manual_seed(seed)
     started = time.perf_counter()
     with warnings.catch_warnings(action="ignore"):
-        acquisition = PosteriorMean(instance.model, maximize=instance.maximize)
-        _, value = optimize_acqf(
-            acquisition, instance.bounds, q=1, num_restarts=20, raw_samples=1024
-        )
+        if "outcome_constraints" in arguments:
+            arguments = _as_nonlinear(
+                instance, transform, *arguments["outcome_constraints"]
+            )
+        acquisition = PosteriorMean(instance.model, transform, instance.maximize)
+        _, value = optimize_acqf(acquisition, instance.bounds, 1, 20, 1024, **arguments)
     sign = 1 if instance.maximize else -1
     return Run(time.perf_counter() - started, False, sign * float(value))
+
+
+def _as_nonlinear(
+    instance: Instance, transform: Any, row: Tensor, limit: Tensor
+) -> dict[str, Any]:
+    """`optimize_acqf` takes a limit on a mean as a function, with feasible starts."""
+
+    def room(x: Tensor) -> Tensor:
+        return (limit - instance.model.posterior(x[..., None, :]).mean @ row.T)[..., 0, 0]
+
+    with torch.no_grad():
+        points = draw_sobol_samples(instance.bounds, 1024, 1)
+        points = points[room(points[:, 0]) > 0]
+        values = PosteriorMean(instance.model, transform, instance.maximize)(points)
+    return {
+        "nonlinear_inequality_constraints": [(room, True)],
+        "batch_initial_conditions": points[values.topk(20).indices],
+    }
 
 
 def median(runs: Sequence[Run]) -> Run:

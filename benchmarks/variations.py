@@ -13,6 +13,7 @@ from botorch.utils import standardize
 from gpytorch.mlls import ExactMarginalLogLikelihood
 from torch import Tensor
 
+from benchmarks import loops
 from benchmarks.instances import Instance
 
 
@@ -23,7 +24,12 @@ def _fit(model: Model) -> Model:
     return model
 
 
-def variations(name: str, x: Tensor, gain: Tensor, box: Tensor) -> Iterator[Instance]:
+def variations(dim: int, seed: int) -> list[Instance]:
+    x, loss, box = loops.data(dim, True, seed)
+    return list(of_data(f"{loops.FUNCTIONS[dim]} d={dim} #{seed}", x, -loss, box))
+
+
+def of_data(name: str, x: Tensor, gain: Tensor, box: Tensor) -> Iterator[Instance]:
     """Yield maximisations on the unit box, of BoTorch's default model of the data."""
     x, y, dim = (x - box[0]) / (box[1] - box[0]), standardize(gain[:, None]), x.shape[1]
     bounds = x.new_tensor([[0] * dim, [1] * dim])
