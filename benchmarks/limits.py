@@ -1,15 +1,21 @@
-"""`python -m benchmarks.limits`: many points, many columns, time limits and memory."""
+"""`python -m benchmarks.limits`: large models, long searches and a busy machine."""
 
 import argparse
+import math
+import subprocess
+import sys
 import threading
 from pathlib import Path
+from unittest import mock
 
 import psutil
 import torch
+from threadpoolctl import threadpool_limits
 
-from benchmarks import runs
+from benchmarks import loops, runs, selection
 from benchmarks.instances import Instance, fixed_design, frozen, large_eggholder, rough
 from benchmarks.report import table
+from benchmarks.variations import variations
 
 
 def measure(instance: Instance, timeout_sec: float) -> list[str]:
@@ -81,13 +87,56 @@ def candidates(folder: Path) -> None:
     print(table(["Call", "Missed", "Worst shortfall", "Longest (s)"], rows))
 
 
+def forecast(seed: int) -> None:
+    """Stop long searches after a tenth of their boxes, and see what they forecast."""
+    rows, recipes = (
+        [],
+        [(loops.model, (d, r, seed)) for d in (7, 8, 12) for r in (True, False)],
+    )
+    for instance in selection.generated(
+        [*recipes, *((variations, (d, seed)) for d in (8, 12))]
+    ):
+        whole = runs.ours(instance, timeout_sec=15)
+        if whole.solved and whole.seconds > 2:
+            left = runs.call(instance, max_nodes=whole.nodes // 10)._forecast
+            ratio = left.seconds / (0.9 * whole.seconds) if left else math.nan
+            rows.append([instance.name, f"{whole.seconds:.1f}", f"{ratio:.2f}"])
+    print(table(["Model", "Seconds", "Forecast over truth"], rows))
+
+
+def busy(seed: int) -> None:
+    """Run beside a process on every core, and compare three ways to set the threads."""
+    threads, rows = torch.get_num_threads(), []
+    spin = [sys.executable, "-c", "while True: pass"]
+    others = [subprocess.Popen(spin) for _ in range(threads)]
+
+    def seconds(instance: Instance, count: int) -> float:
+        with threadpool_limits(count, user_api="openmp"):
+            return runs.median([runs.ours(instance) for _ in range(3)]).seconds
+
+    try:
+        for instance in selection.generated(
+            (loops.model, (d, True, seed)) for d in (4, 6, 8)
+        ):
+            one, default = seconds(instance, 1), seconds(instance, threads)
+            with mock.patch("botorch_palm._search.threads._CROWDED", 0):
+                always = seconds(instance, threads)
+            rows.append([instance.name, f"{default / one:.1f}", f"{always / one:.1f}"])
+    finally:
+        for process in others:
+            process.kill()
+    print(table(["Model", "Default over one thread", "All threads over one"], rows))
+
+
 def main() -> None:
     parser = argparse.ArgumentParser("python -m benchmarks.limits", description=__doc__)
     studies = parser.add_subparsers(required=True)
-    for study in (points, columns, memory, candidates):
+    for study in (points, columns, memory, candidates, forecast, busy):
         studies.add_parser(study.__name__).set_defaults(study=study)
     studies.choices["memory"].add_argument("path", nargs="?", type=Path, help="an .npz")
     studies.choices["candidates"].add_argument("folder", type=Path, help="of .npz files")
+    for name in ("forecast", "busy"):
+        studies.choices[name].add_argument("--seed", type=int, default=0)
     arguments = vars(parser.parse_args())
     arguments.pop("study")(**arguments)
 

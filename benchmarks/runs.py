@@ -15,7 +15,7 @@ from botorch.utils import draw_sobol_samples
 from torch import Tensor
 
 from benchmarks.instances import Instance
-from botorch_palm import optimize_posterior_mean_global
+from botorch_palm import Result, optimize_posterior_mean_global
 
 
 @dataclass(frozen=True)
@@ -29,17 +29,18 @@ class Run:
     nodes: int = 0
 
 
+def call(instance: Instance, **arguments: Any) -> Result:
+    arguments |= instance.arguments or {}
+    with warnings.catch_warnings(action="ignore"):
+        return optimize_posterior_mean_global(
+            instance.model, instance.bounds, maximize=instance.maximize, **arguments
+        )
+
+
 def ours(instance: Instance, **arguments: Any) -> Run:
     """Time the whole call, conversion included."""
     started = time.perf_counter()
-    with warnings.catch_warnings(action="ignore"):
-        result = optimize_posterior_mean_global(
-            instance.model,
-            instance.bounds,
-            maximize=instance.maximize,
-            **(instance.arguments or {}),
-            **arguments,
-        )
+    result = call(instance, **arguments)
     seconds, solved = time.perf_counter() - started, result.status == "optimal"
     return Run(seconds, solved, float(result.value), float(result.gap), result.num_nodes)
 

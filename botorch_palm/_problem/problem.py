@@ -11,6 +11,7 @@ from torch import Tensor
 from botorch_palm._problem.composite import Composite, Leaf
 from botorch_palm._problem.domain import Domain
 from botorch_palm._problem.function import Function
+from botorch_palm._problem.variance import Variance
 
 Quantity = Function | Composite
 
@@ -58,6 +59,10 @@ class Problem:
     @property
     def is_constrained(self) -> bool:
         return bool(self.constraints) or self.domain.is_constrained
+
+    @cached_property
+    def has_variance(self) -> bool:
+        return any(isinstance(function, Variance) for function in self.functions)
 
     @cached_property
     def work(self) -> int:

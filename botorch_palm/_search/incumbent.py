@@ -16,6 +16,7 @@ from botorch_palm._search.local import LocalProblem, descend
 # Caps the operations of one pass over sample points, so that a deadline is kept.
 _MAX_WORK = 2e8
 _PENALTY = 10.0
+_BEST_CENTERS = 7
 
 
 class Incumbent:
@@ -78,12 +79,22 @@ class Incumbent:
             return
         problem = self.problem
         most = max(8, int(_MAX_WORK / problem.work))
-        pools = [self._centers(most), self._sobol(min(samples, most))]
-        points, case = (torch.cat(parts) for parts in zip(*pools, strict=True))
+        centers, even = self._centers(most), self._sobol(min(samples, most))
+        if problem.has_variance and starts > 1 and len(centers[0]):
+            near = self._around(*centers, min(most, 256))
+            self._descend_from(*near, min(starts, 32), deadline)
+        points, case = (torch.cat(pair) for pair in zip(centers, even, strict=True))
+        if not problem.is_constrained:
+            starts = min(starts, max(2, most // 8))
+        self._descend_from(points, case, starts, deadline)
+
+    def _descend_from(
+        self, points: Tensor, case: Tensor, starts: int, deadline: float
+    ) -> None:
+        problem = self.problem
         order = self._merit(points, case).argsort()
         if starts > 1 and not problem.is_constrained:
             # Good values crowd into few basins, so a third of the starts ignore them.
-            starts = min(starts, max(2, most // 8))
             spread = torch.arange(len(points), device=order.device).flip(0)
             rows = torch.cat([order[: starts - starts // 3], spread[: starts // 3]])
             case = case[rows]
@@ -142,6 +153,23 @@ class Incumbent:
         for part in parts:
             for factor in part.factors if len(part) == count else ():
                 points[:, list(factor.columns)] = factor.centers[::stride]
+        return points.clamp_(roots.lower, roots.upper), roots.case
+
+    def _around(self, centers: Tensor, case: Tensor, count: int) -> tuple[Tensor, Tensor]:
+        """Scatter points about the best centres, up to a tenth of a lengthscale away.
+
+        A variance dips at each centre, so an acquisition function peaks beside the best
+        ones, in a region that is too small for even samples to find.
+        """
+        best = self._merit(centers, case).argsort()[:_BEST_CENTERS]
+        rows = best[torch.arange(count, device=best.device) % len(best)]
+        engine = SobolEngine(self.problem.dim + 1, scramble=True, seed=0)
+        cube = engine.draw(count, dtype=torch.float64).to(centers)
+        steps = torch.nn.functional.normalize(cube[:, 1:] - 0.5) * 0.01 ** cube[:, :1] / 10
+        points = centers[rows] + (steps / self.problem.resolution).nan_to_num_(
+            0.0, 0.0, 0.0
+        )
+        roots = self.problem.domain.roots[case[rows]]
         return points.clamp_(roots.lower, roots.upper), roots.case
 
     def _roots(self, count: int) -> Boxes:

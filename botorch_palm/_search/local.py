@@ -154,7 +154,8 @@ def descend(problem: Problem, boxes: Boxes, x: Tensor, deadline: float) -> Tenso
     """Improve many points at once, by projected gradient steps of adaptive length."""
     metric = torch.where(problem.resolution > 0, problem.resolution**-2, 0.0)
     value, gradient = problem.objective.value_and_gradient(x, boxes.case)
-    length = torch.full_like(x[:, :1], 0.3)
+    # A long first step would leave a narrow peak for a plateau that beats the start.
+    length = (0.1 / (metric.sqrt() * gradient).norm(dim=-1, keepdim=True)).clamp_(max=0.3)
     for _ in range(25):
         if time.monotonic() > deadline:
             break

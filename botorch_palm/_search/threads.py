@@ -15,7 +15,7 @@ from threadpoolctl import ThreadpoolController
 _LOCK = threading.RLock()
 # These runtimes keep a count for each calling thread, so other threads see no change.
 _OPENMP = ["libgomp", "libomp", "libiomp"]
-_SOLO_SECONDS = 0.25
+_SOLO_SECONDS = 0.1
 # A thread that runs for less than this share of the time is waiting for a core.
 _CROWDED = 0.85
 
@@ -41,13 +41,13 @@ class Team:
     """Lets torch use its threads only while they have cores to run on.
 
     Each of thousands of short operations waits for the whole team, so one busy core makes
-    a team several times slower than a single thread. A search starts alone, and works
-    alone for twice as long each time that it finds the machine crowded.
+    a team several times slower than a single thread. So a search that finds the
+    machine crowded works alone for a while, and twice as long if it still is.
     """
 
     def __init__(self) -> None:
         self._size, self._pause = torch.get_num_threads(), _SOLO_SECONDS
-        self._alone_until = time.monotonic() + self._pause
+        self._alone_until = 0.0
 
     @contextmanager
     def turn(self) -> Iterator[None]:

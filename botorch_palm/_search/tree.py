@@ -59,7 +59,12 @@ class Tree:
         if linear is not None:
             boxes = boxes[~linear.rules_out(boxes)]
         floor = torch.full_like(boxes.lower[:, 0], self.problem.floor)
-        self._assess(boxes, floor, max_nodes, deadline)
+        if 0 < 2 * len(boxes) < self.method.min_batch <= max_nodes:
+            # So few would cost a whole batch's fixed time, and hardly ever close.
+            self.frontier.push(*self.feasible(boxes, floor))
+            self.step(max_nodes, deadline)
+        else:
+            self._assess(boxes, floor, max_nodes, deadline)
 
     def step(self, max_nodes: float, deadline: float, wanted: float = math.inf) -> None:
         """Branch on a batch of open boxes, and assess the children: about `wanted`."""

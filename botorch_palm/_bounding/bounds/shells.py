@@ -39,7 +39,9 @@ def shell_cost(function: Function, copies: int) -> float:
             or len(factor.columns) > _MAX_COLUMNS[copies]
         ):
             return torch.inf
-    return sum(40 * sphere_cost(part, copies) + 2e8 for part in parts)
+    return sum(
+        40 * sphere_cost(part, copies) + 4000 * len(part) ** 2 + 2e8 for part in parts
+    )
 
 
 def _leaders(function: Function) -> list[int]:

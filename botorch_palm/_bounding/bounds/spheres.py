@@ -6,6 +6,7 @@ from dataclasses import dataclass
 
 import torch
 from torch import Tensor
+from torch.nn.functional import hardshrink
 
 from botorch_palm._problem.profiles import Profile
 from botorch_palm._rounding import gamma
@@ -84,9 +85,9 @@ class Spheres:
         slack = (self._error * series.abs().sum(-1).square()).add_(1e-200)
 
         bound = series[0].sum(-1) - left_over - 4 * self._error * size
-        power = self._cosines**_LAST_DIRECTED_DEGREE
+        power = self._power(_LAST_DIRECTED_DEGREE)
         for degree in range(_LAST_DIRECTED_DEGREE + 1, _DEGREE + 1):
-            power = power.mul_(self._cosines).masked_fill_(power.abs() < 1e-100, 0)
+            power = hardshrink(power.mul_(self._cosines), 1e-100)  # Subnormals are slow.
             square = (series[degree] @ power).mul_(series[degree]).sum(-1)
             bound -= square.add_(slack[degree]).sqrt_()
         slope, exact, loss = self._low_degrees(series, radii[:, None])
@@ -142,7 +143,14 @@ class Spheres:
 
     def _square(self, features: Tensor, coefficients: Tensor, power: int) -> Tensor:
         weighted = coefficients[:, None] * features.T  # R x features x N
-        return weighted @ self._cosines**power @ weighted.mT
+        return weighted @ self._power(power) @ weighted.mT
+
+    def _power(self, exponent: int) -> Tensor:
+        """Multiply the cosines out, which is many times quicker than `pow`."""
+        power = self._cosines.square()
+        for _ in range(exponent - 2):
+            power *= self._cosines
+        return power
 
 
 def _form(features: Tensor, coefficients: Tensor) -> Tensor:

@@ -19,7 +19,6 @@ from botorch_palm._problem.boxes import Assessment, Boxes
 from botorch_palm._problem.composite import Composite
 from botorch_palm._problem.function import Function
 from botorch_palm._problem.problem import Problem
-from botorch_palm._problem.variance import Variance
 from botorch_palm._rounding import round_down, round_up
 
 # A chunk of boxes should fit the cache: its tables have a row of terms for each box, and
@@ -65,7 +64,6 @@ class Relaxation:
         rungs = max(map(len, self._ladders), default=2)
         self.schedules = [Schedule() for _ in range(rungs)]
         longest = max((len(p) for f in problem.functions for p in f.parts), default=1)
-        self._has_variance = any(isinstance(f, Variance) for f in problem.functions)
         by_moments = max(256, 2 * _MOMENT_ENTRIES // problem.dim**3)
         self._chunk = max(16, min(_MAX_CHUNK, _TERM_ENTRIES // longest, by_moments))
 
@@ -113,7 +111,7 @@ class Relaxation:
     def _plan(self, boxes: Boxes) -> list[tuple[int, Tensor]]:
         """Choose the rungs to use now, each with the boxes that suit it."""
         rungs = len(self.schedules)
-        if self._has_variance:
+        if self._problem.has_variance:
             # It costs more than any rung, so all boxes go to the first of third order.
             return [(min(2, rungs - 1), torch.ones_like(boxes.case, dtype=torch.bool))]
         masks = [
