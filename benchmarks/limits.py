@@ -16,6 +16,7 @@ from benchmarks import loops, runs, selection
 from benchmarks.instances import Instance, fixed_design, frozen, large_eggholder, rough
 from benchmarks.report import table
 from benchmarks.variations import variations
+from botorch_palm._search import threads as search_threads
 
 
 def measure(instance: Instance, timeout_sec: float) -> list[str]:
@@ -119,7 +120,9 @@ def busy(seed: int) -> None:
             (loops.model, (d, True, seed)) for d in (4, 6, 8)
         ):
             one, default = seconds(instance, 1), seconds(instance, threads)
-            with mock.patch("botorch_palm._search.threads._CROWDED", 0):
+            with mock.patch.multiple(
+                search_threads, _CROWDED=0, _crowding=search_threads._Crowding()
+            ):
                 always = seconds(instance, threads)
             rows.append([instance.name, f"{default / one:.1f}", f"{always / one:.1f}"])
     finally:

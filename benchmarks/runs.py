@@ -10,6 +10,7 @@ from typing import Any
 
 import torch
 from botorch.acquisition import PosteriorMean
+from botorch.exceptions import CandidateGenerationError
 from botorch.optim import optimize_acqf
 from botorch.utils import draw_sobol_samples
 from torch import Tensor
@@ -56,7 +57,10 @@ def multistart(instance: Instance, seed: int) -> Run:
                 instance, transform, *arguments["outcome_constraints"]
             )
         acquisition = PosteriorMean(instance.model, transform, instance.maximize)
-        _, value = optimize_acqf(acquisition, instance.bounds, 1, 20, 1024, **arguments)
+        try:
+            _, value = optimize_acqf(acquisition, instance.bounds, 1, 20, 1024, **arguments)
+        except CandidateGenerationError:  # It ended at no feasible point, which is a miss.
+            value = -math.inf
     sign = 1 if instance.maximize else -1
     return Run(time.perf_counter() - started, False, sign * float(value))
 

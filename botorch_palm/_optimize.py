@@ -30,6 +30,7 @@ from botorch_palm._driver.solve import solve
 from botorch_palm._kernel_sum import KernelSum
 from botorch_palm._palm.settings import PalmMean
 from botorch_palm._result import Result, State, Status, advice_rows
+from botorch_palm._search.threads import team_if_free
 
 NonlinearConstraint = tuple[Callable[[Tensor], Tensor], bool]
 CardinalityConstraint = tuple[Iterable[int], int] | tuple[Iterable[int], int, int, Any]
@@ -207,7 +208,7 @@ def _run(
     """Read an entry point's arguments, search, and warn of any gap that is left."""
     options = read_options(time.monotonic(), given)
     check_drop_in(given["acqf_args"], given["acqf_kwargs"] | {"q": given["q"]}, given)
-    with torch.no_grad():
+    with torch.no_grad(), team_if_free():
         subject = Subject(
             first, given["bounds"], with_variance, **_among(given, read_space)
         )

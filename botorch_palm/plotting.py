@@ -60,7 +60,7 @@ def plot_convergence(result: Result, ax: Axes | None = None) -> Axes:
         far = value[-1] + np.sign(bound[0] - value[-1]) * reach
         near = values[0] + 0.1 * (value[-1] - far)
         ax.set_ylim(*sorted((far, near)))
-    ax.set(xlabel="seconds", ylabel="posterior mean", title=f"{result.status}")
+    ax.set(xlabel="seconds", ylabel="value", title=result.status.replace("_", " "))
     ax.legend()
     return ax
 
@@ -156,12 +156,15 @@ def plot_search(
     else:
         filled = ax.contourf(*lines, y.view(count, count).T, levels=20, cmap="viridis")
         ax.figure.colorbar(filled, ax=ax, label="posterior mean")
-        for boxes, color, width in ((closed, "white", 0.4), (still_open, _BOUND, 0.9)):
+        styles = {"fc": "none", "ec": "white"}, {"fc": (_BOUND, 0.55), "ec": _BOUND}
+        for boxes, style in zip((closed, still_open), styles, strict=True):
             outlines = [[(a, b), (c, b), (c, d), (a, d)] for a, b, c, d in boxes]
-            ax.add_collection(PolyCollection(outlines, fc="none", ec=color, lw=width))
+            ax.add_collection(PolyCollection(outlines, lw=0.5, **style))
         ax.set_ylabel(f"x[{free[1]}]")
     ax.plot(*best, **_OPTIMUM)
-    ax.set(xlabel=f"x[{free[0]}]", title=f"{result.status}, at box {result.num_nodes:,}")
+    goal = "Maximum" if maximize else "Minimum"
+    state = "proved" if result.status == "optimal" else "not yet proved"
+    ax.set(xlabel=f"x[{free[0]}]", title=f"{goal} {state} after {result.num_nodes:,} boxes")
     return ax
 
 

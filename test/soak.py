@@ -5,8 +5,12 @@ import warnings
 from collections import Counter
 
 import numpy as np
+from botorch.exceptions import CandidateGenerationError
 
-from test.bounding import checks
+from test import whole_call
+from test.bounding import checks, variances
+from test.bounding.shells import check_shells, check_spheres
+from test.formula import checks as rules
 from test.problems import KERNELS, STYLES, random_boxes, random_sum
 from test.search.test_invariants import check_search
 
@@ -28,11 +32,18 @@ def soak_boxes(wanted, seed):
             made = draw(seed, kernel, 7)
             boxes = random_boxes(seed, made, BOXES_PER_SUM)
             checked[name] += checks.check_estimator(name, made, boxes)
+        for name, kernel in variances.BOUNDS:
+            seed += 1
+            posterior = variances.random_posterior(
+                seed, kernel, 1 + seed % 5, variances.STYLES[seed // 5 % 4]
+            )
+            checked[name] += variances.check_variance(name, posterior, seed, 20)
+        for name in rules.CASES:
+            checked["Rules"] += rules.check_rule(name, seed, 4) > 0
         seed += 1
         made, copies = draw(seed, KERNELS[(0, 2, 3)[seed % 3]], 7), 1 + seed // 7 % 2
-        checks.check_spheres(made, seed, copies)
-        checks.check_shells(made, random_boxes(seed, made, BOXES_PER_SUM), copies)
-        checked["Shells"] += BOXES_PER_SUM
+        check_spheres(made, seed, copies)
+        checked["Shells"] += check_shells(made, seed, copies, BOXES_PER_SUM)
     return checked
 
 
@@ -46,10 +57,27 @@ def soak_searches(count, first):
     return statuses
 
 
+def soak_calls(count, first):
+    """Every third call involves a variance."""
+    statuses = Counter()
+    for seed in range(first, first + count):
+        try:
+            statuses[
+                (whole_call.check_mean if seed % 3 else whole_call.check_variance)(seed)
+            ] += 1
+        except CandidateGenerationError:
+            statuses["no feasible point yet"] += 1
+        except Exception as error:
+            error.add_note(f"The whole call's seed is {seed}.")
+            raise
+    return statuses
+
+
 def main():
     parser = argparse.ArgumentParser("python -m test.soak", description=__doc__)
     parser.add_argument("--boxes", type=int, default=1_000_000)
     parser.add_argument("--problems", type=int, default=3000)
+    parser.add_argument("--calls", type=int, default=1000)
     parser.add_argument("--seed", type=int, default=0)
     arguments = parser.parse_args()
     first = arguments.seed * 10**7
@@ -57,7 +85,11 @@ def main():
         boxes = soak_boxes(arguments.boxes, first)
         print(f"No violation in {boxes.total():,} boxes: {dict(boxes)}", flush=True)
         statuses = soak_searches(arguments.problems, first)
-        print(f"No violation in {statuses.total():,} searches: {dict(statuses)}")
+        print(
+            f"No violation in {statuses.total():,} searches: {dict(statuses)}", flush=True
+        )
+        statuses = soak_calls(arguments.calls, first)
+        print(f"No violation in {statuses.total():,} whole calls: {dict(statuses)}")
 
 
 if __name__ == "__main__":

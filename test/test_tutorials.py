@@ -11,6 +11,8 @@ NOTEBOOKS = sorted((Path(__file__).parents[1] / "tutorials").glob("*.ipynb"))
 
 @pytest.mark.parametrize("path", NOTEBOOKS, ids=lambda path: path.stem)
 def test_notebook(path, tmp_path, monkeypatch):
+    if path.stem.endswith("_ax"):
+        pytest.importorskip("ax", reason="needs the frameworks extra")
     monkeypatch.chdir(tmp_path)
     monkeypatch.delenv("MPLBACKEND")
     monkeypatch.setenv("OMP_NUM_THREADS", "1")

@@ -15,7 +15,7 @@ from botorch_palm._arguments.options import Options
 from botorch_palm._driver.formulation import Formulation
 from botorch_palm._result import Forecast, Milestone, State
 from botorch_palm._search.forecast import forecast
-from botorch_palm._search.threads import Team
+from botorch_palm._search.threads import team_if_free
 from botorch_palm._search.tree import Tree
 
 logger = logging.getLogger("botorch_palm")
@@ -74,7 +74,7 @@ class Monitor:
         first, last, now = self.history[0], self.history[-1], time.monotonic()
         pace = (last.runtime - first.runtime) / max(1, last.num_nodes - first.num_nodes)
         deadline = now + max(_FORECAST_SECONDS, _FORECAST_SHARE * last.runtime)
-        with Team().turn():
+        with team_if_free():
             self.forecast = forecast(self._tree, pace or math.inf, deadline)
         self._looked_at = last.runtime, last.num_nodes
 

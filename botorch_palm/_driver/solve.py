@@ -20,6 +20,7 @@ from botorch_palm._search.incumbent import Incumbent
 from botorch_palm._search.loop import Limits, search
 from botorch_palm._search.method import Method
 from botorch_palm._search.sharing import SharedStep
+from botorch_palm._search.threads import team_if_free
 from botorch_palm._search.tree import Tree
 
 
@@ -50,7 +51,7 @@ def solve(
         raise _nothing_feasible(tree, status)
 
     subject = formulation.target.subject
-    with torch.no_grad():
+    with torch.no_grad(), team_if_free():
         candidate, value, bound = formulation.answer(
             incumbent.point, incumbent.case, monitor.bound
         )

@@ -7,7 +7,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 from botorch_palm._result import Status
-from botorch_palm._search.threads import Team
+from botorch_palm._search.threads import team_if_free
 from botorch_palm._search.tree import Tree
 
 # A search that has done this much work is worth a thorough local search.
@@ -43,12 +43,12 @@ def search(
     Returns:
         Why the search ended. `OPTIMAL` only says that no box is left open.
     """
-    team, explored, next_review = Team(), False, 256
-    with team.turn():
+    explored, next_review = False, 256
+    with team_if_free():
         tree.incumbent.explore(*starts, limits.deadline)
         tree.plant(limits.max_nodes, limits.deadline)
     while (status := _status(tree, limits, should_stop())) is None:
-        with team.turn():
+        with team_if_free():
             if tree.num_nodes < next_review:
                 step(limits.max_nodes, limits.deadline)
                 continue
@@ -59,7 +59,7 @@ def search(
             tree.review(limits.deadline)
     if status is not Status.OPTIMAL:
         # Without a proof, the candidate must at least be as good as multistart's.
-        with team.turn():
+        with team_if_free():
             tree.incumbent.explore(8192, 768, limits.deadline + _GRACE)
     return status
 

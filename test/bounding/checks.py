@@ -57,17 +57,19 @@ def cube_points(boxes, made, count=48):
     return torch.tensor(s).clamp(*(end.nan_to_num(0) * (1 - 2.0**-51) for end in ends))
 
 
-def assert_lies_below(quadratic, made, boxes, level=None):
+def assert_lies_below(quadratic, made, boxes, level=None, tilt=0.0):
     """Find each box's tightest sample in floats, then decide there in ball arithmetic.
 
-    With a `level`, the claim is about `exp(t/2) (f - level)`. Returns how many boxes had
-    a finite quadratic to check.
+    With a `level`, the claim is about `exp(t/2) (f + tilt * Σs - level)`. Returns how many
+    boxes had a finite quadratic to check.
     """
     s = cube_points(boxes, made)
     values = torch.tensor(made((boxes.center + boxes.half_width * s).numpy()))
     scaled = boxes.half_width / torch.tensor(made.lengthscale)
     if level is not None:
-        values = ((scaled * s).square().sum(-1) / 2).exp() * (values - level)
+        values = ((scaled * s).square().sum(-1) / 2).exp() * (
+            values + tilt * s.sum(-1) - level
+        )
     tightest = (values - quadratic(s)).nan_to_num(math.inf).argmin(0)
     rows = quadratic.size().isfinite().nonzero()[:, 0].tolist()
     for row in rows:
@@ -80,7 +82,7 @@ def assert_lies_below(quadratic, made, boxes, level=None):
             t = sum(
                 (((a - c) / scale) * ((a - c) / scale) for a, c, scale in steps), arb(0)
             )
-            truth = (t / 2).exp() * (truth - level)
+            truth = (t / 2).exp() * (truth + tilt * sum(map(arb, at)) - level)
         claim = oracle.quadratic(*coefficients(quadratic, row), at)
         assert claim <= truth, (made, boxes[row : row + 1], at)
     return len(rows)
@@ -98,6 +100,8 @@ def check_estimator(name, made, boxes):
         for level in (-1.5, 0.5):
             levels = torch.full((len(boxes),), level, dtype=torch.float64)
             assert_lies_below(bound.excess(boxes, levels), made, boxes, level)
+        rest = Quadratic.affine(-levels, torch.full_like(boxes.lower, 0.3))
+        assert_lies_below(bound.excess_with(boxes, rest), made, boxes, level, 0.3)
     if name == "Mixture":
         check_gaussian_remainders(bound, made, boxes)
     return checked

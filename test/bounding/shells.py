@@ -59,30 +59,31 @@ def check_spheres(made, seed, copies):
             assert bound <= scaled.exact(step) + added
 
 
-def check_shells(made, seed, copies, count=60):
+def check_shells(made, seed, copies, count=60, plain=False):
     """No feasible point of a box is below the bound from profiles around some anchor.
 
-    The seed decides on further parts, a slope, an equality and an active inequality.
+    The seed decides on further parts, a slope, an equality and an active inequality. A
+    `plain` case has none, and an anchor away from the minimum.
     """
     rng, dim = np.random.default_rng(seed + 2), made.dim
     (lower, upper), side = made.bounds, np.ptp(made.bounds, axis=0)
     parts = [made] + [
         replace(
             made,
-            weights=rng.normal(size=len(made.weights)),
-            lengthscale=made.lengthscale * rng.choice([1, 4]) * rng.uniform(0.6, 1.6, dim),
+            weights=rng.normal(size=len(made.weights)) * longer**2,
+            lengthscale=made.lengthscale * longer * rng.uniform(0.6, 1.6, dim),
         )
-        for _ in range(rng.integers(3))
+        for longer in rng.choice([1, 4, 10], rng.integers(3) * (not plain))
     ]
-    slope = rng.normal(size=dim) / side * rng.integers(2)
+    slope = rng.normal(size=dim) / side * rng.integers(2) * (not plain)
     function = replace(
         made.function(), slope=torch.tensor(slope), parts=tuple(p.part() for p in parts)
     )
     anchors = made.argmin(lower, upper), lower + side * rng.uniform(-0.2, 1.2, dim)
-    anchor = anchors[rng.integers(2)].clip(lower, upper)
+    anchor = anchors[max(rng.integers(2), plain)].clip(lower, upper)
     rows = rng.normal(size=(2, dim)) / side
     is_equal, used = np.array([True, False]), rng.uniform(size=2) < [0.5 * (dim > 1), 0.5]
-    low = rows @ anchor
+    used, low = used & (not plain), rows @ anchor
     tolerance = 1e-13 * abs(rows) @ (abs(anchor) + side)
     fields = rows, low, np.where(is_equal, low, math.inf), tolerance
     linear = LinearConstraints(*map(torch.tensor, fields))[torch.tensor(used)]
@@ -102,7 +103,9 @@ def check_shells(made, seed, copies, count=60):
     spreads = 10 ** rng.uniform(-6, 0, (count, 1, 1))
     steps = middles + spreads * rng.normal(size=(count, 200, len(basis)))
     points = anchor + steps @ basis * side
-    points = points if used[0] else points.clip(lower, upper)
+    if not used[0]:  # A minimum between two spheres is below both.
+        points[0] = anchors[0]
+        points = points.clip(lower, upper)
     feasible = ((lower <= points) & (points <= upper)).all(-1)
     feasible &= ~linear.violation(torch.tensor(points)).any(-1).numpy()
     checked = 0

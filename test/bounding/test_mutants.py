@@ -50,6 +50,8 @@ def spheres_check():
 def shells_check():
     for seed, made in problems(["rbf", "matern52"]):
         check_shells(made, seed + 100 * (made.kernel == "rbf"), 1)
+        if len(made.weights) == 1:
+            check_shells(made, seed, 1, plain=True)
 
 
 CHECKS = {
@@ -80,6 +82,7 @@ MUTANTS = [
     (series, "sag.sub_(growth)", "(-growth)"),
     (series, "alpha=1 / 6)", "alpha=-1 / 6)"),
     (series, "level - loss", "level"),
+    (series, ".times(corner))\n", ")\n"),
     (series, ".add_(self.part.noise)", ""),
     (taylor, "polynomial.lowered(remainder)", "polynomial.lowered(remainder / 4)"),
     (taylor, "matrix = 2 * second", "matrix = -2 * second"),

@@ -48,6 +48,6 @@ def test_search_draws_boxes_inside_the_bounds(solved):
     ax = plot_search(model, UNIT, fixed_features={0: 0.5}, max_nodes=1)
     assert len(drawn_boxes(ax)[1]) == 1
     ax = plot_search(model, UNIT, fixed_features={0: 0.5, 1: 0.5})
-    assert "optimal" in ax.get_title()
+    assert "imum proved after" in ax.get_title()
     with pytest.raises(ValueError, match="one or two inputs"):
         plot_search(model, UNIT)

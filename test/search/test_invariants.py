@@ -16,7 +16,7 @@ from hypothesis import strategies as st
 
 from botorch_palm import KernelSum, optimize_posterior_mean_global
 from botorch_palm._bounding.bounds import mixture
-from botorch_palm._bounding.choice.ladder import Ladder
+from botorch_palm._bounding.choice.ladder import Cuts, Ladder
 from botorch_palm._search import frontier
 from botorch_palm._search.closed_form import ClosedForm
 from test.models import data, predict, sample, unit_box
@@ -128,16 +128,20 @@ def test_a_bound_that_is_not_finite_proves_nothing(poison, where, monkeypatch):
         holds = ((boxes.lower <= optimum) & (optimum <= boxes.upper)).all(-1)
         return torch.where(holds, poison, values)
 
-    def cut(self, rung, boxes, level, real=Ladder.cut):
-        quadratic = real(self, rung, boxes, level)
-        return replace(quadratic, constant=spoil(quadratic.constant, boxes))
+    def cuts(self, rung, boxes, level, real=Ladder.cuts):
+        (quadratic,), *rest = real(self, rung, boxes, level)
+        return Cuts([replace(quadratic, constant=spoil(quadratic.constant, boxes))], *rest)
 
     def assess(self, boxes, *rest, real=ClosedForm.assess):
         result = real(self, boxes, *rest)
         return replace(result, boxes=boxes, bound=spoil(result.bound, boxes))
 
     monkeypatch.setattr(
-        *((Ladder, "cut", cut) if where == "quadratic" else (ClosedForm, "assess", assess))
+        *(
+            (Ladder, "cuts", cuts)
+            if where == "quadratic"
+            else (ClosedForm, "assess", assess)
+        )
     )
     result = check_search(made, num_restarts=0, max_nodes=3000)
     assert result.status != "optimal"

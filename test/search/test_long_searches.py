@@ -1,0 +1,95 @@
+"""Shells beyond a plain model, the forecast, and threads on a crowded machine."""
+
+import pickle
+import threading
+import time
+from functools import partial
+
+import pytest
+import torch
+from botorch.exceptions import OptimizationWarning
+
+from benchmarks.variations import of_data
+from botorch_palm import optimize_posterior_mean_global as optimize
+from botorch_palm._driver import monitor
+from botorch_palm._result import Forecast
+from botorch_palm._search import shell_schedule, threads
+from test.models import sample, unit_box
+from test.problems import random_sum
+
+
+@pytest.mark.usefixtures("limits_expected")
+def test_shells_prove_the_variations_of_one_basin(monkeypatch):
+    box = unit_box(10)
+    x = torch.cat([sample(box, 30), 0.3 + 0.2 * sample(box, 40, seed=1)])
+    gain = (-6 * (x - 0.4).square().sum(-1)).exp()
+    for instance in of_data("", x, gain, box):
+        call = partial(
+            optimize, instance.model, box, timeout_sec=None, **instance.arguments
+        )
+        with_shells = call(max_nodes=20_000)
+        with monkeypatch.context() as patch:
+            patch.setattr(shell_schedule, "_TRY_SHELLS", torch.inf)
+            without = call(max_nodes=2 * with_shells.num_nodes)
+        assert (with_shells.status, without.status) == ("optimal", "node_limit"), (
+            instance.family
+        )
+        assert without.value <= with_shells.bound
+
+
+@pytest.fixture
+def long_search(monkeypatch):
+    monkeypatch.setattr(monitor, "_FORECAST_SECONDS", 600)
+    made = random_sum(0, "matern52", dim=7, count=200)
+    return partial(optimize, made.public(), made.bounds, timeout_sec=None)
+
+
+def test_the_forecast_after_a_tenth_of_the_boxes(long_search):
+    whole = long_search()
+    with pytest.warns(OptimizationWarning, match="A proof needs about"):
+        early = long_search(max_nodes=whole.num_nodes // 10)
+    assert 1 / 3 < early._forecast.boxes / (whole.num_nodes - early.num_nodes) < 3
+    assert "forecast: A proof needs about" in repr(pickle.loads(pickle.dumps(early)))
+    assert "forecast" not in repr(whole)
+
+
+def test_the_progress_line_forecasts_without_changing_the_search(
+    long_search, monkeypatch, capsys
+):
+    silent = long_search()
+    monkeypatch.setattr(monitor, "_QUIET_SECONDS", 0)
+    watched = long_search(progress=True, callback=lambda _: time.sleep(0.11))
+    assert " left" in capsys.readouterr().err
+    assert (watched.num_nodes, watched.bound) == (silent.num_nodes, silent.bound)
+
+
+@pytest.mark.parametrize(
+    ("seconds", "is_whole", "text"),
+    [
+        (0.01, True, "about 1 second"),
+        (1300, True, "about 20 minutes"),
+        (3e5, False, "over 3 days"),
+        (1e40, True, "over 1,000 years"),
+    ],
+)
+def test_durations(seconds, is_whole, text):
+    assert Forecast(1e6, seconds, is_whole).duration == text
+
+
+@pytest.mark.skipif("OpenMP" not in torch.__config__.parallel_info(), reason="no OpenMP")
+def test_a_thread_that_waits_for_a_core_goes_on_alone(monkeypatch):
+    monkeypatch.setattr(threads, "_crowding", threads._Crowding())
+    before, seen = torch.get_num_threads(), []
+    torch.set_num_threads(2)
+    try:
+        with threads.team_if_free():
+            seen.append(torch.get_num_threads())
+            time.sleep(0.5)  # To the clock, this is a thread without a core.
+        with threads.team_if_free():
+            seen.append(torch.get_num_threads())
+            other = threading.Thread(target=lambda: seen.append(torch.get_num_threads()))
+            other.start()
+            other.join()
+        assert [*seen, torch.get_num_threads()] == [2, 1, 2, 2]
+    finally:
+        torch.set_num_threads(before)
