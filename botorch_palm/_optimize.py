@@ -175,8 +175,8 @@ def optimize_acqf_global(
     errors.
 
     Example:
-        >>> candidate, value = optimize_acqf_global(LogExpectedImprovement(model, best),
-        bounds)
+        >>> improvement = LogExpectedImprovement(model, best_f)
+        >>> candidate, value = optimize_acqf_global(improvement, bounds)
 
     Args:
         acq_function: `PosteriorMean`, `UpperConfidenceBound`, `PosteriorStandardDeviation`,

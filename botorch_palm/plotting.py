@@ -56,11 +56,12 @@ def plot_convergence(result: Result, ax: Axes | None = None) -> Axes:
     # The first bounds can be so loose that the rest would look flat.
     values = value[np.isfinite(value)]
     reach = max(3 * np.median(abs(bound - value[-1])), 1.2 * np.ptp(values))
-    if reach > 0 and abs(bound[0] - value[-1]) > reach:
+    if len(bound) > 8 and 0 < reach < abs(bound[0] - value[-1]):
         far = value[-1] + np.sign(bound[0] - value[-1]) * reach
         near = values[0] + 0.1 * (value[-1] - far)
         ax.set_ylim(*sorted((far, near)))
     ax.set(xlabel="seconds", ylabel="value", title=result.status.replace("_", " "))
+    ax.set_xlim(left=0)
     ax.legend()
     return ax
 

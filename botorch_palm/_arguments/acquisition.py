@@ -34,11 +34,9 @@ class _Reader:
     """The pieces of which the functions are made."""
 
     def __init__(self, subject: Subject) -> None:
-        self._function, self._outputs, self._dtype = (
-            subject.acquisition,
-            subject.outputs,
-            subject.dtype,
-        )
+        self._function = subject.acquisition
+        self._outputs = subject.outputs
+        self._dtype = subject.dtype
         self.sign = 1 if self._function.maximize else -1
         if (index := getattr(self._function, "objective_index", None)) is not None:
             self.output = self._outputs[index]

@@ -166,10 +166,8 @@ class _Kronecker(_Exact):
 
     def __init__(self, model: Any) -> None:
         super().__init__(model)
-        self._tasks, self.kernel = (
-            self.kernel.task_covar_module,
-            self.kernel.data_covar_module,
-        )
+        self._tasks = self.kernel.task_covar_module
+        self.kernel = self.kernel.data_covar_module
 
     def _read_targets(self) -> Tensor:
         return self.model.train_targets.mT

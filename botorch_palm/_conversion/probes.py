@@ -22,9 +22,8 @@ def probe_points(processes: Sequence[Process], space: Space | None) -> Tensor:
     if processes:
         dim = max(process.view.dim for process in processes)
         pools = [_near_data(p, dim).cpu() for p in processes]
-        near = torch.stack(pools, 1).flatten(0, 1)[:: len(pools) + 1 - len(pools) % 2][
-            :_FEW
-        ]
+        stride = len(pools) + 1 - len(pools) % 2
+        near = torch.stack(pools, 1).flatten(0, 1)[::stride][:_FEW]
     elif space is None:
         raise UnsupportedError("A model that holds no GP is not a sum of kernels.")
     else:

@@ -37,10 +37,8 @@ class Process:
     """
 
     def __init__(self, latent: Latent, space: Space | None, with_variance: bool) -> None:
-        self.latent, self._transform = (
-            latent,
-            getattr(latent.model, "outcome_transform", None),
-        )
+        self.latent = latent
+        self._transform = getattr(latent.model, "outcome_transform", None)
         if with_variance or any(map(is_logarithm, links(self._transform))):
             if (count := latent.centers.shape[-2]) > MAX_POINTS:
                 raise refusal(f"a model of {count:,} points")

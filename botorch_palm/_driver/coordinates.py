@@ -157,10 +157,8 @@ class Coordinates:
     def _cardinality(self, sparsity: Sparsity) -> Cardinality:
         """Count the columns that do not move, and map the others' landmarks."""
         point, columns = self.corners[0, 0], list(sparsity.columns)
-        members, thresholds = (
-            torch.zeros_like(point, dtype=torch.bool),
-            torch.zeros_like(point),
-        )
+        members = torch.zeros_like(point, dtype=torch.bool)
+        thresholds = torch.zeros_like(point)
         members[columns], thresholds[columns] = True, point.new_tensor(sparsity.thresholds)
         fixed = members.clone()
         fixed[self.moving] = False

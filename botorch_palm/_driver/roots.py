@@ -44,10 +44,8 @@ def root_boxes(
         counts = torch.where(is_open, len(levels), 1)
         if int(counts.sum()) * space.dim > MAX_WEIGHTS:
             raise _too_many(listed, int(counts.sum()))
-        boxes, is_open = (
-            boxes.repeat_interleave(counts, 1),
-            is_open.repeat_interleave(counts),
-        )
+        boxes = boxes.repeat_interleave(counts, 1)
+        is_open = is_open.repeat_interleave(counts)
         boxes[:, is_open, column] = levels.repeat(int(is_open.sum()) // len(levels))
     if boxes.shape[1] * terms > MAX_WEIGHTS:
         count = len(Cases.of(boxes[0], switches).points)

@@ -209,13 +209,10 @@ def _signs_and_ends(nodes: list[Node]) -> tuple[dict[Node, set[int]], ...]:
     for node in reversed(nodes):
         for position, arg in enumerate(node.args):
             rule = node.rule
-            way = (
-                rule.direction(position)
-                if rule
-                else 1
-                if node.weights[position] > 0
-                else -1
-            )
+            if rule is None:
+                way = 1 if node.weights[position] > 0 else -1
+            else:
+                way = rule.direction(position)
             signs[arg] |= {way * sign for sign in signs[node]} if way else {1, -1}
             for end in ends[node]:
                 is_one_sided = rule is None or rule.is_one_sided(end, position)

@@ -39,10 +39,8 @@ class Palm(Method):
     def first_boxes(self) -> Boxes:
         """Cut the root into a grid whose cells' edges are as alike as they can be."""
         root = self.problem.domain.roots
-        lengths, counts = (
-            (root.half_width[0] * self.resolution).tolist(),
-            [1] * self.problem.dim,
-        )
+        lengths = (root.half_width[0] * self.resolution).tolist()
+        counts = [1] * self.problem.dim
         while True:
             column = max(range(len(counts)), key=lambda j: lengths[j] / counts[j])
             total = math.prod(counts) // counts[column] * (counts[column] + 1)

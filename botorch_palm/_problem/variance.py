@@ -43,10 +43,8 @@ class Variance:
     @classmethod
     def of(cls, spread: Spread, points: Tensor, moving: Sequence[int]) -> Variance:
         """Restrict a spread, with the arguments of `restrict`."""
-        cases, count = (
-            Cases.of(points, spread.switches, moving),
-            len(spread.observations.noise),
-        )
+        cases = Cases.of(points, spread.switches, moving)
+        count = len(spread.observations.noise)
         position = {column: index for index, column in enumerate(moving)}
         flat = points.new_zeros(len(cases.points), count)
         parts, priors, rest = [], [], torch.zeros_like(flat[:, 0])

@@ -29,9 +29,9 @@ def forecast(tree: Tree, seconds_per_box: float, deadline: float) -> Forecast | 
     relaxation, generator = tree.method.relaxation.fork(), torch.Generator().manual_seed(0)
     boxes, bounds = tree.frontier.boxes, tree.frontier.bounds
     weights = (bounds < level).double()
-    total, probed = 0.0, 0
+    total, probed, count = 0.0, 0, min(_PROBES, tree.method.max_batch // 2)
     while weights.any() and time.monotonic() < deadline:
-        rows, weights = _thinned(weights, level - bounds, generator)
+        rows, weights = _thinned(weights, level - bounds, count, generator)
         children, parents = tree.brancher.split(boxes[rows], 1)
         children, weights = tree.feasible(children, weights[parents])
         if len(children) == 0:
@@ -47,16 +47,16 @@ def forecast(tree: Tree, seconds_per_box: float, deadline: float) -> Forecast | 
 
 
 def _thinned(
-    weights: Tensor, deficits: Tensor, generator: torch.Generator
+    weights: Tensor, deficits: Tensor, count: int, generator: torch.Generator
 ) -> tuple[Tensor, Tensor]:
-    """Keep about `_PROBES` rows, evenly over the deficits, and favour the larger ones."""
+    """Keep about `count` rows, evenly over the deficits, and favour the larger ones."""
     rows = weights.nonzero()[:, 0]
-    if len(rows) <= _PROBES:
+    if len(rows) <= count:
         return rows, weights[rows]
     deficits, order = deficits[rows].nan_to_num(1e9).clamp_(max=1e9).sort()
     rows, typical = rows[order], deficits[len(rows) // 2]
     scores = weights[rows] * deficits.clamp_(typical / 4, typical * 4)
-    chances = (scores * (_PROBES / scores.sum())).clamp_(max=1)
+    chances = (scores * (count / scores.sum())).clamp_(max=1)
     ends = chances.cumsum(0) + float(torch.rand((), generator=generator, device="cpu"))
     is_kept = ends.floor() > (ends - chances).floor()
     return rows[is_kept], (weights[rows] / chances)[is_kept]

@@ -106,10 +106,8 @@ def lagrange_function(
                 -around.flats,
             ]
         )
-        system, target = (
-            (pulls / unit).T,
-            objective.value_and_gradient(x, case)[1][0] / unit,
-        )
+        system = (pulls / unit).T
+        target = objective.value_and_gradient(x, case)[1][0] / unit
         if system.isfinite().all() and target.isfinite().all():
             multipliers = nnls(system.cpu().numpy(), target.cpu().numpy())[0].tolist()
             terms += [

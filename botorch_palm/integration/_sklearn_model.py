@@ -83,11 +83,9 @@ def convert(estimator: Any, frame: Any) -> Converted:
             gp,
             "Fit one regressor to what is to be optimised.",
         )
-    dim, spread, shift = (
-        centers.shape[1],
-        float(np.ravel(gp._y_train_std)[0]),
-        float(np.ravel(gp._y_train_mean)[0]),
-    )
+    dim = centers.shape[1]
+    spread = float(np.ravel(gp._y_train_std)[0])
+    shift = float(np.ravel(gp._y_train_mean)[0])
     offset, coefficient = _scaling(steps, dim)
     pieces = _expand(gp.kernel_, centers)
 
@@ -137,10 +135,8 @@ def convert(estimator: Any, frame: Any) -> Converted:
             raise no_variance(
                 f"a model of {len(centers):,} points with the kernel {gp.kernel_}"
             )
-        own, ones = (
-            tuple(term(piece, centers.new_ones(1)) for piece in pieces),
-            centers.new_ones(1),
-        )
+        ones = centers.new_ones(1)
+        own = tuple(term(piece, ones) for piece in pieces)
         gram = torch.stack(
             [
                 Term(p.scale * ones, p.factors).summands(centers).expand(-1, len(centers))

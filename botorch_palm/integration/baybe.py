@@ -133,10 +133,8 @@ def _add_continuous(problem: Translation, space: Any) -> None:
 
 
 def _is_feasible(space: Any, frame: pd.DataFrame) -> bool:
-    continuous, x = (
-        space.continuous,
-        torch.tensor(frame[list(space.continuous.parameter_names)].to_numpy(float)),
-    )
+    continuous = space.continuous
+    x = torch.tensor(frame[list(space.continuous.parameter_names)].to_numpy(float))
     for constraint in (*continuous.constraints_lin_eq, *continuous.constraints_lin_ineq):
         ((indices, coefficients, rhs),) = constraint.to_botorch(
             continuous.parameters, batch_size=1, flatten=True

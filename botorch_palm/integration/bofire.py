@@ -162,10 +162,8 @@ def _has_seen(surrogate: Any, strategy: Any) -> bool:
 def _add_objective(problem: Translation, strategy: Any) -> None:
     outputs = list(strategy.domain.outputs.get())
     for output in outputs:
-        name, known = (
-            f"The output {output.key!r}",
-            (*_DIRECTIONS, *_LIMITS, objectives.CloseToTargetObjective),
-        )
+        name = f"The output {output.key!r}"
+        known = (*_DIRECTIONS, *_LIMITS, objectives.CloseToTargetObjective)
         if type(output) is not features.ContinuousOutput:
             raise refusal(name, output, "Use a ContinuousOutput.")
         if output.objective is not None and type(output.objective) not in known:
@@ -189,8 +187,7 @@ def _add_objective(problem: Translation, strategy: Any) -> None:
             "The strategy", strategy, "Use one of the single-objective (Sobo) strategies."
         )
 
-    # With an acquisition function that takes constraints, they come apart from the
-    # objective.
+    # An acquisition function that takes constraints keeps them out of the objective.
     reader = copy.copy(strategy)
     reader.acquisition_function = qLogEI()
     objective, limits, _ = reader._get_objective_and_constraints()
@@ -269,10 +266,8 @@ def _add_exclusions(problem: Translation, domain: Any, values: dict[str, Any]) -
 
 
 def _add_constraint(problem: Translation, constraint: Any) -> None:
-    kind, name = (
-        type(constraint),
-        f"The constraint on {getattr(constraint, 'features', 'the inputs')}",
-    )
+    kind = type(constraint)
+    name = f"The constraint on {getattr(constraint, 'features', 'the inputs')}"
     is_equality = isinstance(constraint, constraints.EqualityConstraint)
     if kind in (
         constraints.LinearEqualityConstraint,

@@ -70,10 +70,8 @@ class Radial:
         basis, normals, off_plane = around.plane(columns, scale, self.reach)
         walls, slack = around.walls_on(columns, scale)
         offsets = (factor.centers - anchor[columns]) / scale
-        slope, bend = (
-            slope[columns] * scale,
-            bend[columns][:, columns] * scale[:, None] * scale,
-        )
+        slope = slope[columns] * scale
+        bend = bend[columns][:, columns] * scale[:, None] * scale
         self._spheres = Spheres(
             Frame(
                 factor.profile,
@@ -88,9 +86,8 @@ class Radial:
         )
         self._chunk = max(1, int(1e9 / sphere_cost(part, copies)))
         self._most_bend = float(bend.norm()) * ROUND_UP
-        # No kernel here is steeper than 2, so moving a point or a centre moves a term no
-        # more.
         self._off_plane = off_plane
+        # No kernel here is steeper than 2, which limits what moving a point can do.
         steepness = (
             2 * part.size
             + float(slope.norm())

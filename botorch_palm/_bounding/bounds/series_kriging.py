@@ -59,14 +59,13 @@ class SeriesKriging:
         fit = Regression(self._variance, boxes, self._slopes)
         t = Geometry(self._factor, boxes).radius_sq
         half_width = boxes.half_width * self._per_length
-        shares = (
-            half_width.square() / t.clamp(min=1e-300)[:, None]
-        )  # `shares·s² = t / radius_sq`
+        # `shares·s² = t / radius_sq`
+        shares = half_width.square() / t.clamp(min=1e-300)[:, None]
         tails = [exponential_tail(t, degree).sqrt_().mul_(ROUND_UP) for degree in (1, 2, 3)]
         form, cubic, left, own = self._series(fit, boxes, half_width)
 
-        # The bracket is `middle`, to within `constant + radial * t / radius_sq + s' matrix
-        # s`. Each tail's root is convex in `t`, and `2 ν <= ν² / typical + typical`.
+        # The bracket is within `constant + radial * t / radius_sq + s' matrix s` of
+        # `middle`. Each tail's root is convex in `t`, and `2 ν <= ν² / typical + typical`.
         middle = as_quadratic(form)
         typical = left.diagonal(0, 1, 2).sum(-1).sqrt_().mul_(1.2)
         matrix = cubic_majorant(cubic).addcmul_(left, (tails[1] / typical)[:, None, None])
@@ -75,8 +74,7 @@ class SeriesKriging:
         constant = fit.margin * (1 + 8 * (1 + t) ** 1.5 / fit.size)
 
         # `exp(-t)` exceeds its value at the corners by `fall * (1 - t / radius_sq)`, less
-        # at most `sag`. That is exact enough for the bracket's constant, and bounds the
-        # rest.
+        # at most `sag`. That is exact enough for the constant, and bounds the rest.
         corner = (-t).exp_()
         fall, size = 1 - corner, middle.size() + matrix.abs().sum((1, 2)) + radial
         gain, sag = fall * middle.constant, fall.minimum(t.square() / 8)

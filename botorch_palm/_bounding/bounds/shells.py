@@ -56,11 +56,10 @@ class Shells:
 
     Alone, each part would slope at the anchor. So every other part hands its slope to the
     leading one, which is the roughest. A smooth part also hands over its negative curvature
-    and a quarter of its positive. What one part loses the other gains, so the sum is the
-    same.
+    and a quarter of its positive. What one part loses the other gains.
 
-    A point in one of the leader's shells is, for another part, at a distance within known
-    ratios of that shell's. The lowest floors over those distances add up to a bound.
+    A point in one of the leader's shells is, for another part, at a distance within a known
+    range. The lowest floors over those distances add up to a bound.
 
     That often clears the level to be proved everywhere when one basin dominates the mean,
     as it does after a Bayesian optimisation loop, however many columns there are.
@@ -89,10 +88,8 @@ class Shells:
                 is_smooth = bool(widths[index] <= _SMOOTH * widths[first])
                 own_slope, own_bend = _handed_over(part, around, is_smooth)
                 is_seen = rates[index] <= _MAX_RATIO * rates[first]
-                own_slope, own_bend = (
-                    own_slope * is_seen,
-                    own_bend * is_seen * is_seen[:, None],
-                )
+                own_slope = own_slope * is_seen
+                own_bend = own_bend * is_seen * is_seen[:, None]
                 self._others.append(Radial(part, -own_slope, -own_bend, around, copies))
                 slope, bend = slope + own_slope, bend + own_bend
                 size += (own_slope.abs() + own_bend.abs() @ steps) @ steps

@@ -76,8 +76,7 @@ class TermwiseKriging:
         )
         total = _Sum(*(2 * reduce(torch.add, field) for field in zip(*sums, strict=True)))
         middle = replace(as_quadratic(form - total.form), diagonal=-total.diagonal)
-        # A term's coefficients, times their powers of `Δ`, add up to under 64 of its
-        # weight.
+        # Times their powers of `Δ`, a term's coefficients sum to under 64 weights.
         margin = fit.margin * (1 + 128 * len(geometries) / fit.size)
         matrix = total.error_matrix + cubic_majorant(total.cubic)
         error = Quadratic(
@@ -124,11 +123,9 @@ class _Sum(NamedTuple):
 
     @classmethod
     def of(cls, weights: Tensor, geometry: Geometry, boxes: Boxes) -> _Sum:
-        factor, t0, dim = (
-            geometry.factor,
-            geometry.radius_sq[:, None] / 2,
-            len(boxes.lower.T),
-        )
+        factor = geometry.factor
+        t0 = geometry.radius_sq[:, None] / 2
+        dim = len(boxes.lower.T)
         per_area = boxes.lower.new_zeros(dim)
         per_area[list(factor.columns)] = factor.lengthscale**-2
         z = boxes.lower.new_zeros(len(boxes), dim, weights.shape[-1])  # `Δ = τ + z·s`
@@ -142,9 +139,8 @@ class _Sum(NamedTuple):
         mu = (a.abs() * from_line).addcmul_(b.abs().sum(1), from_constant)
 
         # At the corners, by powers of `z·s`.
-        b0, b1, b_bend = (b @ torch.stack([k0 + t0 * (k1 + t0 * k2), k1, k2], -1)).unbind(
-            -1
-        )
+        kernels = torch.stack([k0 + t0 * (k1 + t0 * k2), k1, k2], -1)
+        b0, b1, b_bend = (b @ kernels).unbind(-1)
         a_slope = a1 + t0 * (2 * a2 + 3 * t0 * a3)
         z1, z2, z_error = (z @ torch.stack([a_slope, a2, mu], -1)).unbind(-1)
         rows = (b * (k1 + 2 * t0 * k2)[:, None]).addcmul_(z, (a2 + 3 * t0 * a3)[:, None])
@@ -165,11 +161,8 @@ class _Sum(NamedTuple):
         slope, area = a1.sum(-1) + t0 * bend, per_area * boxes.half_width.square()
 
         form = z.new_zeros(len(z), dim + 1, dim + 1)
-        form[:, 0, 0], form[:, 1:, 0], form[:, 1:, 1:] = (
-            constant - 2 * t0 * slope,
-            b0 + z1,
-            square,
-        )
+        form[:, 0, 0] = constant - 2 * t0 * slope
+        form[:, 1:, 0], form[:, 1:, 1:] = b0 + z1, square
         return cls(
             form=form,
             diagonal=slope[:, None] * area,
