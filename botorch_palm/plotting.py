@@ -157,10 +157,10 @@ def plot_search(
     else:
         filled = ax.contourf(*lines, y.view(count, count).T, levels=20, cmap="viridis")
         ax.figure.colorbar(filled, ax=ax, label="posterior mean")
-        styles = {"fc": "none", "ec": "white"}, {"fc": (_BOUND, 0.55), "ec": _BOUND}
-        for boxes, style in zip((closed, still_open), styles, strict=True):
+        styles = (closed, "none", "white"), (still_open, (_BOUND, 0.55), _BOUND)
+        for boxes, face, edge in styles:
             outlines = [[(a, b), (c, b), (c, d), (a, d)] for a, b, c, d in boxes]
-            ax.add_collection(PolyCollection(outlines, lw=0.5, **style))
+            ax.add_collection(PolyCollection(outlines, fc=face, ec=edge, lw=0.5))
         ax.set_ylabel(f"x[{free[1]}]")
     ax.plot(*best, **_OPTIMUM)
     goal = "Maximum" if maximize else "Minimum"
