@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -60,7 +61,11 @@ class Formula:
             rule = group[0].rule or Linear(weights)
             self._steps.append(_Step(rule, args.T.contiguous(), slice(start, len(slot))))
         self._size, self._root = len(slot), slot[root]
-        self._is_partial = any(step.rule.is_partial for step in self._steps)
+        # Fixing a column can leave a constant that is not a number.
+        self._undefined = [slot[node] for node in constants if math.isnan(node.source)]
+        self._is_partial = bool(self._undefined) or any(
+            s.rule.is_partial for s in self._steps
+        )
         self.has_jumps = any(isinstance(step.rule, Jump) for step in self._steps)
         self._operands = sum(len(node.args) for node in nodes)
 
@@ -103,6 +108,8 @@ class Formula:
         table = low.new_full((3, self._size, low.shape[1]), ALWAYS)
         table[0, : self._count], table[1, : self._count] = low, high
         table[:2, self._count : self._count + len(self._constants)] = self._constants
+        for index in self._undefined:
+            table[0, index], table[1, index], table[2, index] = -torch.inf, torch.inf, NEVER
         for step in self._steps:
             x = Range(*table[:, step.args])
             least, most = step.rule.range(x)

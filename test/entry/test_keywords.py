@@ -71,6 +71,30 @@ def test_at_least_so_many_ingredients():
     assert sorted(result.candidate[0].tolist()) == pytest.approx([0, 0, 0.2, 0.2], abs=1e-4)
 
 
+def test_a_fixed_column_can_leave_a_formula_undefined():
+    model, fixed = fitted(BOX), {0: 0.1}
+    nowhere = [(lambda x: (x[0] - 0.2).sqrt() + x[1], True)]
+    with pytest.raises(InfeasibilityError):
+        optimize(model, BOX, fixed_features=fixed, nonlinear_inequality_constraints=nowhere)
+    above = [(lambda x: torch.where(x[1] < 0.5, (x[0] - 0.2).sqrt(), x[1]), True)]
+    result = optimize(
+        model, BOX, fixed_features=fixed, nonlinear_inequality_constraints=above
+    )
+    same = optimize(model, [[0.1, 0.5], [0.1, 1]])
+    assert result.status == "optimal"
+    assert same.value - 1e-3 <= result.value <= same.bound
+    assert same.value <= result.bound
+
+
+def test_a_pole_in_a_constraint_leaves_the_objectives_bound():
+    def beside(x):
+        return 20 + 1 / (x[..., 1] - 0.3)
+
+    points = sample(BOX, 2048)
+    limit = {"nonlinear_inequality_constraints": [(beside, True)], "max_nodes": 50_000}
+    assert_proves(fitted(BOX), BOX, points[beside(points) >= 0], **limit)
+
+
 def test_a_known_cost_under_an_mc_objective():
     cost = GenericDeterministicModel(lambda x: 1 + x.square().sum(-1, keepdim=True))
     model = ModelList(fitted(BOX), cost)

@@ -37,8 +37,9 @@ def lagrangian(
     multipliers = _multipliers(objective, *(torch.cat(x, 1) for x in (slopes, lows, highs)))
 
     for cut, multiplier in zip(cuts, multipliers.T, strict=False):
-        scaled = cut.times(multiplier.clamp(min=0))
-        objective = objective.plus(scaled)
+        # A cut that is not finite, as at a pole, must not spoil the objective's own bound.
+        is_used = (multiplier > 0) & cut.constant.isfinite()
+        objective = objective.plus(cut.times(multiplier)).where(is_used, objective)
     if linear is None:
         return objective
     multipliers = multipliers[:, len(cuts) :]
