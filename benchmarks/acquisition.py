@@ -5,9 +5,9 @@ import time
 import warnings
 from collections import defaultdict
 from collections.abc import Callable, Iterator
+from functools import partial
 from itertools import product
 from statistics import geometric_mean, median
-from typing import Any
 
 import torch
 from botorch.acquisition import (
@@ -21,12 +21,13 @@ from torch import Tensor
 from benchmarks import loops, peers, selection
 from benchmarks.instances import Instance
 from benchmarks.report import outcome, table
-from benchmarks.runs import Run
+from benchmarks.runs import Run, timed
 from botorch_palm import optimize_acqf_global
 
 STAGES = 0.2, 0.6, 1.0
 # Multistart misses if it ends 1 % of the improvement, or of a standard deviation, short.
 MISS = 0.01
+_ours = partial(timed, optimize_acqf_global)
 
 
 def _functions(
@@ -38,13 +39,6 @@ def _functions(
         best = model.outcome_transform.untransform(model.train_targets[:, None])[0].min()
         yield dim, "LogEI", instance, LogExpectedImprovement(model, best, maximize=False)
         yield dim, "UCB", instance, UpperConfidenceBound(model, 4.0, maximize=False)
-
-
-def _ours(function: AcquisitionFunction, bounds: Tensor, **arguments: Any) -> Run:
-    started = time.perf_counter()
-    result = optimize_acqf_global(function, bounds, **arguments)
-    seconds, solved = time.perf_counter() - started, result.status == "optimal"
-    return Run(seconds, solved, float(result.value), float(result.gap), result.num_nodes)
 
 
 def _multistart(function: AcquisitionFunction, bounds: Tensor, around: bool) -> Run:

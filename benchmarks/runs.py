@@ -4,7 +4,7 @@ import math
 import statistics
 import time
 import warnings
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -39,9 +39,13 @@ def call(instance: Instance, **arguments: Any) -> Result:
 
 
 def ours(instance: Instance, **arguments: Any) -> Run:
-    """Time the whole call, conversion included."""
+    return timed(call, instance, **arguments)
+
+
+def timed(optimize: Callable[..., Result], *args: Any, **keywords: Any) -> Run:
+    """Time a whole call, conversion included."""
     started = time.perf_counter()
-    result = call(instance, **arguments)
+    result = optimize(*args, **keywords)
     seconds, solved = time.perf_counter() - started, result.status == "optimal"
     return Run(seconds, solved, float(result.value), float(result.gap), result.num_nodes)
 

@@ -5,7 +5,7 @@ import math
 import numpy as np
 import pytest
 
-from botorch_palm._bounding.algebra import regression
+from botorch_palm._bounding.algebra import moments
 from botorch_palm._bounding.bounds import point_kriging, series_kriging, termwise_kriging
 from test.bounding import checks, variances
 from test.mutation import mutate
@@ -66,7 +66,7 @@ MUTANTS = [
     (termwise_kriging, "TermwiseKriging", " + margin, middle", ", middle"),
     (point_kriging, "PointKriging", " - excess", ""),
     (point_kriging, "PointKriging", "self._under(2 * weights", "self._under(2.1 * weights"),
-    (regression, "SeriesKriging", "value=ROUND_UP / 2", "value=-ROUND_UP / 2"),
+    (moments, "SeriesKriging", "value=ROUND_UP / 2", "value=-ROUND_UP / 2"),
 ]
 
 

@@ -80,6 +80,21 @@ class Geometry:
         about_origin = coefficients @ self.factor.scaled
         return total, about_origin.addcmul_(self.center, total[:, None], value=-1)
 
+    @cached_property
+    def midway_sq_dist(self) -> Tensor:
+        """`d0 = |y_i|² + radius_sq / 2`, about which kernels are expanded, `B x N`."""
+        return self.sq_dist + (self.radius_sq[:, None] / 2 + 1e-60)
+
+    def steps(self, count: int | None = None) -> tuple[Tensor, Tensor]:
+        """Bound `d_i - d0`: from below for the first `count` centres, and from above.
+
+        Moving an end outward is always valid, and keeps divided differences from 0/0.
+        """
+        d0, terms = self.midway_sq_dist, slice(count)
+        up = self.farthest_sq_dist().sub_(d0).clamp_(min=d0 * 1e-5)
+        down = self.nearest_sq_dist(count).sub_(d0[:, terms]).mul_(1 + gamma(2))
+        return down.clamp_(max=up[:, terms] / -2).clamp_(min=-d0[:, terms]), up
+
     def nearest_sq_dist(self, count: int | None = None) -> Tensor:
         """Bound `d_i` from below, for the first `count` centres or for all.
 

@@ -108,11 +108,7 @@ class Cubic:
         """
         half_width = geometry.half_width
         gram = self._gram(half_width).mul_(geometry.outer_half_width)
-        # `σ²` guesses `s'Gs` at the minimiser, which is a little above its average.
-        sigma = (1.3 * gram.diagonal(0, 1, 2).sum(-1, keepdim=True)).sqrt_().add_(1e-150)
-        gram *= (half_width.sum(-1, keepdim=True) / (2 * sigma))[:, :, None]
-        gram.diagonal(0, 1, 2).addcmul_(half_width, sigma, value=ROUND_UP / 2)
-        return gram
+        return majorant_from_gram(gram, half_width)
 
     def _gram(self, half_width: Tensor) -> Tensor:
         """Return `sum_jk T_ajk T_bjk h_j h_k`, unfolding a cacheful of boxes at a time."""
@@ -127,6 +123,15 @@ class Cubic:
             unfolded = unfolded.view(len(entries), -1, columns).mul_(weights[rows])
             torch.bmm(unfolded.mT, unfolded, out=gram[rows])
         return gram
+
+
+def majorant_from_gram(gram: Tensor, widths: Tensor) -> Tensor:
+    """Overwrite `G` with the form `(H G / σ + σ diag(h)) / 2` of `Cubic.majorant`."""
+    # `σ²` guesses `s'Gs` at the minimiser, which is a little above its average.
+    sigma = (1.3 * gram.diagonal(0, 1, 2).sum(-1, keepdim=True)).sqrt_().add_(1e-150)
+    gram *= (widths.sum(-1, keepdim=True) / (2 * sigma))[:, :, None]
+    gram.diagonal(0, 1, 2).addcmul_(widths, sigma, value=ROUND_UP / 2)
+    return gram
 
 
 @dataclass(frozen=True)

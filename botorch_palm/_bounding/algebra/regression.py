@@ -7,11 +7,12 @@ from functools import lru_cache
 import torch
 from torch import Tensor
 
+from botorch_palm._bounding.algebra.moments import majorant_from_gram
 from botorch_palm._bounding.algebra.quadratic import Quadratic
 from botorch_palm._problem.boxes import Boxes
 from botorch_palm._problem.profiles import Profile
 from botorch_palm._problem.variance import Variance
-from botorch_palm._rounding import ROUND_UP, gamma
+from botorch_palm._rounding import gamma
 
 # Beyond this many columns, a box's cubic terms cost more than they save.
 MAX_COLUMNS = 12
@@ -94,11 +95,7 @@ def cubic_majorant(cubic: Tensor) -> Tensor:
     widths = widths.div_(widths.amax(-1, keepdim=True).add_(1e-300)).add_(1e-6)
     root = widths.rsqrt()
     rows = cubic.mul_((root[:, :, None] * root[:, None] / 3)[:, None]).flatten(2)
-    gram = rows @ rows.mT
-    sigma = (1.3 * gram.diagonal(0, 1, 2).sum(-1, keepdim=True)).sqrt_().add_(1e-150)
-    gram *= (widths.sum(-1, keepdim=True) / (2 * sigma))[:, :, None]
-    gram.diagonal(0, 1, 2).addcmul_(widths, sigma, value=ROUND_UP / 2)
-    return gram
+    return majorant_from_gram(rows @ rows.mT, widths)
 
 
 def both_sides(

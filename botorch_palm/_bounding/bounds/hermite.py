@@ -53,14 +53,8 @@ class Hermite(Estimator):
 
     def __call__(self, boxes: Boxes) -> Quadratic:
         geometry = Geometry(self.factor, boxes)
-        polynomials = self._polynomials(
-            self.factor.profile, geometry, self._anchor(geometry)
-        )
+        polynomials = self._polynomials(self.factor.profile, geometry)
         return self._embedded(self._summed(polynomials, geometry, boxes.case), boxes)
-
-    def _anchor(self, geometry: Geometry) -> Tensor:
-        """Return `d0`, `B x N`."""
-        return geometry.sq_dist + (geometry.radius_sq[:, None] / 2 + 1e-60)
 
     def _summed(
         self, polynomials: list[Tensor], geometry: Geometry, case: Tensor
@@ -74,16 +68,12 @@ class Hermite(Estimator):
         margin = self._margin(geometry, coefficients)
         return _collect(geometry, accurate_sum(value, self.part.size) - margin, *moments)
 
-    def _polynomials(self, profile: Curve, geometry: Geometry, d0: Tensor) -> list[Tensor]:
+    def _polynomials(self, profile: Curve, geometry: Geometry) -> list[Tensor]:
         """Return the `B x N` coefficients of `Δ⁰`, `Δ¹`, `Δ²` and perhaps `Δ³`."""
-        split = self.part.num_negative
+        split, d0 = self.part.num_negative, geometry.midway_sq_dist
         negative, positive = slice(split), slice(split, None)
         value, slope = profile.derivatives(d0, 1)
-        nearest = geometry.nearest_sq_dist(split)
-        # Moving an end outward is always valid, and keeps `b` from being 0/0.
-        up = geometry.farthest_sq_dist().sub_(d0).clamp_(min=d0 * 1e-5)
-        down = nearest.sub_(d0[:, negative]).mul_(1 + gamma(2))
-        down.clamp_(max=up[:, negative] / -2).clamp_(min=-d0[:, negative])
+        down, up = geometry.steps(split)
 
         def bend(end_value: Tensor, step: Tensor, terms: slice) -> Tensor:
             secant = end_value.sub_(value[:, terms]).div_(step)

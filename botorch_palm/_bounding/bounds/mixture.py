@@ -88,13 +88,13 @@ class Mixture(Hermite):
 
     def __call__(self, boxes: Boxes) -> Quadratic:
         geometry = Geometry(self.factor, boxes)
-        radius_sq, d0 = geometry.radius_sq, self._anchor(geometry)
+        radius_sq, d0 = geometry.radius_sq, geometry.midway_sq_dist
         gaussians = [
             (rate, (radius_sq[:, None] <= _MAX_SPREAD / rate).double() * amplitude)
             for rate, amplitude in GAUSSIANS.items()
         ]
         gaussians = [pair for n, pair in enumerate(gaussians) if n == 0 or pair[1].any()]
-        cubics = self._polynomials(_Residual(self.factor.profile, gaussians), geometry, d0)
+        cubics = self._polynomials(_Residual(self.factor.profile, gaussians), geometry)
         for rate, amplitude in gaussians:
             gaussian = RBF(d0 * rate).mul_(amplitude)
             for n, coefficient in enumerate(cubics):

@@ -72,6 +72,7 @@ class Shells:
 
     def __init__(self, function: Function, around: Surroundings, copies: int) -> None:
         self._root, anchor = around.root, around.anchor
+        # `Function.precisions` is clamped, so its ratios would not do for a proof.
         rates = anchor.new_zeros(len(function.parts), len(anchor))
         for row, part in zip(rates, function.parts, strict=True):
             row[list(part.factors[0].columns)] = 1 / part.factors[0].lengthscale
@@ -121,6 +122,7 @@ class Shells:
         Spheres that are not reached in time bound nothing.
         """
         leader, self.is_traced = self._leader, True
+        distances = leader.distances(self._root)
         for profile in (leader, *self._others):
             profile.start(deadline)
         for _ in range(_REFINEMENTS):
@@ -130,7 +132,7 @@ class Shells:
             # Once a sphere fails, the profile can only tighten the reported bound.
             lowest = float(on_spheres.min())
             wanted = min(level, lowest - 0.1 * (level - lowest))
-            coarse = self._by_shell(self._root)[0] + self._offset < wanted
+            coarse = self._by_shell(self._root, *distances)[0] + self._offset < wanted
             if not coarse.any():
                 break
             room = (on_spheres[1:].minimum(on_spheres[:-1]) - wanted)[coarse, None]
@@ -143,15 +145,15 @@ class Shells:
 
     def __call__(self, boxes: Boxes) -> Tensor:
         """Return the lowest bound of the traced shells that each box meets."""
-        bound = self._by_shell(boxes).amin(-1) + self._offset
-        farthest = self._leader.distances(boxes)[1][:, 0] * ROUND_UP
+        distances = self._leader.distances(boxes)
+        bound = self._by_shell(boxes, *distances).amin(-1) + self._offset
+        farthest = distances[1][:, 0] * ROUND_UP
         is_covered = (farthest <= self._leader.radii[-1]) & (boxes.case == self._root.case)
         bound -= gamma(len(self._others) + 2) * bound.abs()
         return bound.where(is_covered, -torch.inf)
 
-    def _by_shell(self, boxes: Boxes) -> Tensor:
+    def _by_shell(self, boxes: Boxes, nearest: Tensor, farthest: Tensor) -> Tensor:
         """Bound the parts' sum where each box meets each of the leader's shells."""
-        nearest, farthest = self._leader.distances(boxes)
         inner, outer = self._leader.edges()
         floors = self._leader.floors.expand(len(boxes), -1)
         for other, (least, most) in self._ranges(inner, outer):

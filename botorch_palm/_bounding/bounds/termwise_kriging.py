@@ -179,17 +179,9 @@ def _expansion(geometry: Geometry) -> tuple[Tensor, ...]:
     They bound half of how far `β` is above its line, how far it is from `κ2`, and `|Δ|`.
     """
     profile = geometry.factor.profile
-    d0 = geometry.sq_dist + (geometry.radius_sq[:, None] / 2 + 1e-60)
+    d0 = geometry.midway_sq_dist
     k0, k1, k2, k3 = profile.taylor_terms(d0, d0.new_full((), -1.0), 3)
-    # Moving an end outward is always valid, and keeps `β` from being 0/0.
-    up = geometry.farthest_sq_dist().sub_(d0).clamp_(min=d0 * 1e-5)
-    down = (
-        geometry.nearest_sq_dist()
-        .sub_(d0)
-        .mul_(1 + gamma(2))
-        .clamp_(max=up / -2)
-        .clamp_(min=-d0)
-    )
+    down, up = geometry.steps()
     ends = torch.stack([down, up])
     bends = profile(d0 + ends).sub_(k0).div_(ends).sub_(k1).div_(ends).sub_(k2)
     from_line = bends.addcmul(ends, k3, value=-1).amax(0).clamp_(min=0).mul_(0.5)
