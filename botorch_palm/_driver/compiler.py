@@ -12,6 +12,8 @@ from torch import Tensor
 from torch.quasirandom import SobolEngine
 
 from botorch_palm._driver.coordinates import Coordinates
+from botorch_palm._formula.branches import Maximum
+from botorch_palm._formula.curves import Power
 from botorch_palm._formula.formula import Formula
 from botorch_palm._formula.node import (
     AffineForm,
@@ -20,6 +22,7 @@ from botorch_palm._formula.node import (
     as_node,
     column,
     in_order,
+    maximum,
     minimum,
     substitute,
     weighted_sum,
@@ -44,6 +47,7 @@ class Compiler:
     def __init__(self, coordinates: Coordinates) -> None:
         self._coordinates, self._roots = coordinates, coordinates.domain.roots
         self._leaves: dict[Node, Node] = {}
+        self._variances: dict[tuple[Node, bool], Node] = {}
 
     def localised(self, node: Node) -> Node:
         """Write the user's columns in terms of the search's coordinates."""
@@ -137,10 +141,28 @@ class Compiler:
         if isinstance(node.source, Mean) and node not in self._leaves:
             mean, unit = node.source, power_of_two(self.scale(node))
             self._leaves[node] = unit * Node(source=self.function(mean, unit))
-        elif isinstance(node.source, Spread) and node not in self._leaves:
-            corners, moving = self._coordinates.corners, self._coordinates.moving
-            self._leaves[node] = Node(source=Variance.of(node.source, corners[0], moving))
+        elif isinstance(node.source, Spread):
+            return self._variance(node, is_root=False)
+        elif node.rule == Power(0.5) and node.args[0].rule == Maximum():
+            roots = [self._root(arg) for arg in node.args[0].args]
+            return None if None in roots else maximum([root for root in roots if root])
         return self._leaves.get(node)
+
+    def _root(self, node: Node) -> Node | None:
+        """Return the root of a constant or of a multiple of one variance, as a leaf."""
+        if node.is_constant:
+            return node**0.5
+        (leaf, weight), *others = affine_forms(node).get(node, {None: 0}).items()
+        if others or leaf is None or not isinstance(leaf.source, Spread) or weight < 0:
+            return None
+        return float(weight) ** 0.5 * self._variance(leaf, is_root=True)
+
+    def _variance(self, node: Node, is_root: bool) -> Node:
+        if (node, is_root) not in self._variances:
+            corners, moving = self._coordinates.corners, self._coordinates.moving
+            variance = Variance.of(node.source, corners[0], moving)
+            self._variances[node, is_root] = Node(source=replace(variance, is_root=is_root))
+        return self._variances[node, is_root]
 
     @cached_property
     def _widths(self) -> list[float]:

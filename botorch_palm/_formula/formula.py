@@ -44,6 +44,7 @@ class Formula:
     Attributes:
         ends: For each input, which ends of its range matter to a lower bound: 1 for the
             low one and -1 for the high one.
+        falls: For each input, whether raising it is sure to lower the formula or keep it.
     """
 
     def __init__(self, root: Node, inputs: Sequence[Node], device: torch.device) -> None:
@@ -71,6 +72,7 @@ class Formula:
 
         signs, ends = _signs_and_ends(nodes)
         self.ends = [ends[node] for node in inputs]
+        self.falls = [signs[node] == {-1} and not self._is_partial for node in inputs]
         kinks = [
             (slot[node], side)
             for node in reversed(nodes)

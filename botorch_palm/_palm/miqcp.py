@@ -221,7 +221,7 @@ def _add_terms(
     radius_sq = float(geometry.radius_sq)
     t = model.addVar(ub=1, name=f"t[{index}]")
     squares = gp.QuadExpr()
-    squares.addTerms((geometry.sq_half_width[0] / radius_sq).tolist(), own, own)
+    squares.addTerms((geometry.sq_half_width[:, 0] / radius_sq).tolist(), own, own)
     model.addQConstr(squares == t, name=f"t_link[{index}]")
 
     # With the variable at `start + span * v`, each row is scaled to be of order one.
@@ -230,7 +230,7 @@ def _add_terms(
     least = start.square() if is_matern else start
     size = span * (span + 2 * start) if is_matern else span
     y = (factor.centers - factor.select(box.center)) / factor.lengthscale
-    rows = torch.cat([2 * y * geometry.half_width, torch.full_like(span, -radius_sq)], -1)
+    rows = torch.cat([2 * y * geometry.half_width.T, torch.full_like(span, -radius_sq)], -1)
     per_term = zip(
         (rows / size).tolist(),
         ((geometry.sq_dist.T - least) / size)[:, 0].tolist(),

@@ -44,10 +44,14 @@ class Factor:
         return x if len(self.columns) == x.shape[-1] else x[..., list(self.columns)]
 
     @cached_property
+    def by_column(self) -> Tensor:
+        """The centres, as `k x N`."""
+        return self.centers.T.contiguous()
+
+    @cached_property
     def axes(self) -> list[tuple[Tensor, float]]:
         """For each column, the centres' `N` coordinates and the lengthscale."""
-        coordinates = self.centers.T.contiguous()
-        return list(zip(coordinates, self.lengthscale.tolist(), strict=True))
+        return list(zip(self.by_column, self.lengthscale.tolist(), strict=True))
 
     @cached_property
     def origin(self) -> Tensor:

@@ -99,7 +99,8 @@ class Matern(Profile):
         return terms
 
     def _radius_and_decay(self, sq_dist: Tensor) -> tuple[Tensor, Tensor]:
-        radius = sq_dist.sqrt().mul_(self.rate).clamp_(max=_MAX_DECAY)
+        # In torch, `rsqrt` is up to three times as fast as `sqrt`.
+        radius = sq_dist.rsqrt().reciprocal_().mul_(self.rate).clamp_(max=_MAX_DECAY)
         return radius, (radius * -_LOG2_E).exp2_()
 
 

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 import torch
 from torch import Tensor
@@ -11,6 +12,9 @@ from torch import Tensor
 from botorch_palm._problem.mean import Switch, Term
 from botorch_palm._problem.warping import Warping
 from botorch_palm._rounding import gamma
+
+# With less noise than this share of the prior, an inverse leaves too large a residual.
+_LEAST_NOISE = 1e-6
 
 
 @dataclass(frozen=True)
@@ -70,6 +74,24 @@ class Observations:
         half = torch.linalg.solve_triangular(self.cholesky.mT, flat, upper=True, left=False)
         whole = torch.linalg.solve_triangular(self.cholesky, half, upper=False, left=False)
         return whole.reshape(rows.shape)
+
+    def solve_quickly(self, rows: Tensor) -> Tensor:
+        """Multiply by the inverse, which takes a third of the time, if it is accurate."""
+        return self.solve(rows) if self._inverse is None else times(rows, self._inverse)
+
+    @cached_property
+    def _inverse(self) -> Tensor | None:
+        is_accurate = self.least.min() >= _LEAST_NOISE * self.gram.diagonal().max()
+        return torch.cholesky_inverse(self.cholesky).contiguous() if is_accurate else None
+
+
+def times(rows: Tensor, matrix: Tensor) -> Tensor:
+    """Return `rows @ matrix`. A stack of rows is quicker in layers, which fit the cache."""
+    return (
+        torch.bmm(rows, matrix.expand(len(rows), -1, -1))
+        if rows.dim() == 3
+        else rows @ matrix
+    )
 
 
 @dataclass(frozen=True)

@@ -12,7 +12,7 @@ from torch import Tensor
 from botorch_palm._problem.boxes import Boxes
 from botorch_palm._problem.function import Part, precisions_of
 from botorch_palm._problem.restriction import Cases, restrict_term
-from botorch_palm._problem.spread import Observations, Spread
+from botorch_palm._problem.spread import Observations, Spread, times
 from botorch_palm._rounding import ROUND_UP, gamma
 
 _BLOCK_ENTRIES = 2**17
@@ -29,6 +29,8 @@ class Variance:
         priors: `(parts + 1) x rows` shares of `k(x, x)`, with that of `flat` last.
         rows: Each case's row.
         observations: What it is conditioned on.
+        is_root: Whether its values are the standard deviation's. Formulas that need that
+            take it whole, because it can be bounded better than a root of something.
     """
 
     dim: int
@@ -37,6 +39,7 @@ class Variance:
     priors: Tensor
     rows: Tensor
     observations: Observations
+    is_root: bool = False
 
     slope = None
 
@@ -99,15 +102,16 @@ class Variance:
         return float(self.priors.sum(0).max()) * ROUND_UP
 
     def floors(self, roots: Boxes) -> tuple[float, float]:
-        return 0.0, -self.magnitude(roots)
+        most = self.magnitude(roots)
+        return 0.0, -(most**0.5 if self.is_root else most)
 
     def prior(self, case: Tensor) -> Tensor:
         return self.priors.sum(0)[self.rows[case]]
 
     def covariances(self, x: Tensor, case: Tensor, with_gradient: bool) -> Tensor:
-        """Return `n x 1 x N` values of `k(x)`, and perhaps their `d` derivatives."""
-        total = x.new_zeros(len(x), 1 + self.dim * with_gradient, self.flat.shape[1])
-        total[:, 0] = self.flat if len(self.flat) == 1 else self.flat[self.rows[case]]
+        """Return `1 x n x N` values of `k(x)`, and perhaps their `d` derivatives."""
+        total = x.new_zeros(1 + self.dim * with_gradient, len(x), self.flat.shape[1])
+        total[0] = self.flat if len(self.flat) == 1 else self.flat[self.rows[case]]
         for part in self.parts:
             terms, rates = part.weights_of(case), []
             for factor in part.factors:
@@ -116,31 +120,38 @@ class Variance:
                 )
                 terms = terms * value
                 rates += [s.div_(value).nan_to_num_(neginf=0.0) for s in slope]
-            total[:, 0] += terms
+            total[0] += terms
             for factor, rate in zip(part.factors, rates, strict=False):
-                steps = factor.select(x)[:, :, None] - factor.centers.T
-                steps.mul_((2 / factor.lengthscale**2)[:, None]).mul_(
-                    rate.mul_(terms)[:, None]
+                steps = (
+                    factor.select(x).T.contiguous()[..., None] - factor.by_column[:, None]
                 )
+                steps *= (2 / factor.lengthscale**2)[:, None, None]
                 if len(factor.columns) == self.dim:
-                    total[:, 1:] += steps
+                    total[1:].addcmul_(steps, rate.mul_(terms))
                 else:
-                    total[:, [1 + column for column in factor.columns]] += steps
+                    total[[1 + j for j in factor.columns]] += steps.mul_(rate.mul_(terms))
         return total
 
     def value(self, x: Tensor, case: Tensor) -> Tensor:
         step = max(64, _BLOCK_ENTRIES // self.flat.shape[1])
         if len(x) > step:
             return torch.cat(list(map(self.value, x.split(step), case.split(step))))
-        covariances = self.covariances(x, case, False)[:, 0]
+        covariances = self.covariances(x, case, False)[0]
         explained = (self.observations.solve(covariances) * covariances).sum(-1)
-        return (self.prior(case) - explained).clamp_(min=0)
+        return self._rooted(self.prior(case) - explained)
 
     def value_and_gradient(self, x: Tensor, case: Tensor) -> tuple[Tensor, Tensor]:
         covariances = self.covariances(x, case, True)
-        weights = self.observations.solve(covariances[:, :1])
+        weights = self.observations.solve(covariances[0])
         explained = (covariances * weights).sum(-1)
-        return (self.prior(case) - explained[:, 0]).clamp_(min=0), -2 * explained[:, 1:]
+        value, gradient = self._rooted(self.prior(case) - explained[0]), -2 * explained[1:]
+        if self.is_root:
+            gradient = gradient.div_(2 * value).nan_to_num_(0.0, 0.0, 0.0)
+        return value, gradient.T
+
+    def _rooted(self, variances: Tensor) -> Tensor:
+        variances.clamp_(min=0)
+        return variances.sqrt_() if self.is_root else variances
 
     def range_at(self, x: Tensor, case: Tensor) -> tuple[Tensor, Tensor]:
         """Bound the values at `n x d` points from both sides.
@@ -148,25 +159,25 @@ class Variance:
         Any weights `a` predict with the squared error `k(x, x) - 2 a·k + a'K̃a`. That is
         above the variance by `r'K̃⁻¹r`, for the residual `r = K̃a - k`.
         """
-        covariances = self.covariances(x, case, False)
+        covariances = self.covariances(x, case, False)[0]
         weights, residuals, sizes, missed = self.regress(covariances)
-        error = self.prior(case) + (weights * (residuals - covariances)).sum((1, 2))
-        margin = self.rounding * (1 + sizes[:, 0]).square()
-        return (error - margin - missed[:, 0].square()).clamp_(min=0), error + margin
+        error = self.prior(case) + (weights * (residuals - covariances)).sum(-1)
+        margin = self.rounding * (1 + sizes).square()
+        return self._rooted(error - margin - missed.square()), self._rooted(error + margin)
 
     def regress(
         self, covariances: Tensor, levers: Tensor | float = 1.0
     ) -> tuple[Tensor, Tensor, Tensor, Tensor]:
-        """Solve for `n x m x N` covariances of sizes at most `levers * largest`.
+        """Solve for `... x n x N` covariances of sizes at most `levers * largest`.
 
         Returns:
-            The weights; the residuals `r`; the `n x m` sums of the weights' sizes, with the
-            noise counted in; and bounds on `sqrt(r'K̃⁻¹r)`, which is at most the norm of `r`
-            over the roots of `Observations.least`.
+            The weights; the residuals `r`; the `... x n` sums of the weights' sizes, with
+            the noise counted in; and bounds on `sqrt(r'K̃⁻¹r)`, which is at most the norm
+            of `r` over the roots of `Observations.least`.
         """
         observations = self.observations
-        weights = observations.solve(covariances)
-        residuals = (weights @ observations.gram).sub_(covariances)
+        weights = observations.solve_quickly(covariances)
+        residuals = times(weights, observations.gram).sub_(covariances)
         sizes = weights.abs() @ (1 + observations.noise / self.largest)
         missed = (residuals.square() @ (1 / observations.least)).sqrt_()
         missed.add_(levers + sizes, alpha=self.rounding * self._precision)

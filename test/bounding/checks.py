@@ -7,9 +7,10 @@ import torch
 from flint import arb
 from scipy.special import hyp1f1
 
-from botorch_palm._bounding.algebra import minimization
+from botorch_palm._bounding.algebra import minimization, square_roots
 from botorch_palm._bounding.algebra.geometry import Geometry
-from botorch_palm._bounding.algebra.quadratic import Quadratic
+from botorch_palm._bounding.algebra.monomials import count as count_monomials
+from botorch_palm._bounding.algebra.polynomial import Polynomial
 from botorch_palm._bounding.bounds import (
     analytic,
     dipole,
@@ -83,14 +84,16 @@ def assert_lies_below(quadratic, made, boxes, level=None, tilt=0.0):
                 (((a - c) / scale) * ((a - c) / scale) for a, c, scale in steps), arb(0)
             )
             truth = (t / 2).exp() * (truth + tilt * sum(map(arb, at)) - level)
-        claim = oracle.quadratic(*coefficients(quadratic, row), at)
+        claim = exact_value(quadratic, row, at)
         assert claim <= truth, (made, boxes[row : row + 1], at)
     return len(rows)
 
 
-def coefficients(quadratic, row):
-    fields = quadratic.constant, quadratic.linear, quadratic.diagonal, quadratic.matrix
-    return [None if field is None else field[row].tolist() for field in fields]
+def exact_value(polynomial, row, s):
+    terms = zip(
+        polynomial.coefficients[:, row].tolist(), polynomial.monomials.factors, strict=False
+    )
+    return sum(math.prod((s[j] for j in factors), start=arb(c)) for c, factors in terms)
 
 
 def check_estimator(name, made, boxes):
@@ -100,7 +103,7 @@ def check_estimator(name, made, boxes):
         for level in (-1.5, 0.5):
             levels = torch.full((len(boxes),), level, dtype=torch.float64)
             assert_lies_below(bound.excess(boxes, levels), made, boxes, level)
-        rest = Quadratic.affine(-levels, torch.full_like(boxes.lower, 0.3))
+        rest = Polynomial.separable(-levels, torch.full_like(boxes.lower.T, 0.3))
         assert_lies_below(bound.excess_with(boxes, rest), made, boxes, level, 0.3)
     if name == "Mixture":
         check_gaussian_remainders(bound, made, boxes)
@@ -110,7 +113,7 @@ def check_estimator(name, made, boxes):
 def check_gaussian_remainders(bound, made, boxes):
     """Check each Gaussian's line by itself, since the cubics' slack could hide an error."""
     geometry, s = Geometry(bound.factor, boxes), cube_points(boxes, made).numpy()
-    radius_sq, step = geometry.radius_sq.numpy(), s * geometry.half_width.numpy()
+    radius_sq, step = geometry.radius_sq.numpy(), s * geometry.half_width.T.numpy()
     y = (made.centers - boxes.center.numpy()[:, None]) / made.lengthscale
     t, d0 = (step**2).sum(-1), (y**2).sum(-1) + radius_sq[:, None] / 2
     change = (t - radius_sq / 2)[..., None] - 2 * np.einsum("bnk,sbk->sbn", y, step)
@@ -127,23 +130,50 @@ def check_gaussian_remainders(bound, made, boxes):
         assert not (truth > line)[:, rate * radius_sq <= mixture._MAX_SPREAD].any()
 
 
+def random_polynomials(generator, dim, rows, count=200):
+    """Each coefficient has a size of its own, and half of the polynomials are sparse."""
+    table = torch.randn(rows, count, generator=generator).double()
+    table *= 10.0 ** torch.randint(-2, 2, table.shape, generator=generator)
+    table[1:, ::2] *= torch.rand(table[1:, ::2].shape, generator=generator) < 3 / rows
+    return Polynomial(table, dim)
+
+
+def random_points(generator, dim, count=200):
+    return (4 * torch.rand(300, count, dim, generator=generator).double() - 2).clamp(-1, 1)
+
+
 def check_minimization(seed, dim):
-    """No sample of a random quadratic is below its bound, or negative and trimmed."""
+    """No sample of a random polynomial is below its bounds, or negative and trimmed."""
     generator = torch.Generator().manual_seed(seed)
-
-    def normal(*shape):
-        sizes = 10 ** torch.randint(-2, 2, shape[:1], generator=generator).double()
-        return (
-            torch.randn(*shape, generator=generator).double().transpose(0, -1) * sizes
-        ).transpose(0, -1)
-
-    matrix = normal(200, dim, dim)
-    s = (4 * torch.rand(300, 200, dim, generator=generator).double() - 2).clamp(-1, 1)
-    for full in (None, matrix + matrix.mT):
-        quadratic = Quadratic(normal(200), normal(200, dim), normal(200, dim), full)
-        bound, limits = minimization.negative_range(minimization.separate(quadratic)[0])
-        values = quadratic(s)
+    s = random_points(generator, dim)
+    for rows in (1 + 2 * dim, *(count_monomials(dim, degree) for degree in (2, 3, 4))):
+        polynomial = random_polynomials(generator, dim, rows)
+        bound, limits = minimization.negative_range(minimization.separate(polynomial)[0])
+        values = polynomial(s)
         assert (bound <= values).all()
-        trimmed = ((-s > limits[0]) | (s > limits[1])).any(-1)
+        assert (minimization.roughly_lowest(polynomial) <= values).all()
+        assert (minimization.quadratic_under(polynomial)(s) <= values).all()
+        trimmed = ((-s > limits[0].T) | (s > limits[1].T)).any(-1)
         assert (values[trimmed] > 0).all()
-        assert trimmed.any()
+        assert trimmed.any() or polynomial.degree > 2
+
+
+def check_square_roots(seed, dim):
+    """The roots are affine, so that their squares are exact and the bounds are tight."""
+    generator = torch.Generator().manual_seed(seed)
+    s, terms, subtracted = random_points(generator, dim), [], 0
+    for _ in range(1 + seed % 2):
+        line = random_polynomials(generator, dim, 1 + dim).coefficients
+        spread = line[1:].abs().sum(0)
+        line[0].abs_().add_(spread)
+        sigma, ends = Polynomial.of(line, dim), (line[0] - spread, line[0] + spread)
+        below = square_roots.Root(sigma.times_affine(line), *ends)
+        assert (square_roots.under_root(below)(s) <= sigma(s) + 1e-13).all()
+        weight = torch.rand(len(spread), generator=generator).double().sub(0.1).relu()
+        terms.append((weight, square_roots.Root(sigma.times_affine(-line), *ends)))
+        subtracted += weight * sigma(s)
+    total = random_polynomials(generator, dim, count_monomials(dim, 2 + (dim < 5)))
+    claim, truth = square_roots.less_roots(total, terms)(s), total(s) - subtracted
+    assert (claim.clamp(max=0) <= truth).all()
+    assert (claim[truth <= 0] <= 0).all()
+    assert (claim[truth > 0] > 0).any()

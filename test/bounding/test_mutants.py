@@ -4,7 +4,14 @@ from functools import partial
 
 import pytest
 
-from botorch_palm._bounding.algebra import minimization, surroundings
+from botorch_palm._bounding.algebra import (
+    minimization,
+    moments,
+    reduction,
+    square_roots,
+    summation,
+    surroundings,
+)
 from botorch_palm._bounding.bounds import (
     analytic,
     dipole,
@@ -41,6 +48,11 @@ def minimization_check():
         checks.check_minimization(0, dim)
 
 
+def square_roots_check():
+    for seed, dim in enumerate([1, 1, 2, 3, 13]):
+        checks.check_square_roots(seed, dim)
+
+
 def spheres_check():
     for seed, made in problems(["rbf", "matern32"]):
         for copies in (1, 2):
@@ -57,7 +69,9 @@ def shells_check():
 CHECKS = {
     module: partial(estimator_check, name) for name, (module, _) in checks.MODULES.items()
 }
-CHECKS |= {minimization: minimization_check, spheres: spheres_check}
+CHECKS |= {square_roots: square_roots_check, spheres: spheres_check}
+CHECKS |= dict.fromkeys((minimization, reduction), minimization_check)
+CHECKS |= dict.fromkeys((moments, summation), CHECKS[hermite])
 CHECKS |= dict.fromkeys((radial, shells, surroundings), shells_check)
 
 MUTANTS = [
@@ -70,29 +84,37 @@ MUTANTS = [
     ),
     (tangent, ".mul_(-2)", ".mul_(2)"),
     (tangent, " - 3 * self.part.noise", ""),
-    (hermite, "alpha=8)", "alpha=0)"),
-    (hermite, "steepest += a + rest", "steepest += a"),
+    (moments, "alpha=-1 / n", "alpha=-1"),
+    (summation, "least + most, value=-0.5", "least + most, value=0"),
+    (summation, "(centers + radii)", "centers"),
+    (summation, "[0, 1, 2]", "[0, 0, 0]"),
+    (hermite, "-= error.coefficients", "-= 0"),
     (hermite, "(tangent, step, value=-1)", "(tangent, step, value=-2)"),
-    (hermite, "self.part.size) - margin", "self.part.size)"),
-    (mixture, "quadratic.plus(remainder)", "quadratic"),
+    (hermite, " - self._noise", " + 1e-13"),
+    (mixture, "total.plus(remainder)", "total"),
     (mixture, "(low[3] + high)", "(low[3] + high / 4)"),
     (mixture, "head = kept * ", "head = 0 * "),
     (mixture, "value=-(-rate / 2) ** n", "value=-(rate / 2) ** n"),
     (series, "sag.sub_(growth).sub_(tail)", "sag.sub_(growth)"),
     (series, "sag.sub_(growth)", "(-growth)"),
-    (series, "alpha=1 / 6)", "alpha=-1 / 6)"),
+    (series, ".add_(intercept)", ""),
     (series, "level - loss", "level"),
     (series, ".times(corner))\n", ")\n"),
     (series, ".add_(self.part.noise)", ""),
     (taylor, "polynomial.lowered(remainder)", "polynomial.lowered(remainder / 4)"),
-    (taylor, "matrix = 2 * second", "matrix = -2 * second"),
+    (taylor, "at(2 * geometry.half_width)", "at(geometry.half_width)"),
     (dipole, " + 3 * strength * steepness", ""),
     (dipole, "2 * net + ", ""),
-    (
-        minimization,
-        "shift.addcmul_(weights, highest)",
-        "shift.addcmul_(weights, highest / 2)",
-    ),
+    (reduction, "unit / 2", "unit / 3"),
+    (reduction, ".div_(repeats).rsqrt_()", ".rsqrt_()"),
+    (reduction, "coefficients * is_odd", "coefficients * 0"),
+    (reduction, "exponents.T / 4", "exponents.T / 5"),
+    (square_roots, "low * high * scale", "high * high * scale"),
+    (square_roots, "ROUND_UP / 2", "ROUND_UP / 3"),
+    (square_roots, "shape * (height", "shape.abs() * (height"),
+    (square_roots, "(1 - tilt.abs().sum(0))", "(1 - 0 * tilt.sum(0))"),
+    (minimization, "weights.mul_(highest)", "weights.mul_(highest / 2)"),
+    (minimization, "alpha=ROUND_UP", "alpha=0.5"),
     (minimization, " & (a + c + b > 0)", ""),
     (spheres, " - left_over", ""),
     (spheres, "exact - penalty", "exact"),

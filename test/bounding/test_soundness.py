@@ -120,6 +120,11 @@ def test_minimisation_and_trimming(seed, dim):
     checks.check_minimization(seed, dim)
 
 
+@given(seed=seeds, dim=st.sampled_from([1, 2, 3, 6, 13]))
+def test_square_roots(seed, dim):
+    checks.check_square_roots(seed, dim)
+
+
 @pytest.mark.parametrize("copies", [1, 2])
 @pytest.mark.parametrize("kernel", SMOOTH)
 @given(data=st.data(), seed=seeds)

@@ -5,8 +5,8 @@ import math
 import numpy as np
 import pytest
 
-from botorch_palm._bounding.algebra import moments
-from botorch_palm._bounding.bounds import point_kriging, series_kriging, termwise_kriging
+from botorch_palm._bounding.algebra import summation
+from botorch_palm._bounding.bounds import point_kriging, termwise_kriging
 from test.bounding import checks, variances
 from test.mutation import mutate
 from test.problems import boxes_of
@@ -37,36 +37,37 @@ def test_error_shrinks_at_the_stated_order(name, kernel):
     assert orders == pytest.approx(expected, abs=0.25)
 
 
+@pytest.mark.parametrize("kernel", ["rbf", "matern32", "matern52", "rq"])
+def test_a_sum_with_affine_weights_lies_within_its_error(kernel):
+    for seed in range(6):
+        variances.check_kernel_sum(seed, kernel)
+
+
+@pytest.mark.parametrize(
+    ("module", "old", "new"),
+    [
+        (termwise_kriging, "k2.add_(half_gap)", "k2"),
+        (termwise_kriging, "weights.abs().sum(0)", "weights[0].abs()"),
+        (termwise_kriging, "square[blocks[2]] *= 2", "square[blocks[2]] *= 1"),
+        (termwise_kriging, "square[0].mul_(t0).add_", "square[0].mul_(0).add_"),
+        (termwise_kriging, "+= error.coefficients", "+= 0"),
+        (summation, "(most - least).div_(2)", "(most - least).div_(4)"),
+        (summation, "raised[places]]", "raised[places].flip(-1)]"),
+    ],
+    ids=lambda x: getattr(x, "__name__", x).split(".")[-1],
+)
+def test_a_broken_sum_is_caught(module, old, new, monkeypatch):
+    mutate(module, old, new, monkeypatch)
+    with pytest.raises(AssertionError):
+        test_a_sum_with_affine_weights_lies_within_its_error("matern52")
+
+
 MUTANTS = [
-    (
-        series_kriging,
-        "SeriesKriging",
-        "cubic_majorant(cubic)",
-        "(0 * cubic_majorant(cubic))",
-    ),
-    (
-        series_kriging,
-        "SeriesKriging",
-        "2 * own * tails[2] + typical * tails[1]",
-        "-typical * tails[1]",
-    ),
-    (series_kriging, "SeriesKriging", "(unexplained - gain)", "(-gain)"),
-    (series_kriging, "SeriesKriging", "middle.constant + gain", "middle.constant"),
-    (series_kriging, "SeriesKriging", "form[:, 1:, 1:] -= ", "form[:, 1:, 1:] += "),
-    (series_kriging, "SeriesKriging", "inward + margin", "inward"),
-    (termwise_kriging, "TermwiseKriging", " + cubic_majorant(total.cubic)", ""),
-    (termwise_kriging, "TermwiseKriging", "constant - 2 * t0 * slope", "constant"),
     (termwise_kriging, "TermwiseKriging", "(rest + fit.missed)", "(fit.missed + 0)"),
-    (
-        termwise_kriging,
-        "TermwiseKriging",
-        ".addcmul_(b.abs().sum(1), from_constant)",
-        " * -1",
-    ),
-    (termwise_kriging, "TermwiseKriging", " + margin, middle", ", middle"),
+    (termwise_kriging, "TermwiseKriging", "error[0] += fit.margin", "error[0] += 0"),
+    (termwise_kriging, "TermwiseKriging", ".mul_(damping[:, None])", ""),
     (point_kriging, "PointKriging", " - excess", ""),
     (point_kriging, "PointKriging", "self._under(2 * weights", "self._under(2.1 * weights"),
-    (moments, "SeriesKriging", "value=ROUND_UP / 2", "value=-ROUND_UP / 2"),
 ]
 
 

@@ -2,7 +2,7 @@
 
 import math
 import warnings
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import torch
@@ -10,7 +10,9 @@ from botorch.models import SingleTaskGP
 from flint import arb
 from gpytorch import kernels, settings
 
-from botorch_palm._bounding.bounds import point_kriging, series_kriging, termwise_kriging
+from botorch_palm._bounding.algebra.geometry import Geometry
+from botorch_palm._bounding.algebra.moments import MomentTable
+from botorch_palm._bounding.bounds import point_kriging, termwise_kriging
 from botorch_palm._conversion.surrogate import Surrogate
 from botorch_palm._problem.variance import Variance
 from test import oracle
@@ -19,8 +21,10 @@ from test.problems import random_boxes, random_sum
 
 # Each kernel is a sum of products.
 MODULES = {
-    "SeriesKriging": (series_kriging, ["rbf"]),
-    "TermwiseKriging": (termwise_kriging, ["matern52", "matern32", "rq", "rbf+matern52"]),
+    "TermwiseKriging": (
+        termwise_kriging,
+        ["matern52", "rbf", "matern32", "rq", "rbf+matern52"],
+    ),
     "PointKriging": (
         point_kriging,
         ["rbf", "matern12", "matern32*matern52", "matern12+rbf"],
@@ -123,7 +127,7 @@ def check_variance(name, posterior, seed, count, exponents=(-6, 1)):
         for row in quadratic.size().isfinite().nonzero()[:, 0].tolist():
             at = s[tightest[row], row].tolist()
             x = oracle.point(boxes.center[row].tolist(), boxes.half_width[row].tolist(), at)
-            claim = oracle.quadratic(*checks.coefficients(quadratic, row), at)
+            claim = checks.exact_value(quadratic, row, at)
             assert claim <= sign * posterior.exact(x), (
                 name,
                 sign,
@@ -131,9 +135,33 @@ def check_variance(name, posterior, seed, count, exponents=(-6, 1)):
                 at,
             )
             checked += 1
-    low, high = posterior.variance.range_at(boxes.center[:4], boxes.case[:4])
-    for x, least, most in zip(
-        boxes.center.tolist(), low.tolist(), high.tolist(), strict=False
-    ):
-        assert least <= posterior.exact(list(map(arb, x))) <= most
+    for power in (1, 2):
+        leaf = replace(posterior.variance, is_root=power == 2)
+        ends = torch.stack(leaf.range_at(boxes.center[:4], boxes.case[:4]), -1).tolist()
+        for x, (least, most) in zip(boxes.center.tolist(), ends, strict=False):
+            assert (
+                arb(least) ** power
+                <= posterior.exact(list(map(arb, x)))
+                <= arb(most) ** power
+            )
     return checked
+
+
+def check_kernel_sum(seed, kernel):
+    """Check one or two terms with any weights, since other slack could hide an error."""
+    made = random_sum(seed, kernel, dim=1 + seed % 3, count=1 + seed % 2)
+    boxes, factor = random_boxes(seed, made, 300, (-1.5, 0.5)), made.part().factors[0]
+    generator, shape = (
+        torch.Generator().manual_seed(seed),
+        (made.dim + 1, 300, len(made.weights)),
+    )
+    weights = torch.randn(shape, generator=generator).double()
+    weights[1:, ::2] = 0
+    middle, error = termwise_kriging._kernel_sum(
+        MomentTable(factor, 3), Geometry(factor, boxes), weights
+    )
+    s = checks.cube_points(boxes, made)
+    x = (boxes.center + boxes.half_width * s).numpy()
+    kernels = torch.tensor(replace(made, centers=factor.centers.numpy()).kernels(x))
+    truth = (kernels * (weights[0] + torch.einsum("sbj,jbn->sbn", s, weights[1:]))).sum(-1)
+    assert ((truth - middle(s)).abs() <= error(s) + 1e-12).all()

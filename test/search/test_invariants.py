@@ -130,7 +130,8 @@ def test_a_bound_that_is_not_finite_proves_nothing(poison, where, monkeypatch):
 
     def cuts(self, rung, boxes, level, real=Ladder.cuts):
         (quadratic,), *rest = real(self, rung, boxes, level)
-        return Cuts([replace(quadratic, constant=spoil(quadratic.constant, boxes))], *rest)
+        quadratic.constant.copy_(spoil(quadratic.constant, boxes))
+        return Cuts([quadratic], *rest)
 
     def assess(self, boxes, *rest, real=ClosedForm.assess):
         result = real(self, boxes, *rest)

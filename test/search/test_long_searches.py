@@ -40,12 +40,13 @@ def test_shells_prove_the_variations_of_one_basin(monkeypatch):
 @pytest.fixture
 def long_search(monkeypatch):
     monkeypatch.setattr(monitor, "_FORECAST_SECONDS", 600)
-    made = random_sum(0, "matern52", dim=7, count=200)
+    made = random_sum(0, "matern52", dim=7, count=200, style="interpolating")
     return partial(optimize, made.public(), made.bounds, timeout_sec=None)
 
 
 def test_the_forecast_after_a_tenth_of_the_boxes(long_search):
     whole = long_search()
+    assert whole.num_nodes > 3000
     with pytest.warns(OptimizationWarning, match="A proof needs about"):
         early = long_search(max_nodes=whole.num_nodes // 10)
     assert 1 / 3 < early._forecast.boxes / (whole.num_nodes - early.num_nodes) < 3

@@ -16,6 +16,7 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
+from botorch_palm._bounding.algebra.polynomial import Polynomial
 from botorch_palm._problem.boxes import Boxes
 from botorch_palm._problem.factor import Factor, add_square
 from botorch_palm._rounding import gamma
@@ -28,37 +29,39 @@ class Geometry:
         self.factor = factor
         self._boxes = boxes
         self._center = factor.select(boxes.center)
-        self._half_width = factor.select(boxes.half_width)
-        self.half_width = self._half_width / factor.lengthscale  # B x k
+        self.half_width = self._scaled(factor.select(boxes.half_width))  # k x B
         self.sq_half_width = self.half_width.square()
         # `k` additions, and 8 operations at most in each squared step.
         self._slack = gamma(len(factor.columns) + 8)
-        self.radius_sq = self.sq_half_width.sum(-1) * (1 + self._slack)  # B
+        self.radius_sq = self.sq_half_width.sum(0) * (1 + self._slack)  # B
+
+    def _scaled(self, lengths: Tensor) -> Tensor:
+        return lengths.T.contiguous() / self.factor.lengthscale[:, None]
 
     @cached_property
     def center(self) -> Tensor:
-        """The boxes' centres from the factor's origin, `B x k`."""
-        return (self._center - self.factor.origin) / self.factor.lengthscale
+        """The boxes' centres from the factor's origin, `k x B`."""
+        return self._scaled(self._center - self.factor.origin)
 
     @cached_property
     def sq_dist(self) -> Tensor:
         """`|y_i|²`, `B x N`."""
         return self.factor.sq_dist(self._center, self._boxes.case)
 
-    @cached_property
-    def outer_half_width(self) -> Tensor:
-        """Turns a `B x k x k` matrix that acts on `δ` into one that acts on `s`."""
-        return self.half_width[:, :, None] * self.half_width[:, None]
+    def inward(self) -> Polynomial:
+        """Return `radius_sq - t`, which is zero at the corners and positive inside."""
+        zero = torch.zeros_like(self.half_width)
+        return Polynomial.separable(self.radius_sq, zero, -self.sq_half_width)
 
     @cached_property
     def lever(self) -> Tensor:
-        """Bounds the two sizes whose difference is a column of `y_i`, `B x k`."""
-        return self.center.abs().add_(self.factor.extent)
+        """Bounds the two sizes whose difference is a column of `y_i`, `k x B`."""
+        return self.center.abs().add_(self.factor.extent[:, None])
 
     @cached_property
     def reach(self) -> Tensor:
         """Bounds the sizes that are summed to get `y_i·δ` from origin-based values."""
-        return (self.half_width * self.lever).sum(-1)
+        return (self.half_width * self.lever).sum(0)
 
     @cached_property
     def span(self) -> Tensor:
@@ -69,16 +72,17 @@ class Geometry:
     def moment_error(self) -> float:
         """The rounding of a moment of degree `m`, over `sum |c_i| * reach**m`.
 
-        It sums `N` terms and then `k` columns. The other 24 operations cover a monomial of
-        scaled centres (8), its shift to the box (12), and the coefficient (4).
+        It sums `N` terms and perhaps `k` columns. The other 64 operations cover a monomial
+        of scaled centres (10), its shift to the box (21), its scaling to the unit cube (6),
+        the coefficient (4), and the sums in which it ends up.
         """
-        return gamma(sum(self.factor.centers.shape) + 24)
+        return gamma(sum(self.factor.centers.shape) + 64)
 
     def first_moment(self, coefficients: Tensor) -> tuple[Tensor, Tensor]:
-        """Return `sum_i c_i` and `sum_i c_i y_i` for `B x N` coefficients."""
+        """Return `sum_i c_i` and the `k x B` `sum_i c_i y_i`, for `B x N` coefficients."""
         total = coefficients.sum(-1)
-        about_origin = coefficients @ self.factor.scaled
-        return total, about_origin.addcmul_(self.center, total[:, None], value=-1)
+        about_origin = self.factor.scaled.T @ coefficients.T
+        return total, about_origin.addcmul_(self.center, total, value=-1)
 
     @cached_property
     def midway_sq_dist(self) -> Tensor:
@@ -119,7 +123,7 @@ class Geometry:
         terms = slice(count)
         total = self.sq_dist[:, terms] + self.radius_sq[:, None]
         step = torch.empty_like(total)
-        middles, halves = self._center.split(1, -1), self.half_width.split(1, -1)
+        middles, halves = self._center.split(1, -1), self.half_width[..., None]
         for axis, middle, half in zip(self.factor.axes, middles, halves, strict=True):
             torch.sub(middle, axis[0][terms], out=step).abs_()
             total.addcmul_(step, half, value=2 / axis[1])

@@ -1,4 +1,4 @@
-"""Constraints in the bound: add multiples of them to the objective's quadratic."""
+"""Constraints in the bound: add multiples of them to the objective's polynomial."""
 
 from __future__ import annotations
 
@@ -7,7 +7,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from botorch_palm._bounding.algebra.quadratic import Quadratic
+from botorch_palm._bounding.algebra.polynomial import Polynomial
 from botorch_palm._problem.boxes import Boxes
 from botorch_palm._problem.linear import LinearConstraints
 from botorch_palm._rounding import gamma
@@ -16,20 +16,20 @@ _ITERATIONS = 6
 
 
 def lagrangian(
-    objective: Quadratic,
-    cuts: Sequence[Quadratic],
+    objective: Polynomial,
+    cuts: Sequence[Polynomial],
     linear: LinearConstraints | None,
     boxes: Boxes,
-) -> Quadratic:
-    """Return a quadratic that lies below `objective` at every feasible point.
+) -> Polynomial:
+    """Return a polynomial that lies below `objective` at every feasible point.
 
     At such a point each cut is at most zero, and each linear row lies between its two
     limits. Adding a positive multiple of anything that is at most zero can only lower
     the value there, so any multipliers are valid, and good ones make the bound tight at
     an optimum on a constraint.
     """
-    slopes = [cut.linear[:, None] for cut in cuts]
-    highs = [-(cut.constant + cut.curvature().sum(-1) / 3)[:, None] for cut in cuts]
+    slopes = [cut.linear.T[:, None] for cut in cuts]
+    highs = [-(cut.constant + cut.diagonal.sum(0) / 3)[:, None] for cut in cuts]
     lows = [torch.full_like(high, -torch.inf) for high in highs]
     if linear is not None:
         rows, low, high = linear.on_unit_cube(boxes)
@@ -49,10 +49,10 @@ def lagrangian(
     shift = multipliers * limit.nan_to_num(0.0, 0.0, 0.0)
     size = pull.abs().sum((1, 2)) + shift.abs().sum(-1)
     constant = -shift.sum(-1) - gamma(rows.shape[1] + 4) * size
-    return objective.plus(Quadratic.affine(constant, pull.sum(1)))
+    return objective.plus(Polynomial.separable(constant, pull.sum(1).T))
 
 
-def _multipliers(objective: Quadratic, rows: Tensor, low: Tensor, high: Tensor) -> Tensor:
+def _multipliers(objective: Polynomial, rows: Tensor, low: Tensor, high: Tensor) -> Tensor:
     """Estimate the `B x m` multipliers of `low <= rows @ s <= high`.
 
     Each row gets a slack variable, which makes it an equality. The dual of the separable
@@ -63,10 +63,10 @@ def _multipliers(objective: Quadratic, rows: Tensor, low: Tensor, high: Tensor) 
     rows = rows / reach[:, :, None]
     low, high = (low / reach).clamp_(-1, 1), (high / reach).clamp_(-1, 1)
     middle, room = (low + high) / 2, (high - low) / 2
-    slope = objective.linear
-    size = (slope.abs() + objective.curvature().abs()).sum(-1, keepdim=True) + 1e-150
+    slope, curvature = objective.linear.T.contiguous(), objective.diagonal.T.contiguous()
+    size = (slope.abs() + curvature.abs()).sum(-1, keepdim=True) + 1e-150
     slope = slope / size
-    floor = (2 * objective.curvature() / size).clamp_(min=1e-3 / slope.shape[1])
+    floor = (2 * curvature / size).clamp_(min=1e-3 / slope.shape[1])
     stiffness = slope.abs() + floor
     multipliers = torch.ones_like(middle)
     for _ in range(_ITERATIONS):

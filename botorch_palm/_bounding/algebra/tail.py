@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from botorch_palm._bounding.algebra.geometry import Geometry
-from botorch_palm._bounding.algebra.moments import Moments
+from botorch_palm._bounding.algebra.monomials import monomials
 from botorch_palm._bounding.algebra.norm import norm_from_square, rkhs_norm
 from botorch_palm._problem.function import Part
 from botorch_palm._problem.profiles import RBF
@@ -45,24 +45,19 @@ class Tail:
         self._part, self.theta, self.rate = part, theta, rate
 
     def __call__(
-        self, geometry: Geometry, case: Tensor, value: Tensor, moments: Moments
+        self, geometry: Geometry, case: Tensor, series: Tensor, degree: int
     ) -> tuple[Tensor, Tensor]:
-        """Bound the roots of `sum θ^m E_m` over the moments' degrees, and over the rest.
+        """Bound the roots of `sum θ^m E_m` up to the degree, and over the rest.
 
-        `value` is `M_0`, accurately summed. The rest is a difference of two nearly equal
-        numbers, so the norm is rounded up and what is kept is rounded down.
+        `series` is from a `MomentTable`, with `M_0` accurately summed. The rest is a
+        difference of two nearly equal numbers, so the norm is rounded up and what is kept
+        is rounded down.
         """
-        part, weight, degree = self._part, self.theta * self.rate, 1
-        kept = value.square().add_(moments.first.square().sum(-1), alpha=weight)
-        if moments.second is not None:
-            kept.add_(moments.second.square().sum((1, 2)), alpha=weight**2 / 2)
-            degree = 2
-        if moments.third is not None:
-            kept.add_(moments.third.sq_norm(), alpha=weight**3 / 6)
-            degree = 3
-        kept.sqrt_()
+        part, basis = self._part, monomials(len(geometry.lever), degree, series.device)
+        weights = basis.factorials * (self.theta * self.rate) ** basis.degrees
+        kept = (weights @ series.square()).sqrt_()
         # Shifting the moments from the origin loses digits in proportion to `lever`.
-        lever = geometry.lever.norm(dim=-1).mul_(self.rate**0.5).add_(1).pow_(degree)
+        lever = geometry.lever.square().sum(0).mul_(self.rate).sqrt_().add_(1).pow_(degree)
         error = lever.mul_(geometry.moment_error * part.size).add_(part.noise)
         error.add_(kept, alpha=gamma(2**15))  # It sums at most 20³ squares.
         norm, least = self._norm(geometry, case), (kept - error).clamp_(min=0)

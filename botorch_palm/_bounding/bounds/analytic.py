@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from botorch_palm._bounding.algebra.geometry import Geometry
-from botorch_palm._bounding.algebra.quadratic import Quadratic
+from botorch_palm._bounding.algebra.polynomial import Polynomial
 from botorch_palm._bounding.bounds.estimator import Estimator
 from botorch_palm._problem.boxes import Boxes
 from botorch_palm._problem.function import Part
@@ -24,10 +24,10 @@ class Analytic(Estimator):
     def suits(cls, part: Part) -> bool:
         return True
 
-    def __call__(self, boxes: Boxes) -> Quadratic:
+    def __call__(self, boxes: Boxes) -> Polynomial:
         floors, _ = self.floors_and_scores(boxes)
         constant = accurate_sum(floors, self.part.size) - self.part.noise
-        return Quadratic.affine(constant, torch.zeros_like(boxes.lower))
+        return Polynomial.flat(constant, boxes.lower.shape[1])
 
     def floors_and_scores(self, boxes: Boxes) -> tuple[Tensor, Tensor]:
         """Return each term's least value and its largest size β, both `B x N`."""

@@ -5,7 +5,7 @@ from torch import Tensor
 
 from botorch_palm._bounding.algebra.geometry import Geometry
 from botorch_palm._bounding.algebra.moments import MomentTable, affordable_degree
-from botorch_palm._bounding.algebra.quadratic import Quadratic
+from botorch_palm._bounding.algebra.polynomial import Polynomial
 from botorch_palm._bounding.bounds.estimator import Estimator
 from botorch_palm._bounding.bounds.taylor import taylor_polynomial
 from botorch_palm._problem.boxes import Boxes
@@ -67,7 +67,7 @@ class Dipole(Estimator):
             and bool(_leaders(part)[1].any())
         )
 
-    def __call__(self, boxes: Boxes) -> Quadratic:
+    def __call__(self, boxes: Boxes) -> Polynomial:
         geometry, profile = Geometry(self.factor, boxes), self.factor.profile
         assert isinstance(profile, Matern)
         distance = geometry.nearest_sq_dist().sqrt_().div_(ROUND_UP)

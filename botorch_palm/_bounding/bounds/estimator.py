@@ -3,15 +3,16 @@
 import math
 from abc import ABC, abstractmethod
 
-from botorch_palm._bounding.algebra.quadratic import Quadratic
+from botorch_palm._bounding.algebra.polynomial import Polynomial
+from botorch_palm._bounding.algebra.reduction import quadratic_under
 from botorch_palm._problem.boxes import Boxes
 from botorch_palm._problem.function import Part
 
 
 class Estimator(ABC):
-    """Puts a quadratic under one part on each box of a batch.
+    """Puts a polynomial under one part on each box of a batch.
 
-    The quadratic holds for the part's stored numbers in exact arithmetic: margins for
+    The polynomial holds for the part's stored numbers in exact arithmetic: margins for
     rounding are already subtracted. Where a bound overflows it may hold NaN or infinity,
     which callers discard.
 
@@ -31,8 +32,12 @@ class Estimator(ABC):
         return len(part.factors) == 1
 
     @abstractmethod
-    def __call__(self, boxes: Boxes) -> Quadratic:
-        """Return the quadratics, on all the boxes' columns."""
+    def __call__(self, boxes: Boxes) -> Polynomial:
+        """Return the polynomials, on all the boxes' columns."""
 
-    def _embedded(self, quadratic: Quadratic, boxes: Boxes) -> Quadratic:
-        return quadratic.embedded(self.factor.columns, boxes.lower.shape[1])
+    def _embedded(self, polynomial: Polynomial, boxes: Boxes) -> Polynomial:
+        """Cubic terms on some columns are cheaper to bound before they join the rest."""
+        columns, dim = self.factor.columns, boxes.lower.shape[1]
+        if len(columns) < dim:
+            polynomial = quadratic_under(polynomial)
+        return polynomial.embedded(columns, dim)

@@ -11,7 +11,7 @@ from torch import Tensor
 from botorch_palm._bounding.algebra.geometry import Geometry
 from botorch_palm._bounding.algebra.moments import affordable_degree
 from botorch_palm._bounding.algebra.norm import rkhs_norm
-from botorch_palm._bounding.algebra.quadratic import Quadratic
+from botorch_palm._bounding.algebra.polynomial import Polynomial
 from botorch_palm._bounding.algebra.tail import Tail, exponential_tail, localising_pays
 from botorch_palm._bounding.bounds.hermite import Hermite
 from botorch_palm._problem.boxes import Boxes
@@ -86,7 +86,7 @@ class Mixture(Hermite):
             > _MIN_RATIO_TIMES_COLUMNS * float(rkhs_norm(part).max())
         )
 
-    def __call__(self, boxes: Boxes) -> Quadratic:
+    def __call__(self, boxes: Boxes) -> Polynomial:
         geometry = Geometry(self.factor, boxes)
         radius_sq, d0 = geometry.radius_sq, geometry.midway_sq_dist
         gaussians = [
@@ -99,18 +99,18 @@ class Mixture(Hermite):
             gaussian = RBF(d0 * rate).mul_(amplitude)
             for n, coefficient in enumerate(cubics):
                 coefficient.add_(gaussian, alpha=(-rate / 2) ** n / math.factorial(n))
-        quadratic = self._summed(cubics, geometry, boxes.case)
+        total = self._summed(cubics, geometry, boxes.case)
 
         at_center, at_corner = self._remainders(gaussians, geometry, boxes.case)
         # The Gaussians triple the cubics' noise, and their exponents are cut off.
         margin = geometry.span.pow(3).mul_(1e-60 * self.part.size).add_(3 * self._noise)
         slope = (at_corner - at_center).div_(radius_sq.clamp(min=1e-300))
-        remainder = Quadratic(
+        remainder = Polynomial.separable(
             constant=-at_center - margin,
-            linear=torch.zeros_like(quadratic.linear),
-            diagonal=geometry.sq_half_width * -slope[:, None],
+            linear=torch.zeros_like(total.linear),
+            diagonal=geometry.sq_half_width * -slope,
         )
-        return self._embedded(quadratic.plus(remainder), boxes)
+        return self._embedded(total.plus(remainder), boxes)
 
     def _remainders(
         self, gaussians: list[tuple[float, Tensor]], geometry: Geometry, case: Tensor
@@ -133,8 +133,9 @@ class Mixture(Hermite):
         weights, norms = self.part.weights_of(case), []
         for rate, amplitude in gaussians:
             terms = RBF(geometry.sq_dist * rate).mul_(weights)
-            value = accurate_sum(terms, self.part.size)
-            pair = self._tails[rate](geometry, case, value, self._table(geometry, terms, 2))
+            series = self._table(geometry, terms, 2)
+            series[0] = accurate_sum(terms, self.part.size)
+            pair = self._tails[rate](geometry, case, series, 2)
             norms.append(torch.stack(pair).mul_(amplitude.T))
         kept, dropped = torch.stack(norms, 1)  # each is Gaussians x B
 

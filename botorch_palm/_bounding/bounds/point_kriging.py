@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from botorch_palm._bounding.algebra.geometry import Geometry
-from botorch_palm._bounding.algebra.quadratic import Quadratic
+from botorch_palm._bounding.algebra.polynomial import Polynomial
 from botorch_palm._bounding.bounds.tangent import TangentChord
 from botorch_palm._problem.boxes import Boxes
 from botorch_palm._problem.function import Part
@@ -40,11 +40,11 @@ class PointKriging:
     def suits(variance: Variance) -> bool:
         return True
 
-    def __call__(self, boxes: Boxes) -> tuple[Quadratic, Quadratic]:
+    def __call__(self, boxes: Boxes) -> tuple[Polynomial, Polynomial]:
         variance, rows = self._variance, self._variance.rows[boxes.case]
-        covariances = variance.covariances(boxes.center, boxes.case, False)
-        weights, residuals, sizes, missed = (x[:, 0] for x in variance.regress(covariances))
-        varying = residuals + covariances[:, 0] - 2 * variance.flat[rows]
+        covariances = variance.covariances(boxes.center, boxes.case, False)[0]
+        weights, residuals, sizes, missed = variance.regress(covariances)
+        varying = residuals + covariances - 2 * variance.flat[rows]
         constant = variance.prior(boxes.case) + (weights * varying).sum(-1)
         margin = variance.rounding * (1 + sizes).square() * 2
 
@@ -60,9 +60,9 @@ class PointKriging:
             self._under(2 * weights, -constant - margin, boxes),
         )
 
-    def _under(self, weights: Tensor, constant: Tensor, boxes: Boxes) -> Quadratic:
+    def _under(self, weights: Tensor, constant: Tensor, boxes: Boxes) -> Polynomial:
         """Bound `constant + weights·k(x)`, by making each box a case of its own."""
-        total = Quadratic.affine(constant, torch.zeros_like(boxes.lower))
+        total = Polynomial.flat(constant, self._variance.dim)
         own = replace(boxes, case=torch.arange(len(boxes), device=boxes.case.device))
         for part in self._variance.parts:
             factors = tuple(

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from botorch_palm._bounding.algebra.geometry import Geometry
 from botorch_palm._bounding.algebra.moments import MomentTable, affordable_degree
-from botorch_palm._bounding.algebra.quadratic import Quadratic
+from botorch_palm._bounding.algebra.polynomial import Polynomial
 from botorch_palm._bounding.algebra.tail import Tail, exponential_tail, localising_pays
 from botorch_palm._bounding.bounds.estimator import Estimator
 from botorch_palm._problem.boxes import Boxes
@@ -47,7 +47,7 @@ class Series(Estimator):
     def suits(cls, part: Part) -> bool:
         return len(part.factors) == 1 and part.factors[0].profile == RBF
 
-    def __call__(self, boxes: Boxes) -> Quadratic:
+    def __call__(self, boxes: Boxes) -> Polynomial:
         """Take the excess `q` over `f(center)`, and remove the factor `φ = exp(-t/2)`.
 
         With `φ0` its value at the corners and `|q| <= size`, `(φ - φ0)(q + size) >= 0`.
@@ -60,15 +60,15 @@ class Series(Estimator):
         loss = size * (1 - corner)
         slope = loss / radius_sq.clamp(min=1e-300)
         # The corner, the loss and the slope take 16 operations between them.
-        correction = Quadratic(
+        correction = Polynomial.separable(
             constant=level - loss - gamma(16) * size,
             linear=torch.zeros_like(excess.linear),
-            diagonal=geometry.sq_half_width * slope[:, None],
+            diagonal=geometry.sq_half_width * slope,
         )
         return self._embedded(excess.times(corner).plus(correction), boxes)
 
-    def excess(self, boxes: Boxes, level: Tensor) -> Quadratic:
-        """Return a quadratic below `exp(t/2) (f - level)`.
+    def excess(self, boxes: Boxes, level: Tensor) -> Polynomial:
+        """Return a polynomial below `exp(t/2) (f - level)`.
 
         This is tighter than `__call__` for showing that `f >= level`: the tail is
         largest in the corners, just where `exp(t/2)` widens the room for it.
@@ -76,8 +76,8 @@ class Series(Estimator):
         excess, _ = self._excess(Geometry(self.factor, boxes), boxes.case, level)
         return self._embedded(excess, boxes)
 
-    def excess_with(self, boxes: Boxes, rest: Quadratic) -> Quadratic:
-        """Return a quadratic below `exp(t/2) (f + rest)`.
+    def excess_with(self, boxes: Boxes, rest: Polynomial) -> Polynomial:
+        """Return a polynomial below `exp(t/2) (f + rest)`.
 
         Take `top >= rest` into the level. What is left is at most zero, so it only falls
         if `exp(t/2)` is replaced by its value at the corners.
@@ -90,30 +90,21 @@ class Series(Estimator):
 
     def _excess(
         self, geometry: Geometry, case: Tensor, level: Tensor | None
-    ) -> tuple[Quadratic, Tensor]:
-        degree, half_width = self._table.degree, geometry.half_width
-        terms = RBF(geometry.sq_dist).mul_(self.part.weights_of(case))
-        value = accurate_sum(terms, self.part.size)
+    ) -> tuple[Polynomial, Tensor]:
+        table, terms = self._table, RBF(geometry.sq_dist).mul_(self.part.weights_of(case))
+        series = table(geometry, terms, table.degree)
+        series[0] = value = accurate_sum(terms, self.part.size)
         level = value if level is None else level
-        moments = self._table(geometry, terms, degree)
-        _, dropped = self._tail(geometry, case, value, moments)
+        _, dropped = self._tail(geometry, case, series, table.degree)
         intercept, slope = self._radial_line(level, dropped, geometry.radius_sq)
 
-        matrix = None
-        if moments.second is not None:
-            matrix = (moments.second * geometry.outer_half_width).mul_(1 / 2)
-            if moments.third is not None:
-                matrix.sub_(moments.third.majorant(geometry), alpha=1 / 6)
-        reach = geometry.reach
-        margin = (1 + reach).square_().mul_(reach)
+        margin = (1 + geometry.reach).square_().mul_(geometry.reach)
         margin.mul_(geometry.moment_error * self.part.size).add_(self.part.noise)
-        quadratic = Quadratic(
-            constant=value + intercept - margin,
-            linear=moments.first * half_width,
-            diagonal=geometry.sq_half_width * slope[:, None],
-            matrix=matrix,
-        )
-        return quadratic, level
+        series *= table.monomials.at(geometry.half_width)
+        excess = Polynomial.of(series, table.monomials.dim)
+        excess.constant.add_(intercept).sub_(margin)
+        excess.diagonal.addcmul_(geometry.sq_half_width, slope)
+        return excess, level
 
     def _radial_line(
         self, level: Tensor, dropped: Tensor, radius_sq: Tensor

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from botorch_palm._bounding.algebra.geometry import Geometry
-from botorch_palm._bounding.algebra.quadratic import Quadratic
+from botorch_palm._bounding.algebra.polynomial import Polynomial
 from botorch_palm._bounding.bounds.estimator import Estimator
 from botorch_palm._problem.boxes import Boxes
 from botorch_palm._problem.function import Part
@@ -36,7 +36,7 @@ class TangentChord(Estimator):
     def suits(cls, part: Part) -> bool:
         return True
 
-    def __call__(self, boxes: Boxes) -> Quadratic:
+    def __call__(self, boxes: Boxes) -> Polynomial:
         geometries = [Geometry(factor, boxes) for factor in self.part.factors]
         chord, chord_slopes = _chords(geometries, self.part.num_negative)
         tangent, tangent_slopes = _tangents(geometries, self.part.num_negative)
@@ -49,7 +49,7 @@ class TangentChord(Estimator):
         for geometry, *slopes in zip(geometries, chord_slopes, tangent_slopes, strict=True):
             piece = _sum_of_lines(geometry, torch.cat(slopes, -1).mul_(weights))
             pieces.append(piece.embedded(geometry.factor.columns, boxes.lower.shape[1]))
-        return reduce(Quadratic.plus, pieces).lowered(-constant)
+        return reduce(Polynomial.plus, pieces).lowered(-constant)
 
 
 def _chords(geometries: list[Geometry], count: int) -> tuple[Tensor, list[Tensor]]:
@@ -86,7 +86,7 @@ def _tangents(geometries: list[Geometry], start: int) -> tuple[Tensor, list[Tens
     return value, slopes
 
 
-def _sum_of_lines(geometry: Geometry, slopes: Tensor) -> Quadratic:
+def _sum_of_lines(geometry: Geometry, slopes: Tensor) -> Polynomial:
     """Return `sum_i slopes_i (d_i - |y_i|²)`, lowered for its rounding.
 
     A slope also multiplies the rounding error of `|y_i|²`. A chord's slope can be mostly
@@ -95,9 +95,9 @@ def _sum_of_lines(geometry: Geometry, slopes: Tensor) -> Quadratic:
     total, first = geometry.first_moment(slopes)
     sizes = slopes.abs_()
     margin = sizes.sum(-1).mul_(geometry.span).mul_(geometry.moment_error)
-    margin.add_(sizes.mul_(geometry.sq_dist).sum(-1), alpha=gamma(first.shape[1] + 8))
-    return Quadratic(
+    margin.add_(sizes.mul_(geometry.sq_dist).sum(-1), alpha=gamma(len(first) + 8))
+    return Polynomial.separable(
         constant=margin.neg_(),
         linear=first.mul_(geometry.half_width).mul_(-2),
-        diagonal=geometry.sq_half_width * total[:, None],
+        diagonal=geometry.sq_half_width * total,
     )

@@ -2,12 +2,13 @@
 
 from functools import cached_property
 
+import torch
 from torch import Tensor
 
 from botorch_palm._bounding.algebra.geometry import Geometry
 from botorch_palm._bounding.algebra.moments import MomentTable, affordable_degree
 from botorch_palm._bounding.algebra.norm import rkhs_norm
-from botorch_palm._bounding.algebra.quadratic import Quadratic
+from botorch_palm._bounding.algebra.polynomial import Polynomial
 from botorch_palm._bounding.bounds.estimator import Estimator
 from botorch_palm._problem.boxes import Boxes
 from botorch_palm._problem.function import Part
@@ -33,7 +34,7 @@ class Taylor(Estimator):
     def suits(cls, part: Part) -> bool:
         return part.is_one_kernel and bool(part.factors[0].profile.remainders)
 
-    def __call__(self, boxes: Boxes) -> Quadratic:
+    def __call__(self, boxes: Boxes) -> Polynomial:
         geometry = Geometry(self.factor, boxes)
         size, power = self.factor.profile.remainders[self._table.degree]
         norm = self.part.per_box(self._norm, boxes.case)
@@ -48,7 +49,7 @@ class Taylor(Estimator):
 
 def taylor_polynomial(
     part: Part, table: MomentTable, geometry: Geometry, case: Tensor
-) -> Quadratic:
+) -> Polynomial:
     """Return the part's Taylor polynomial of the table's degree, lowered for rounding.
 
     A term's is `κ - 2 κ' y·δ` at degree 1, and degree 2 adds `κ' t + 2 κ'' (y·δ)²`.
@@ -60,18 +61,16 @@ def taylor_polynomial(
     span = geometry.span
     # `part.size` stands for the terms whose exponents were cut off.
     sizes = slope.abs().sum(-1) + 1e-60 * part.size
-    diagonal, matrix = geometry.sq_half_width * 0, None
+    polynomial = Polynomial.separable(
+        accurate_sum(value, part.size), first.mul_(geometry.half_width).mul_(-2)
+    )
     if curvature:
-        second = table(geometry, curvature[0], 2).second
-        assert second is not None
-        diagonal = geometry.sq_half_width * total[:, None]
-        matrix = 2 * second * geometry.outer_half_width
+        scales = table.monomials.at(2 * geometry.half_width)
+        second = table(geometry, curvature[0], 2).mul_(scales)[table.monomials.blocks[2]]
+        second[: polynomial.dim].addcmul_(geometry.sq_half_width, total)
+        lower = polynomial.coefficients[: 1 + polynomial.dim]
+        polynomial = Polynomial(torch.cat([lower, second]), polynomial.dim)
         sizes.addcmul_(curvature[0].abs_().sum(-1) + 1e-60 * part.size, span)
     # A derivative's relative error is its distance's times at most the exponent.
     error = geometry.moment_error + gamma(100 * (len(geometry.factor.columns) + 6))
-    return Quadratic(
-        constant=accurate_sum(value, part.size) - part.noise - error * sizes * span,
-        linear=first.mul_(geometry.half_width).mul_(-2),
-        diagonal=diagonal,
-        matrix=matrix,
-    )
+    return polynomial.lowered(part.noise + error * sizes * span)

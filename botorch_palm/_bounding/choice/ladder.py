@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 from torch import Tensor
 
-from botorch_palm._bounding.algebra.quadratic import Quadratic
+from botorch_palm._bounding.algebra.polynomial import Polynomial
 from botorch_palm._bounding.bounds.analytic import Analytic
 from botorch_palm._bounding.bounds.dipole import Dipole
 from botorch_palm._bounding.bounds.estimator import Estimator
@@ -55,12 +55,12 @@ class Cuts(NamedTuple):
     """What one rung shows of `f - level` on a batch of boxes.
 
     Attributes:
-        quadratics: Each `q` has `f - level >= min(q, 0)`, and `q <= 0` where `f <= level`.
+        polynomials: Each `q` has `f - level >= min(q, 0)`, and `q <= 0` where `f <= level`.
         is_damped: If not, even `f - level >= q`.
         floor: A further lower bound on `f` itself.
     """
 
-    quadratics: list[Quadratic]
+    polynomials: list[Polynomial]
     is_damped: bool
     floor: Tensor | None = None
 
@@ -106,15 +106,17 @@ class Ladder:
             [series.excess_with(boxes, self._sum(others, rung, boxes, level))], True
         )
 
-    def under(self, rung: int, boxes: Boxes, level: float = 0.0) -> Quadratic:
+    def under(self, rung: int, boxes: Boxes, level: float = 0.0) -> Polynomial:
         """Return a quadratic below `f - level`."""
         return self._sum(self._parts, rung, boxes, level)
 
-    def _sum(self, parts: list[_Rungs], rung: int, boxes: Boxes, level: float) -> Quadratic:
+    def _sum(
+        self, parts: list[_Rungs], rung: int, boxes: Boxes, level: float
+    ) -> Polynomial:
         pieces = [self._estimate(part, rung, boxes) for part in parts]
         if self.function.slope is not None or not pieces:
             pieces.append(self._linear_part(boxes))
-        total = reduce(Quadratic.plus, pieces)
+        total = reduce(Polynomial.plus, pieces)
         return total.lowered(self._offset(boxes, level).neg_())
 
     def _offset(self, boxes: Boxes, level: float) -> Tensor:
@@ -125,7 +127,7 @@ class Ladder:
         """`B x parts`."""
         return boxes.half_width.square().clamp_(max=1e300) @ self._precisions
 
-    def _estimate(self, part: _Rungs, rung: int, boxes: Boxes) -> Quadratic:
+    def _estimate(self, part: _Rungs, rung: int, boxes: Boxes) -> Polynomial:
         quadratic = part[rung](boxes)
         # A box that is small for one part may be huge for another.
         if self._has_company and part.kind(rung) not in (Analytic, TangentChord):
@@ -134,13 +136,13 @@ class Ladder:
                 return quadratic.tighter(part[1](boxes))
         return quadratic
 
-    def _linear_part(self, boxes: Boxes) -> Quadratic:
+    def _linear_part(self, boxes: Boxes) -> Polynomial:
         slope = self.function.slope
         if slope is None:
             slope = boxes.lower.new_zeros(boxes.lower.shape[1])
         size = (boxes.center.abs() + boxes.half_width) @ slope.abs()
         constant = boxes.center @ slope - gamma(len(slope) + 4) * size
-        return Quadratic.affine(constant, boxes.half_width * slope)
+        return Polynomial.separable(constant, (boxes.half_width * slope).T)
 
     @cached_property
     def _precisions(self) -> Tensor:

@@ -12,7 +12,7 @@ from torch import Tensor
 
 from botorch_palm._bounding.algebra.lagrangian import lagrangian
 from botorch_palm._bounding.algebra.minimization import negative_range, separate
-from botorch_palm._bounding.algebra.quadratic import Quadratic
+from botorch_palm._bounding.algebra.polynomial import Polynomial
 from botorch_palm._bounding.choice.composition import Composition
 from botorch_palm._bounding.choice.ladder import Cuts, Ladder
 from botorch_palm._problem.boxes import Assessment, Boxes
@@ -60,7 +60,7 @@ class Relaxation:
         self._problem, self._composition = problem, Composition(problem)
         quantities = problem.objective, *problem.constraints
         self._own = {id(q): Ladder(q) for q in quantities if isinstance(q, Function)}
-        self._ladders = [*self._own.values(), *self._composition.ladders.values()]
+        self._ladders = [*self._own.values(), *self._composition.ladders]
         rungs = max(map(len, self._ladders), default=2)
         self.schedules = [Schedule() for _ in range(rungs)]
         longest = max((len(p) for f in problem.functions for p in f.parts), default=1)
@@ -161,14 +161,14 @@ class Relaxation:
         """
         linear, ceiling = self._problem.domain.linear, self._problem.ceiling
         objective, *constraints = self._cuts(rung, boxes, level)
-        first, *others = (q for cuts in (objective, *constraints) for q in cuts.quadratics)
+        first, *others = (q for cuts in (objective, *constraints) for q in cuts.polynomials)
         if others or linear is not None:
             first = lagrangian(first, others, linear, boxes)
-        separable, point = separate(Quadratic.stack([first, *others]))
+        separable, point = separate(Polynomial.stack([first, *others]))
         lowest, limits = negative_range(separable)
         lowest = lowest.view(-1, len(boxes))
-        limits = limits.view(2, -1, *boxes.lower.shape).amin(1)
-        point, own = point[: len(boxes)], len(objective.quadratics)
+        limits = limits.view(2, first.dim, -1, len(boxes)).amin(2).mT
+        point, own = point[:, : len(boxes)].T, len(objective.polynomials)
 
         excess = lowest[:own].amax(0)
         if objective.is_damped:
@@ -180,7 +180,7 @@ class Relaxation:
         if constraints:
             floors = [cuts.floor[None] for cuts in constraints if cuts.floor is not None]
             bound.masked_fill_((torch.cat([lowest[own:], *floors]) > 0).any(0), ceiling)
-        reach = limits * boxes.half_width
+        reach = boxes.half_width * limits
         trimmed = Boxes(
             torch.maximum(boxes.lower, round_down(boxes.center - reach[0])),
             torch.minimum(boxes.upper, round_up(boxes.center + reach[1])),

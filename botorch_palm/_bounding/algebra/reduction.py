@@ -1,0 +1,93 @@
+"""A quadratic under a polynomial of degree 3 or 4.
+
+This step loses the most, so it comes last: in a sum of bounds the higher terms cancel
+first. They do so strongly where the sum is flat, which is where most boxes lie.
+"""
+
+from __future__ import annotations
+
+import torch
+from torch import Tensor
+
+from botorch_palm._bounding.algebra.monomials import Monomials, unfolding
+from botorch_palm._bounding.algebra.polynomial import Polynomial
+from botorch_palm._rounding import ROUND_UP, gamma
+
+_SINGLE_EPS = 2.0**-23
+_CACHE_ENTRIES = 2**17
+
+
+def quadratic_under(polynomial: Polynomial) -> Polynomial:
+    if polynomial.degree == 2:
+        return polynomial
+    basis, table = polynomial.monomials, polynomial.coefficients
+    result = Polynomial(table[: basis.blocks[2].stop].clone(), basis.dim)
+    majorant = _cubic_majorant(table, basis)
+    if polynomial.degree == 4:
+        majorant[: basis.dim] += _quartic_majorant(table, basis)
+    # The higher terms' sizes are below the majorant's, but for a factor that sums cover.
+    margin = (result.size() + majorant.abs().sum(0)).mul_(gamma(len(table) + 16))
+    result.coefficients[basis.blocks[2]] -= majorant
+    result.constant.sub_(margin)
+    return result
+
+
+def _cubic_majorant(table: Tensor, basis: Monomials) -> Tensor:
+    """Return the coefficients of a quadratic form above the cubic terms' absolute value.
+
+    Write them as `T[s, s, s]`, for a symmetric `T`. With any positive widths `w`,
+    Cauchy-Schwarz over the last two indices gives
+
+        |T[s, s, s]| <= sqrt(s'Gs) * m,    m = sum_j w_j s_j² <= W = sum_j w_j,
+
+    where `G_ab = sum_jk T_ajk T_bjk / (w_j w_k)`. For any `σ > 0` the product is at most
+    `(W s'Gs / σ + σ m) / 2`. Unlike the Frobenius norm, this keeps the cancellation along
+    the first index, a gain of about `sqrt(d)`. The widths are the norms of `T`'s slices.
+    """
+    dim, pairs, triples = basis.dim, basis.blocks[2], basis.blocks[3]
+    shares = basis.factorials[triples, None] / 6
+    entries = table[triples] * shares
+    norms = ((basis.exponents[triples] / (3 * shares)).T @ entries.square()).sqrt_()
+    unit = norms.amax(0).add_(1e-150)
+    widths = norms.div_(unit).add_(1e-6)
+    rows, columns = basis.exponents.new_tensor(basis.factors[pairs], dtype=torch.long).T
+    repeats = 2 / basis.factorials[pairs, None]
+    weights = (widths[rows] * widths[columns]).div_(repeats).rsqrt_()
+    places = unfolding(dim, 3, table.device) - triples.start
+    gram = _gram(entries.div_(unit).float(), places, weights.float())
+
+    # `σ²` guesses `s'Gs` at the minimiser, which is a little above its average.
+    form = gram.flatten(0, 1).index_select(0, rows * dim + columns).double().mul_(repeats)
+    form[:dim].mul_(1 + _SINGLE_EPS * dim * (len(places) + 8)).add_(1e-20)
+    sigma = form[:dim].sum(0).mul_(1.3).sqrt_()
+    form *= widths.sum(0).div_(sigma)
+    form[:dim].addcmul_(widths, sigma)
+    form[:dim] *= ROUND_UP
+    return form.mul_(unit / 2)
+
+
+def _gram(entries: Tensor, places: Tensor, weights: Tensor) -> Tensor:
+    """Return `G`, as `d x d x B`. Float32 halves the time of this, the dearest step.
+
+    An entry errs by `(pairs + 8) ε sqrt(G_aa G_bb)`, which `d` times as much on the
+    diagonal covers. No factor exceeds 2e6, so what underflows is below 1e-20 in all.
+    """
+    dim, boxes = places.shape[1], entries.shape[1]
+    gram, step = entries.new_zeros(dim, dim, boxes), max(1, _CACHE_ENTRIES // (dim * boxes))
+    for some, scales in zip(places.split(step), weights.split(step), strict=True):
+        slabs = entries.index_select(0, some.flatten()).view(-1, dim, boxes)
+        slabs *= scales[:, None]
+        for slab, across in zip(slabs, slabs[:, :, None], strict=True):
+            gram.addcmul_(slab, across)
+    return gram
+
+
+def _quartic_majorant(table: Tensor, basis: Monomials) -> Tensor:
+    """Return multiples of the squares whose sum is above minus the quartic terms.
+
+    A monomial's size is at most the mean of its four factors' fourth powers, and so of
+    their squares. One that is itself a square can only help if its coefficient is positive.
+    """
+    exponents, coefficients = basis.exponents[basis.blocks[4]], table[basis.blocks[4]]
+    is_odd = (exponents % 2).amax(-1, keepdim=True)
+    return (exponents.T / 4) @ torch.maximum(-coefficients, coefficients * is_odd)

@@ -1,0 +1,109 @@
+"""Polynomials and ranges around the functions of which formulas are made."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from botorch_palm._bounding.algebra.minimization import roughly_lowest
+from botorch_palm._bounding.algebra.polynomial import Polynomial
+from botorch_palm._bounding.bounds.point_kriging import PointKriging
+from botorch_palm._bounding.bounds.termwise_kriging import TermwiseKriging
+from botorch_palm._bounding.choice.ladder import Ladder
+from botorch_palm._problem.boxes import Boxes
+from botorch_palm._problem.function import Function
+from botorch_palm._problem.variance import Variance
+from botorch_palm._rounding import gamma
+
+# A variance takes so many numbers at a time as fit the cache.
+_KRIGING_ENTRIES = 2**19
+
+
+class Enclosure(NamedTuple):
+    """What is known of a leaf on a batch of boxes.
+
+    Attributes:
+        low: `B` constants below it.
+        high: `B` constants above it.
+        under: Finite polynomials below it and below its negative; or, for a root, below its
+            square and the negative of that.
+    """
+
+    low: Tensor
+    high: Tensor
+    under: tuple[Polynomial, Polynomial]
+
+
+class MeanLeaf:
+    """A kernel sum, with a ladder for each sign that some formula needs."""
+
+    def __init__(
+        self, mean: Function, roots: Boxes, signs: set[int], has_company: bool
+    ) -> None:
+        self._floors = mean.floors(roots)
+        self.ladders = {
+            sign: Ladder(mean if sign > 0 else mean.negated(), has_company)
+            for sign in sorted(signs)
+        }
+
+    def enclose(self, rung: int, boxes: Boxes) -> Enclosure:
+        below, above = (
+            self.ladders[sign].under(rung, boxes) if sign in self.ladders else None
+            for sign in (1, -1)
+        )
+        return _enclosure(below, above, self._floors, boxes)
+
+
+class VarianceLeaf:
+    """A variance or its root.
+
+    Args:
+        variance: The leaf.
+        roots: The search's first boxes.
+        is_welcome: Whether every formula falls as the leaf rises. Its upper bound can then
+            stand in for it, and has a narrower range than the two bounds leave between
+            them.
+    """
+
+    def __init__(self, variance: Variance, roots: Boxes, is_welcome: bool) -> None:
+        self._variance, self._is_welcome = variance, is_welcome
+        self._floors = 0.0, -variance.magnitude(roots)
+        kind = TermwiseKriging if TermwiseKriging.suits(variance) else PointKriging
+        self._kriging = kind(variance)
+        self._step = max(64, _KRIGING_ENTRIES // (variance.dim * variance.flat.shape[1]))
+
+    def enclose(self, rung: int, boxes: Boxes) -> Enclosure:
+        step = self._step
+        pairs = [self._kriging(boxes[n : n + step]) for n in range(0, len(boxes), step)]
+        below, above = map(Polynomial.stack, zip(*pairs, strict=True))
+        if self._is_welcome:
+            _, high, (_, useful) = _enclosure(None, above, self._floors, boxes)
+            low = roughly_lowest(above.times(-1)).clamp_(min=0).minimum(high)
+            under = Polynomial.flat(low, above.dim), useful
+        else:
+            low, high, under = _enclosure(below, above, self._floors, boxes)
+        if self._variance.is_root:
+            low, high = low.sqrt() * (1 - gamma(2)), high.sqrt() * (1 + gamma(2))
+        return Enclosure(low, high, under)
+
+
+def _enclosure(
+    below: Polynomial | None,
+    above: Polynomial | None,
+    floors: tuple[float, float],
+    boxes: Boxes,
+) -> Enclosure:
+    """A floor takes the place of a polynomial that is missing or does worse."""
+    sides = []
+    for under, floor in zip((below, above), floors, strict=True):
+        least = torch.full_like(boxes.lower[:, 0], floor)
+        best = Polynomial.flat(least, boxes.lower.shape[1])
+        if under is not None:
+            least = roughly_lowest(under)
+            is_useful = least.isfinite() & (under.constant + under.diagonal.sum(0) >= floor)
+            best = under.where(is_useful, best)
+        sides.append((least.clamp_(min=floor), best))
+    (low, first), (high, second) = sides
+    return Enclosure(low, -high, (first, second))
