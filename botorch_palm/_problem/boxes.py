@@ -58,8 +58,10 @@ class Assessment:
             below the level.
         bound: `B` lower bounds on the feasible points that remain, or `-inf`.
         points: `B x d` promising points.
+        splits: How often to bisect each box that stays open, if not once.
     """
 
     boxes: Boxes
     bound: Tensor
     points: Tensor
+    splits: Tensor | None = None

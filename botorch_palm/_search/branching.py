@@ -44,20 +44,19 @@ class Brancher:
         longest = ((upper - lower) * self._resolution).amax(-1).clamp_(max=1e300)
         return self._cuts(lower, upper)[1].amax(-1) <= 1e-3 * longest
 
-    def split(self, boxes: Boxes, times: int) -> tuple[Boxes, Tensor]:
-        """Bisect up to `times` times; return the children and their parents' rows."""
+    def split(self, boxes: Boxes, times: Tensor) -> tuple[Boxes, Tensor]:
+        """Bisect each box up to so many times. Also return each child's parent."""
         lower, upper = boxes.lower, boxes.upper
         parents = torch.arange(len(boxes), device=lower.device)
-        for _ in range(times):
+        for done in range(int(times.max())):
             cuts, lengths, apart = self._cuts(lower, upper)
             longest, column = lengths.max(-1, keepdim=True)
             cut = resume = cuts.gather(1, column)
             if apart is not None:
                 resume = torch.where(apart.gather(1, column), round_up(cut), cut)
             left, right = upper.scatter(1, column, cut), lower.scatter(1, column, resume)
-            others = parents
-            if not longest.all():
-                splits = longest[:, 0] > 0
+            others, splits = parents, (longest[:, 0] > 0) & (times[parents] > done)
+            if not splits.all():
                 left = torch.where(splits[:, None], left, upper)
                 right, upper, others = right[splits], upper[splits], parents[splits]
             lower, upper = torch.cat([lower, right]), torch.cat([left, upper])

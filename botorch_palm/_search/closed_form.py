@@ -28,6 +28,8 @@ class ClosedForm(Method):
         most = min(self.MAX_BATCH, 2**16 // problem.dim, 30_000_000 // problem.work)
         self.max_batch = max(4, most)
         least = min(192, 400_000 * parts // problem.work)
+        if problem.has_variance:
+            least = least * min(problem.dim, 8) // 2
         self.min_batch = min(max(16, least), self.max_batch)
         self._shells = ShellSchedule(problem)
 

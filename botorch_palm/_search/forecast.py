@@ -27,18 +27,19 @@ def forecast(tree: Tree, seconds_per_box: float, deadline: float) -> Forecast | 
         return None
     started, level = time.monotonic(), tree.level
     relaxation, generator = tree.method.relaxation.fork(), torch.Generator().manual_seed(0)
-    boxes, bounds = tree.frontier.boxes, tree.frontier.bounds
+    boxes, splits, bounds = tree.frontier.boxes, tree.frontier.splits, tree.frontier.bounds
     weights = (bounds < level).double()
     total, probed, count = 0.0, 0, min(_PROBES, tree.method.max_batch // 2)
     while weights.any() and time.monotonic() < deadline:
         rows, weights = _thinned(weights, level - bounds, count, generator)
-        children, parents = tree.brancher.split(boxes[rows], 1)
+        children, parents = tree.brancher.split(boxes[rows], splits[rows])
         children, weights = tree.feasible(children, weights[parents])
         if len(children) == 0:
             break
         total, probed = total + float(weights.sum()), probed + len(children)
         result = relaxation.assess(children, level, math.inf)
-        boxes, bounds = result.boxes, result.bound
+        assert result.splits is not None
+        boxes, splits, bounds = result.boxes, result.splits, result.bound
         weights.masked_fill_((bounds >= level) | tree.brancher.is_exhausted(children), 0)
     if probed == 0:
         return None

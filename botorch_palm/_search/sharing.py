@@ -40,6 +40,7 @@ class _Share:
     """Some open boxes and what the search knows, on their way to a worker or back."""
 
     boxes: Boxes
+    splits: Tensor
     bounds: Tensor
     best: tuple[float, Tensor, int]
     schedules: list[Schedule]
@@ -87,11 +88,14 @@ class SharedStep:
         ):
             tree.step(max_nodes, deadline)
             return
-        boxes, bounds = tree.frontier.pop(self._workers * budget)
+        boxes, splits, bounds = tree.frontier.pop(self._workers * budget)
         order, best = bounds.argsort(), _best(tree.incumbent)
         schedules = self._relaxation.schedules
         hands = [order[n :: self._workers] for n in range(self._workers)]
-        shares = [_Share(boxes[hand], bounds[hand], best, schedules) for hand in hands]
+        shares = [
+            _Share(boxes[hand], splits[hand], bounds[hand], best, schedules)
+            for hand in hands
+        ]
         self._tasks = [self._submit(share, budget, limit, deadline) for share in shares]
         self._wait(min(deadline + _OVERRUN, time.monotonic() + self._patience))
         is_late = not all(future.done() for future in self._tasks)
@@ -103,7 +107,7 @@ class SharedStep:
             self._failures = self._failures + 1 if lost else 0
         self._relaxation.schedules = results[0].schedules
         for result in results:
-            tree.frontier.push(result.boxes, result.bounds)
+            tree.frontier.push(result.boxes, result.bounds, result.splits)
             tree.incumbent.accept(*result.best)
             tree.closed_bound = min(tree.closed_bound, result.closed_bound)
             tree.num_nodes += result.num_nodes
@@ -158,7 +162,7 @@ def _grow(key: str, setup: bytes, task: bytes, parent: int) -> bytes:
             _worker.method.relaxation.schedules = share.schedules
             tree = Tree(_worker.method, Incumbent(problem, polishes), tolerance)
             tree.incumbent.accept(*share.best)
-            tree.frontier.push(share.boxes, share.bounds)
+            tree.frontier.push(share.boxes, share.bounds, share.splits)
             while tree.num_nodes < budget and not tree.is_finished:
                 if time.monotonic() > deadline:
                     break
@@ -167,7 +171,15 @@ def _grow(key: str, setup: bytes, task: bytes, parent: int) -> bytes:
             boxes = Boxes(boxes.lower.clone(), boxes.upper.clone(), boxes.case)
             best, schedules = _best(tree.incumbent), _worker.method.relaxation.schedules
             return pickle.dumps(
-                _Share(boxes, bounds, best, schedules, tree.closed_bound, tree.num_nodes)
+                _Share(
+                    boxes,
+                    tree.frontier.splits,
+                    bounds,
+                    best,
+                    schedules,
+                    tree.closed_bound,
+                    tree.num_nodes,
+                )
             )
     finally:
         if elsewhere:

@@ -69,14 +69,14 @@ class Tree:
     def step(self, max_nodes: float, deadline: float, wanted: float = math.inf) -> None:
         """Branch on a batch of open boxes, and assess the children: about `wanted`."""
         count = int(min(self.method.max_batch, max(self.method.min_batch, wanted))) // 2
-        boxes, bounds = self.frontier.pop(count, self.method.depth_first)
+        boxes, splits, bounds = self.frontier.pop(count, self.method.depth_first)
         done = bounds >= self.level
         if done.any():
             self._close(boxes, bounds, done)
-            boxes, bounds = boxes[~done], bounds[~done]
+            boxes, splits, bounds = boxes[~done], splits[~done], bounds[~done]
         if len(boxes):
-            times = max(1, int(math.log2(self.method.min_batch / len(boxes))))
-            children, parents = self.brancher.split(boxes, times)
+            spare = int(math.log2(self.method.min_batch / int((1 << splits).sum())))
+            children, parents = self.brancher.split(boxes, splits + max(0, spare))
             self._assess(children, bounds[parents], max_nodes, deadline)
 
     def review(self, deadline: float) -> None:
@@ -113,7 +113,9 @@ class Tree:
             best = bounds.argsort()[: min(count, max(_MAX_OFFERS, count // 16))]
             self.incumbent.offer(result.points[best], boxes.case[best], deadline)
             done |= self.brancher.is_exhausted(boxes)
-            self.frontier.push(*self.feasible(result.boxes[~done], bounds[~done]))
+            left, rows = self.feasible(result.boxes[~done], (~done).nonzero()[:, 0])
+            splits = 1 if result.splits is None else result.splits[rows]
+            self.frontier.push(left, bounds[rows], splits)
         self._close(boxes, bounds, done)
 
     def feasible(self, boxes: Boxes, numbers: Tensor) -> tuple[Boxes, Tensor]:

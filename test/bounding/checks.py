@@ -40,10 +40,6 @@ def estimator(name, part):
     return getattr(MODULES[name][0], name)(part)
 
 
-def lowest(quadratic):
-    return minimization.negative_range(minimization.separate(quadratic)[0])[0]
-
-
 def cube_points(boxes, made, count=48):
     """Return `n x B x d` points `s`: corners, faces, inside, and near centres."""
     rng = np.random.default_rng(0)

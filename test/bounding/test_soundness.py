@@ -8,6 +8,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from botorch_palm._bounding.algebra import moments
+from botorch_palm._bounding.algebra.minimization import lowest
 from botorch_palm._bounding.algebra.surroundings import Surroundings
 from botorch_palm._bounding.bounds import mixture
 from botorch_palm._bounding.bounds.radial import Radial
@@ -35,7 +36,7 @@ def test_bound_is_below_what_local_search_finds(name, kernel):
     for seed, style in enumerate(["plain", "interpolating", "cancelling"]):
         made = random_sum(seed, kernel, dim=seed + 2, style=style)
         boxes = random_boxes(seed, made, 12, exponents=(-6, 3))
-        bounds = checks.lowest(checks.estimator(name, made.part())(boxes)).tolist()
+        bounds = lowest(checks.estimator(name, made.part())(boxes)).tolist()
         for lower, upper, bound in zip(boxes.lower, boxes.upper, bounds, strict=True):
             best = made.argmin(lower.numpy(), upper.numpy(), samples=200, starts=1)
             assert bound <= made.exact(best.tolist())
@@ -60,7 +61,7 @@ def test_huge_boxes_give_a_valid_bound_or_none(name, kernel, size):
     boxes = boxes_of(
         [[-size, -size], [0, -size], [0, 0]], [[size, size], [1, 1], [size, 1]]
     )
-    bounds = checks.lowest(checks.estimator(name, made.part())(boxes))
+    bounds = lowest(checks.estimator(name, made.part())(boxes))
     assert (bounds <= made(made.argmin(*made.bounds))).all()
     assert name != "Analytic" or kernel == "rq" or bounds.isfinite().all()
 

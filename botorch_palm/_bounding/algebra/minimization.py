@@ -110,6 +110,11 @@ def _minima(polynomial: Polynomial) -> tuple[Tensor, Tensor]:
     return least.nan_to_num_(-torch.inf, -torch.inf, -torch.inf), shares
 
 
+def lowest(polynomial: Polynomial) -> Tensor:
+    """Bound each polynomial from below."""
+    return _minima(separate(polynomial)[0])[0]
+
+
 def roughly_lowest(polynomial: Polynomial) -> Tensor:
     """Bound each polynomial from below: cheaply, with an error of second order."""
     least = _minima(polynomial)[0].sub_(polynomial.coupling.abs().sum(0), alpha=ROUND_UP)

@@ -14,8 +14,9 @@ from botorch_palm._bounding.algebra.reduction import quadratic_under
 from botorch_palm._bounding.algebra.regression import MAX_COLUMNS
 from botorch_palm._rounding import ROUND_UP, gamma
 
-# The shape `ρ` stays within this share of its value at the box's centre.
-_MAX_TILT = 0.8
+# The shape `ρ` takes this share of the roots' slope, which curvature makes too steep. And
+# it stays within that share of its value at the box's centre.
+_TILT = 0.85
 
 
 class Root(NamedTuple):
@@ -57,8 +58,8 @@ def less_roots(total: Polynomial, terms: Sequence[tuple[Tensor, Root]]) -> Polyn
     )
     if total.dim > MAX_COLUMNS:
         return total.lowered(height * (ROUND_UP / 2)).plus(squares)
-    tilt = (squares.linear / -height).nan_to_num_(0.0, 0.0, 0.0)
-    tilt *= (_MAX_TILT / tilt.abs().sum(0)).clamp_(max=1)
+    tilt = (squares.linear * -_TILT / height).nan_to_num_(0.0, 0.0, 0.0)
+    tilt *= (_TILT / tilt.abs().sum(0)).clamp_(max=1)
     shape = torch.cat([torch.ones_like(tilt[:1]), tilt])
     rest = total.plus(Polynomial.of(shape * (height * (-(1 + gamma(16)) / 2)), total.dim))
     scale = (1 - tilt.abs().sum(0)).reciprocal_().mul_(ROUND_UP)

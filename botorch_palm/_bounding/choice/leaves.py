@@ -7,7 +7,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from botorch_palm._bounding.algebra.minimization import roughly_lowest
+from botorch_palm._bounding.algebra.minimization import lowest, roughly_lowest
 from botorch_palm._bounding.algebra.polynomial import Polynomial
 from botorch_palm._bounding.bounds.point_kriging import PointKriging
 from botorch_palm._bounding.bounds.termwise_kriging import TermwiseKriging
@@ -19,6 +19,8 @@ from botorch_palm._rounding import gamma
 
 # A variance takes so many numbers at a time as fit the cache.
 _KRIGING_ENTRIES = 2**19
+# A variance's range is wide if its ends have less than this ratio.
+_WIDE = 0.15
 
 
 class Enclosure(NamedTuple):
@@ -80,13 +82,23 @@ class VarianceLeaf:
         below, above = map(Polynomial.stack, zip(*pairs, strict=True))
         if self._is_welcome:
             _, high, (_, useful) = _enclosure(None, above, self._floors, boxes)
-            low = roughly_lowest(above.times(-1)).clamp_(min=0).minimum(high)
+            low = _low_end(above.times(-1), high)
             under = Polynomial.flat(low, above.dim), useful
         else:
             low, high, under = _enclosure(below, above, self._floors, boxes)
         if self._variance.is_root:
             low, high = low.sqrt() * (1 - gamma(2)), high.sqrt() * (1 + gamma(2))
         return Enclosure(low, high, under)
+
+
+def _low_end(variance: Polynomial, high: Tensor) -> Tensor:
+    """A chord in the root loses most if it starts near zero, so take more care there."""
+    low = roughly_lowest(variance)
+    if len(rows := (low < _WIDE * high).nonzero()[:, 0]):
+        low[rows] = lowest(
+            Polynomial(variance.coefficients.index_select(1, rows), variance.dim)
+        )
+    return low.clamp_(min=0).minimum(high)
 
 
 def _enclosure(
@@ -102,7 +114,7 @@ def _enclosure(
         best = Polynomial.flat(least, boxes.lower.shape[1])
         if under is not None:
             least = roughly_lowest(under)
-            is_useful = least.isfinite() & (under.constant + under.diagonal.sum(0) >= floor)
+            is_useful = least.isfinite() & (under.typical() >= floor)
             best = under.where(is_useful, best)
         sides.append((least.clamp_(min=floor), best))
     (low, first), (high, second) = sides

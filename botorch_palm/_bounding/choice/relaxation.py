@@ -30,6 +30,9 @@ _MOMENT_ENTRIES = 2**20
 _BEST_CREDIT = 0.25
 _MIN_CREDIT = 0.1
 _MAX_PAUSE = 8
+# A box that trimming shrank by so many bisections' worth is assessed again as it is. One
+# that it hardly shrank has halves that would not close either, and is bisected twice.
+_AMPLE_GAIN, _NO_GAIN = 0.75, 0.05
 
 
 @dataclass
@@ -104,9 +107,22 @@ class Relaxation:
         credits = (winner + 1).bincount(worth, len(self.schedules) + 1)[1:].tolist()
         for rung, count in tried.items():
             self.schedules[rung].record(credits[rung] / count)
+        trimmed = Boxes(lower, upper, boxes.case)
         return Assessment(
-            Boxes(lower, upper, boxes.case), bound, points.clamp_(lower, upper)
+            trimmed, bound, points.clamp_(lower, upper), self._splits(boxes, trimmed)
         )
+
+    def _splits(self, boxes: Boxes, trimmed: Boxes) -> Tensor:
+        """Trimming shows how near a bound came, and may do a bisection's work itself.
+
+        The unit is what bisecting the longest edge takes off the squared radius.
+        """
+        before, after = (
+            ((some.upper - some.lower) * self._problem.resolution).square_()
+            for some in (boxes, trimmed)
+        )
+        gain = (before - after).sum(-1) / (0.75 * after.amax(-1))
+        return 1 - (gain > _AMPLE_GAIN).long() + (gain < _NO_GAIN).long()
 
     def _plan(self, boxes: Boxes) -> list[tuple[int, Tensor]]:
         """Choose the rungs to use now, each with the boxes that suit it."""
