@@ -53,7 +53,9 @@ def spread_of(latent: Latent, view: View) -> Spread:
     observations = Observations.of(gram, own, expansion.terms, view.centers.shape[-1])
     if observations is None:
         raise refusal("a model with no noise and a singular kernel matrix")
-    return Spread(tuple(expansion.terms), partial(_priors, kernel, view), observations)
+    is_stationary = view.tasks is None and not any(t.switches for t in expansion.terms)
+    priors = None if is_stationary else partial(_priors, kernel, view)
+    return Spread(tuple(expansion.terms), observations, priors)
 
 
 def _terms_around(kernel: Any, view: View, centers: Tensor) -> list[Term]:

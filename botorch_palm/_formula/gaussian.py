@@ -9,13 +9,15 @@ from typing import ClassVar
 
 import torch
 from torch import Tensor
-from torch.special import erfcx, log_ndtr, ndtr, ndtri
+from torch.special import erfcx, log_ndtr, ndtri
 
 from botorch_palm._formula.curves import Curve, Pair
 from botorch_palm._formula.rule import FUNCTION_ERROR, Line, Range, Rule, flat
 
 _LOG_ROOT_TAU = math.log(math.tau) / 2
 _NEWTON_STEPS = 3
+# Beyond this many standard deviations, the normal distribution's tail is below rounding.
+_CERTAIN = 8.5
 
 
 def _mills(z: Tensor) -> Tensor:
@@ -119,15 +121,13 @@ class LogImprovement(_LogTail):
     power = 1
 
     def profile(self, z: Tensor) -> Pair:
-        log_density = z.square().mul_(-0.5).sub_(_LOG_ROOT_TAU)
-        cdf, mills = ndtr(z), _mills(z)
-        direct = log_density.exp().addcmul_(z, cdf)
-        # Over the density, it is `1 + z Φ/φ`, which cancels and tends to `1/z²`.
-        ratio = torch.where(z < -1e4, z**-2, (z * mills).add_(1))
-        return (
-            torch.where(z > -1, direct.log(), log_density.add_(ratio.log())),
-            torch.where(z > -1, cdf / direct, mills / ratio),
-        )
+        # Over the density it is `1 + z Φ/φ`, which cancels and tends to `1/z²` on the left.
+        # Far to the right it is `z` itself.
+        inner = z.clamp(max=_CERTAIN)
+        mills, square = _mills(inner), inner.square()
+        ratio = torch.where(z < -1e4, square.reciprocal(), (inner * mills).add_(1))
+        ratio *= z.clamp(min=_CERTAIN).div_(_CERTAIN)
+        return ratio.log().sub_(square, alpha=0.5).sub_(_LOG_ROOT_TAU), mills.div_(ratio)
 
     def guess(self, height: Tensor) -> Tensor:
         return torch.where(height > -1, height.exp() - 0.3, 1 - (-2 * height - 1).sqrt())

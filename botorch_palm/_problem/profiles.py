@@ -23,6 +23,11 @@ _FLAT = 1e-84
 _LOG2_E = math.log2(math.e)
 
 
+def decay(x: Tensor, rate: float) -> Tensor:
+    """Return `exp(-rate x)`, with the exponent cut off."""
+    return (x * (-_LOG2_E * rate)).clamp_(min=-_LOG2_E * _MAX_DECAY).exp2_()
+
+
 @dataclass(frozen=True)
 class Profile(ABC):
     """A stationary kernel.
@@ -62,7 +67,7 @@ class _Rbf(Profile):
     """`κ = exp(-d / 2)`."""
 
     def derivatives(self, sq_dist: Tensor, order: int) -> list[Tensor]:
-        value = (sq_dist * (-_LOG2_E / 2)).clamp_(min=-_LOG2_E * _MAX_DECAY).exp2_()
+        value = decay(sq_dist, 0.5)
         return [value] + [
             hardshrink(value, _FLAT).mul_((-0.5) ** n) for n in range(1, order + 1)
         ]
@@ -98,7 +103,7 @@ class Matern(Profile):
             terms.append(mix.mul_(ratio).div_(n + 1))
         return terms
 
-    def _radius_and_decay(self, sq_dist: Tensor) -> tuple[Tensor, Tensor]:
+    def _radius_and_fall(self, sq_dist: Tensor) -> tuple[Tensor, Tensor]:
         # In torch, `rsqrt` is up to three times as fast as `sqrt`.
         radius = sq_dist.rsqrt().reciprocal_().mul_(self.rate).clamp_(max=_MAX_DECAY)
         return radius, (radius * -_LOG2_E).exp2_()
@@ -108,10 +113,10 @@ class _Matern12(Matern):
     """`κ = exp(-r)`."""
 
     def derivatives(self, sq_dist: Tensor, order: int) -> list[Tensor]:
-        radius, decay = self._radius_and_decay(sq_dist)
-        result = [decay]
+        radius, fall = self._radius_and_fall(sq_dist)
+        result = [fall]
         if order >= 1:
-            result.append(hardshrink(decay, _FLAT).div_(radius).mul_(-0.5))
+            result.append(hardshrink(fall, _FLAT).div_(radius).mul_(-0.5))
         if order >= 2:
             result.append(result[1] * (1 + radius) / (-2 * radius**2))
         return result
@@ -121,10 +126,10 @@ class _Matern32(Matern):
     """`κ = (1 + r) exp(-r)`."""
 
     def derivatives(self, sq_dist: Tensor, order: int) -> list[Tensor]:
-        radius, decay = self._radius_and_decay(sq_dist)
-        result = [decay.addcmul(radius, decay)]
+        radius, fall = self._radius_and_fall(sq_dist)
+        result = [fall.addcmul(radius, fall)]
         if order >= 1:
-            result.append(hardshrink(decay, _FLAT).mul_(-1.5))
+            result.append(hardshrink(fall, _FLAT).mul_(-1.5))
         if order >= 2:
             result.append(-1.5 * result[1] / radius)
         return result
@@ -134,14 +139,14 @@ class _Matern52(Matern):
     """`κ = (1 + r + r² / 3) exp(-r)`."""
 
     def derivatives(self, sq_dist: Tensor, order: int) -> list[Tensor]:
-        radius, decay = self._radius_and_decay(sq_dist)
-        linear = radius * decay
-        head = decay + linear
+        radius, fall = self._radius_and_fall(sq_dist)
+        linear = radius * fall
+        head = fall + linear
         result = [head.addcmul(radius, linear, value=1 / 3)]
         if order >= 1:
             result.append(hardshrink(head, _FLAT).mul_(-5 / 6))
         if order >= 2:
-            result.append(hardshrink(decay, _FLAT).mul_(25 / 12))
+            result.append(hardshrink(fall, _FLAT).mul_(25 / 12))
         return result
 
 

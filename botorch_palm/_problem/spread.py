@@ -8,6 +8,7 @@ from functools import cached_property
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from botorch_palm._problem.mean import Switch, Term
 from botorch_palm._problem.warping import Warping
@@ -86,12 +87,11 @@ class Observations:
 
 
 def times(rows: Tensor, matrix: Tensor) -> Tensor:
-    """Return `rows @ matrix`. A stack of rows is quicker in layers, which fit the cache."""
-    return (
-        torch.bmm(rows, matrix.expand(len(rows), -1, -1))
-        if rows.dim() == 3
-        else rows @ matrix
-    )
+    """Return `rows @ matrix`. A stack is quicker in layers, and with whole SIMD vectors."""
+    if rows.dim() < 3:
+        return rows @ matrix
+    padded = pad(matrix, (0, -len(matrix) % 8))
+    return torch.bmm(rows, padded.expand(len(rows), -1, -1))[..., : len(matrix)]
 
 
 @dataclass(frozen=True)
@@ -100,13 +100,19 @@ class Spread:
 
     Attributes:
         terms: The kernel. Each term's weights are its outputscale.
-        priors: From `n x d` points to each term's `k(x, x)`, as `terms x n`.
         observations: What it is conditioned on.
+        varying_priors: Stands for `priors`, unless those are just the outputscales.
     """
 
     terms: tuple[Term, ...]
-    priors: Callable[[Tensor], Tensor]
     observations: Observations
+    varying_priors: Callable[[Tensor], Tensor] | None = None
+
+    def priors(self, x: Tensor) -> Tensor:
+        """Return each term's `k(x, x)` at `n x d` points, as `terms x n`."""
+        if self.varying_priors is not None:
+            return self.varying_priors(x)
+        return torch.stack([term.weights[:1] for term in self.terms]).expand(-1, len(x))
 
     def __call__(self, x: Tensor) -> Tensor:
         covariances = self.covariances(x)

@@ -10,8 +10,9 @@ from botorch_palm._result import Status
 from botorch_palm._search.threads import team_if_free
 from botorch_palm._search.tree import Tree
 
-# A search that has done this much work is worth a thorough local search.
-_THOROUGH_WORK = 2e7
+# A search that has done this much work is worth a thorough local search. With a variance it
+# is several times as dear, and the boxes' own points mostly do as well.
+_THOROUGH_WORK, _THOROUGH_WITH_VARIANCE = 2e7, 2e8
 # How long past its deadline a search may go on improving its candidate, in seconds.
 _GRACE = 0.5
 
@@ -44,6 +45,7 @@ def search(
         Why the search ended. `OPTIMAL` only says that no box is left open.
     """
     explored, next_review = False, 256
+    thorough = _THOROUGH_WITH_VARIANCE if tree.problem.has_variance else _THOROUGH_WORK
     with team_if_free():
         tree.incumbent.explore(*starts, limits.deadline)
         tree.plant(limits.max_nodes, limits.deadline)
@@ -53,7 +55,7 @@ def search(
                 step(limits.max_nodes, limits.deadline)
                 continue
             next_review = 2 * tree.num_nodes
-            if not explored and tree.num_nodes * tree.problem.work > _THOROUGH_WORK:
+            if not explored and tree.num_nodes * tree.problem.work > thorough:
                 explored = True
                 tree.incumbent.explore(1024, 64, limits.deadline)
             tree.review(limits.deadline)

@@ -147,10 +147,7 @@ def convert(estimator: Any, frame: Any) -> Converted:
         if observations is None:
             raise no_variance("a model with no noise and a singular kernel matrix")
         own = tuple(replace(t, weights=t.weights.expand(len(centers))) for t in own)
-        priors = centers.new_tensor([piece.scale for piece in pieces])[:, None]
-        return spread**2 * Node(
-            source=Spread(own, lambda x: priors.expand(-1, len(x)), observations)
-        )
+        return spread**2 * Node(source=Spread(own, observations))
 
     def predict(x: Tensor, wants_variance: bool) -> Tensor:
         with warnings.catch_warnings():

@@ -114,7 +114,8 @@ def check_gaussian_remainders(bound, made, boxes):
     t, d0 = (step**2).sum(-1), (y**2).sum(-1) + radius_sq[:, None] / 2
     change = (t - radius_sq / 2)[..., None] - 2 * np.einsum("bnk,sbk->sbn", y, step)
     for rate in mixture.GAUSSIANS:
-        one = [(rate, torch.ones_like(geometry.radius_sq)[:, None])]
+        root = (geometry.sq_dist * (-rate / 4)).exp()
+        one = [mixture._Gaussian(rate, torch.ones_like(geometry.radius_sq)[:, None], root)]
         start, end = (x.numpy() for x in bound._remainders(one, geometry, boxes.case))
         with np.errstate(all="ignore"):
             power = -rate * change / 2

@@ -94,7 +94,7 @@ MUTANTS = [
     (mixture, "total.plus(remainder)", "total"),
     (mixture, "(low[3] + high)", "(low[3] + high / 4)"),
     (mixture, "head = kept * ", "head = 0 * "),
-    (mixture, "value=-(-rate / 2) ** n", "value=-(rate / 2) ** n"),
+    (mixture, "value=-(-own.rate / 2) ** n", "value=-(own.rate / 2) ** n"),
     (series, "sag.sub_(growth).sub_(tail)", "sag.sub_(growth)"),
     (series, "sag.sub_(growth)", "(-growth)"),
     (series, ".add_(intercept)", ""),

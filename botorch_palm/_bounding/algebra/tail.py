@@ -12,7 +12,7 @@ from botorch_palm._bounding.algebra.geometry import Geometry
 from botorch_palm._bounding.algebra.monomials import monomials
 from botorch_palm._bounding.algebra.norm import norm_from_square, rkhs_norm
 from botorch_palm._problem.function import Part
-from botorch_palm._problem.profiles import RBF
+from botorch_palm._problem.profiles import RBF, decay
 from botorch_palm._rounding import gamma
 
 _PANEL_WIDTH = 96
@@ -45,13 +45,18 @@ class Tail:
         self._part, self.theta, self.rate = part, theta, rate
 
     def __call__(
-        self, geometry: Geometry, case: Tensor, series: Tensor, degree: int
+        self,
+        geometry: Geometry,
+        case: Tensor,
+        series: Tensor,
+        degree: int,
+        faded: Tensor | None = None,
     ) -> tuple[Tensor, Tensor]:
         """Bound the roots of `sum θ^m E_m` up to the degree, and over the rest.
 
-        `series` is from a `MomentTable`, with `M_0` accurately summed. The rest is a
-        difference of two nearly equal numbers, so the norm is rounded up and what is kept
-        is rounded down.
+        `series` is from a `MomentTable`, and `faded` is `v` if the caller has it. The rest
+        is a difference of two nearly equal numbers, so the norm is rounded up and what is
+        kept is rounded down.
         """
         part, basis = self._part, monomials(len(geometry.lever), degree, series.device)
         weights = basis.factorials * (self.theta * self.rate) ** basis.degrees
@@ -60,20 +65,20 @@ class Tail:
         lever = geometry.lever.square().sum(0).mul_(self.rate).sqrt_().add_(1).pow_(degree)
         error = lever.mul_(geometry.moment_error * part.size).add_(part.noise)
         error.add_(kept, alpha=gamma(2**15))  # It sums at most 20³ squares.
-        norm, least = self._norm(geometry, case), (kept - error).clamp_(min=0)
+        norm, least = self._norm(geometry, case, faded), (kept - error).clamp_(min=0)
         return kept.add_(error), (norm - least).mul_(norm + least).clamp_(min=0).sqrt_()
 
-    def _norm(self, geometry: Geometry, case: Tensor) -> Tensor:
+    def _norm(self, geometry: Geometry, case: Tensor, faded: Tensor | None) -> Tensor:
         part = self._part
         if self.theta == 1:
             return part.per_box(self._global_norm, case)
-        faded = RBF(geometry.sq_dist * (self.rate * (1 - self.theta)))
-        faded *= part.weights_of(case)
-        square = torch.zeros_like(geometry.radius_sq)
+        if faded is None:
+            faded = decay(geometry.sq_dist, self.rate * (1 - self.theta) / 2)
+            faded *= part.weights_of(case)
+        square, terms = torch.zeros_like(geometry.radius_sq), faded.T.contiguous()
         for start, panel in self._panels:
-            own = faded[:, start : start + panel.shape[1]]
-            square += (faded[:, start:] @ panel).mul_(own).sum(-1)
-        return norm_from_square(square, faded.abs_().sum(-1), part)
+            square += (panel @ terms[start:]).mul_(terms[start : start + len(panel)]).sum(0)
+        return norm_from_square(square, terms.abs().sum(0), part)
 
     @cached_property
     def _global_norm(self) -> Tensor:
@@ -81,14 +86,14 @@ class Tail:
 
     @cached_property
     def _panels(self) -> list[tuple[int, Tensor]]:
-        """`K`'s lower triangle, in panels of columns. Entries below a panel count twice."""
+        """`K`'s upper triangle, in panels of rows. Entries beyond a panel count twice."""
         blocks = self._part.factors[0].pairwise_sq_dist()
         gram = torch.cat([RBF(block.mul_(self.theta * self.rate)) for _, block in blocks])
         width = -(-len(gram) // max(1, len(gram) // _PANEL_WIDTH))
         panels = []
         for start in range(0, len(gram), width):
-            panels.append((start, gram[start:, start : start + width].clone()))
-            panels[-1][1][width:] *= 2
+            panels.append((start, gram[start : start + width, start:].clone()))
+            panels[-1][1][:, width:] *= 2
         return panels
 
 

@@ -53,7 +53,9 @@ class Hermite(Estimator):
 
     def __call__(self, boxes: Boxes) -> Polynomial:
         geometry = Geometry(self.factor, boxes)
-        polynomials = self._polynomials(self.factor.profile, geometry)
+        profile = self.factor.profile
+        value, slope = profile.derivatives(geometry.midway_sq_dist, 1)
+        polynomials = [value, slope, *self._bends(profile, value, slope, geometry)]
         return self._embedded(self._summed(polynomials, geometry, boxes.case), boxes)
 
     def _summed(
@@ -68,11 +70,12 @@ class Hermite(Estimator):
         middle.coefficients[: len(error.coefficients)] -= error.coefficients
         return middle
 
-    def _polynomials(self, profile: Curve, geometry: Geometry) -> list[Tensor]:
-        """Return the `B x N` coefficients of `Δ⁰`, `Δ¹`, `Δ²` and perhaps `Δ³`."""
+    def _bends(
+        self, profile: Curve, value: Tensor, slope: Tensor, geometry: Geometry
+    ) -> list[Tensor]:
+        """Return the `B x N` coefficients of `Δ²` and perhaps `Δ³`, given the first two."""
         split, d0 = self.part.num_negative, geometry.midway_sq_dist
         negative, positive = slice(split), slice(split, None)
-        value, slope = profile.derivatives(d0, 1)
         down, up = geometry.steps(split)
 
         def bend(end_value: Tensor, step: Tensor, terms: slice) -> Tensor:
@@ -83,7 +86,7 @@ class Hermite(Estimator):
         if self._table.degree == 2:
             step = up[:, positive]
             far = bend(profile(d0[:, positive] + step), step, positive)
-            return [value, slope, torch.cat([near, far], -1)]
+            return [torch.cat([near, far], -1)]
 
         step = up[:, negative]
         far = bend(profile(d0[:, negative] + step), step, negative)
@@ -96,5 +99,4 @@ class Hermite(Estimator):
         tangent = end_slope.sub_(slope[:, positive]).div_(step)
         tangent.sub_(touch, alpha=2).div_(step)
         touch.addcmul_(tangent, step, value=-1)
-        square, cube = torch.cat([near, touch], -1), torch.cat([chord, tangent], -1)
-        return [value, slope, square, cube]
+        return [torch.cat([near, touch], -1), torch.cat([chord, tangent], -1)]

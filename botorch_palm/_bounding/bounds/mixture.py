@@ -16,8 +16,8 @@ from botorch_palm._bounding.algebra.tail import Tail, exponential_tail, localisi
 from botorch_palm._bounding.bounds.hermite import Hermite
 from botorch_palm._problem.boxes import Boxes
 from botorch_palm._problem.function import Part
-from botorch_palm._problem.profiles import MATERN52, RBF, Profile
-from botorch_palm._rounding import ROUND_UP, accurate_sum
+from botorch_palm._problem.profiles import MATERN52, Profile, decay
+from botorch_palm._rounding import ROUND_UP
 
 # `{rate: amplitude}`, chosen by linear programming to take the most of `κ''''` at
 # distances of about 0.4 to 2 lengthscales, and nowhere more than all of it. The tests
@@ -33,18 +33,31 @@ _MIN_RATIO_TIMES_COLUMNS = 150
 
 
 @dataclass(frozen=True)
+class _Gaussian:
+    """`amplitude * exp(-rate d / 2)`, whose `B x 1` amplitudes depend on the box.
+
+    Attributes:
+        root: The root of its shape at the box's centre, `B x N`.
+    """
+
+    rate: float
+    amplitude: Tensor
+    root: Tensor
+
+
+@dataclass(frozen=True)
 class _Residual:
-    """A profile less some Gaussians, whose `B x 1` amplitudes depend on the box."""
+    """A profile less some Gaussians."""
 
     profile: Profile
-    gaussians: list[tuple[float, Tensor]]
+    gaussians: list[_Gaussian]
 
     def derivatives(self, sq_dist: Tensor, order: int) -> list[Tensor]:
         result = self.profile.derivatives(sq_dist, order)
-        for rate, amplitude in self.gaussians:
-            gaussian = RBF(sq_dist * rate)
+        for own in self.gaussians:
+            shape = decay(sq_dist, own.rate / 2)
             for n, derivative in enumerate(result):
-                derivative.addcmul_(gaussian, amplitude, value=-((-rate / 2) ** n))
+                derivative.addcmul_(shape, own.amplitude, value=-((-own.rate / 2) ** n))
         return result
 
     def __call__(self, sq_dist: Tensor) -> Tensor:
@@ -89,17 +102,19 @@ class Mixture(Hermite):
     def __call__(self, boxes: Boxes) -> Polynomial:
         geometry = Geometry(self.factor, boxes)
         radius_sq, d0 = geometry.radius_sq, geometry.midway_sq_dist
-        gaussians = [
-            (rate, (radius_sq[:, None] <= _MAX_SPREAD / rate).double() * amplitude)
-            for rate, amplitude in GAUSSIANS.items()
-        ]
-        gaussians = [pair for n, pair in enumerate(gaussians) if n == 0 or pair[1].any()]
-        cubics = self._polynomials(_Residual(self.factor.profile, gaussians), geometry)
-        for rate, amplitude in gaussians:
-            gaussian = RBF(d0 * rate).mul_(amplitude)
-            for n, coefficient in enumerate(cubics):
-                coefficient.add_(gaussian, alpha=(-rate / 2) ** n / math.factorial(n))
-        total = self._summed(cubics, geometry, boxes.case)
+        gaussians = self._gaussians(geometry)
+        tangent, shapes = self.factor.profile.derivatives(d0, 1), []
+        residual = [derivative.clone() for derivative in tangent]
+        for own in gaussians:
+            height = decay(radius_sq[:, None], own.rate / 4).mul_(own.amplitude)
+            shapes.append(own.root.square().mul_(height))
+            residual[0].sub_(shapes[-1])
+            residual[1].add_(shapes[-1], alpha=own.rate / 2)
+        bends = self._bends(_Residual(self.factor.profile, gaussians), *residual, geometry)
+        for own, shape in zip(gaussians, shapes, strict=True):
+            for n, bend in enumerate(bends, 2):
+                bend.add_(shape, alpha=(-own.rate / 2) ** n / math.factorial(n))
+        total = self._summed([*tangent, *bends], geometry, boxes.case)
 
         at_center, at_corner = self._remainders(gaussians, geometry, boxes.case)
         # The Gaussians triple the cubics' noise, and their exponents are cut off.
@@ -112,8 +127,20 @@ class Mixture(Hermite):
         )
         return self._embedded(total.plus(remainder), boxes)
 
+    def _gaussians(self, geometry: Geometry) -> list[_Gaussian]:
+        fits = {
+            rate: geometry.radius_sq[:, None] <= _MAX_SPREAD / rate for rate in GAUSSIANS
+        }
+        return [
+            _Gaussian(
+                rate, fits[rate].double() * amplitude, decay(geometry.sq_dist, rate / 4)
+            )
+            for n, (rate, amplitude) in enumerate(GAUSSIANS.items())
+            if n == 0 or fits[rate].any()
+        ]
+
     def _remainders(
-        self, gaussians: list[tuple[float, Tensor]], geometry: Geometry, case: Tensor
+        self, gaussians: list[_Gaussian], geometry: Geometry, case: Tensor
     ) -> tuple[Tensor, Tensor]:
         """Return the two ends of a line in `t` above all the Gaussians' remainders.
 
@@ -131,15 +158,14 @@ class Mixture(Hermite):
         `low[3]` plus that is convex in `x`, so it lies below its chord.
         """
         weights, norms = self.part.weights_of(case), []
-        for rate, amplitude in gaussians:
-            terms = RBF(geometry.sq_dist * rate).mul_(weights)
-            series = self._table(geometry, terms, 2)
-            series[0] = accurate_sum(terms, self.part.size)
-            pair = self._tails[rate](geometry, case, series, 2)
-            norms.append(torch.stack(pair).mul_(amplitude.T))
+        for own in gaussians:
+            faded = own.root * weights  # As `θ = 1/2`.
+            series = self._table(geometry, faded * own.root, 2)
+            pair = self._tails[own.rate](geometry, case, series, 2, faded)
+            norms.append(torch.stack(pair).mul_(own.amplitude.T))
         kept, dropped = torch.stack(norms, 1)  # each is Gaussians x B
 
-        x = torch.stack([geometry.radius_sq * rate for rate, _ in gaussians])
+        x = torch.stack([geometry.radius_sq * own.rate for own in gaussians])
         x.clamp_(max=_MAX_SPREAD * ROUND_UP)
         fading = (x / -2).exp_()
         # Bounds on `c_m² (x/θ)^m / m!`: for each low degree, then for all the others.

@@ -8,6 +8,7 @@ from typing import NamedTuple
 from torch import Tensor
 
 from botorch_palm._bounding.algebra.polynomial import Polynomial
+from botorch_palm._bounding.algebra.tail import localising_pays
 from botorch_palm._bounding.bounds.analytic import Analytic
 from botorch_palm._bounding.bounds.dipole import Dipole
 from botorch_palm._bounding.bounds.estimator import Estimator
@@ -31,7 +32,11 @@ def estimators_for(part: Part) -> list[type[Estimator]]:
     """List the bounds worth trying on a part, in the order in which to try them."""
     cancels = part.size > _CANCELLING and not Series.suits(part)
     kinds = _USUAL + _FOR_CANCELLING if cancels else _USUAL
-    return [kind for kind in kinds if kind.suits(part)]
+    kinds = [kind for kind in kinds if kind.suits(part)]
+    # After a bound with a localised norm, Hermite's closes too few boxes for its cost.
+    if Mixture in kinds or (Series in kinds and localising_pays(part)):
+        return [kind for kind in kinds if kind is not Hermite]
+    return kinds
 
 
 class _Rungs:
