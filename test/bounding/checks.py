@@ -14,6 +14,7 @@ from botorch_palm._bounding.algebra.polynomial import Polynomial
 from botorch_palm._bounding.bounds import (
     analytic,
     dipole,
+    directed_series,
     hermite,
     mixture,
     series,
@@ -30,6 +31,7 @@ MODULES = {
     "Hermite": (hermite, [*KERNELS, "rq"]),
     "Mixture": (mixture, ["matern52"]),
     "Series": (series, ["rbf"]),
+    "DirectedSeries": (directed_series, ["rbf"]),
     "Taylor": (taylor, ["rbf", "matern32", "matern52", "rq"]),
     "Dipole": (dipole, MATERNS),
 }
@@ -95,7 +97,7 @@ def exact_value(polynomial, row, s):
 def check_estimator(name, made, boxes):
     bound = estimator(name, made.part())
     checked = assert_lies_below(bound(boxes), made, boxes)
-    if name == "Series":
+    if name.endswith("Series"):
         for level in (-1.5, 0.5):
             levels = torch.full((len(boxes),), level, dtype=torch.float64)
             assert_lies_below(bound.excess(boxes, levels), made, boxes, level)

@@ -5,6 +5,7 @@ from functools import partial
 import pytest
 
 from botorch_palm._bounding.algebra import (
+    directed_tail,
     minimization,
     moments,
     reduction,
@@ -15,6 +16,7 @@ from botorch_palm._bounding.algebra import (
 from botorch_palm._bounding.bounds import (
     analytic,
     dipole,
+    directed_series,
     hermite,
     mixture,
     radial,
@@ -71,6 +73,7 @@ CHECKS = {
 }
 CHECKS |= {square_roots: square_roots_check, spheres: spheres_check}
 CHECKS |= dict.fromkeys((minimization, reduction), minimization_check)
+CHECKS[directed_tail] = CHECKS[directed_series]
 CHECKS |= dict.fromkeys((moments, summation), CHECKS[hermite])
 CHECKS |= dict.fromkeys((radial, shells, surroundings), shells_check)
 
@@ -101,6 +104,12 @@ MUTANTS = [
     (series, "level - loss", "level"),
     (series, ".times(corner))\n", ")\n"),
     (series, ".add_(self.part.noise)", ""),
+    (directed_series, "growth.div_(2 * balance)", "growth.div_(4 * balance)"),
+    (directed_series, "balance / -2", "balance / -4"),
+    (directed_tail, "value=-self._theta", "value=-1"),
+    (directed_tail, "x / 96 + 1 / 18", "x / 96 + 1 / 36"),
+    (directed_tail, "total[0], value=-1", "total[0], value=1"),
+    (directed_tail, "(1 - self._theta) / 2", "1 - self._theta"),
     (taylor, "polynomial.lowered(remainder)", "polynomial.lowered(remainder / 4)"),
     (taylor, "at(2 * geometry.half_width)", "at(geometry.half_width)"),
     (dipole, " + 3 * strength * steepness", ""),

@@ -17,6 +17,7 @@ ORDERS = {
     "Hermite": 3,
     "Mixture": 3,
     "Series": 3,
+    "DirectedSeries": 3,
     "Dipole": 3,
 }
 TAYLOR_ORDERS = {"rbf": 3, "matern52": 2.5, "matern32": 1.5, "rq": 3}

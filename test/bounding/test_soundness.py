@@ -44,7 +44,12 @@ def test_bound_is_below_what_local_search_finds(name, kernel):
 
 @pytest.mark.parametrize(
     ("name", "kernel", "degree"),
-    [("Series", "rbf", 1), ("Series", "rbf", 2), ("Taylor", "matern52", 1)]
+    [
+        ("DirectedSeries", "rbf", 2),
+        ("Series", "rbf", 1),
+        ("Series", "rbf", 2),
+        ("Taylor", "matern52", 1),
+    ]
     + [("Hermite", kernel, 2) for kernel in KERNELS],
 )
 def test_lower_degrees_for_many_columns(name, kernel, degree, monkeypatch):
@@ -52,6 +57,16 @@ def test_lower_degrees_for_many_columns(name, kernel, degree, monkeypatch):
     for seed, style in enumerate(["plain", "one term", "interpolating", "cancelling"]):
         made = random_sum(seed, kernel, dim=3, style=style)
         assert checks.check_estimator(name, made, random_boxes(seed, made, 100)) > 50
+
+
+@pytest.mark.parametrize(
+    ("name", "kernel"), [b for b in checks.BOUNDS if b[1] in SMOOTH[::2]]
+)
+def test_many_columns_and_terms(name, kernel):
+    """Tables then come in several panels and blocks."""
+    for seed, style in enumerate(["plain", "interpolating"]):
+        made = random_sum(seed, kernel, dim=9, style=style, count=200)
+        assert checks.check_estimator(name, made, random_boxes(seed, made, 8, (-3, 0))) > 4
 
 
 @pytest.mark.parametrize(("name", "kernel"), checks.BOUNDS)

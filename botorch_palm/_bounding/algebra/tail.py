@@ -12,7 +12,7 @@ from botorch_palm._bounding.algebra.geometry import Geometry
 from botorch_palm._bounding.algebra.monomials import monomials
 from botorch_palm._bounding.algebra.norm import norm_from_square, rkhs_norm
 from botorch_palm._problem.function import Part
-from botorch_palm._problem.profiles import RBF, decay
+from botorch_palm._problem.profiles import decay
 from botorch_palm._rounding import gamma
 
 _PANEL_WIDTH = 96
@@ -86,15 +86,22 @@ class Tail:
 
     @cached_property
     def _panels(self) -> list[tuple[int, Tensor]]:
-        """`K`'s upper triangle, in panels of rows. Entries beyond a panel count twice."""
-        blocks = self._part.factors[0].pairwise_sq_dist()
-        gram = torch.cat([RBF(block.mul_(self.theta * self.rate)) for _, block in blocks])
-        width = -(-len(gram) // max(1, len(gram) // _PANEL_WIDTH))
-        panels = []
-        for start in range(0, len(gram), width):
-            panels.append((start, gram[start : start + width, start:].clone()))
-            panels[-1][1][:, width:] *= 2
-        return panels
+        return gram_panels(self._part, self.theta * self.rate, _PANEL_WIDTH)
+
+
+def gram_panels(part: Part, rate: float, width: int) -> list[tuple[int, Tensor]]:
+    """Return a Gaussian Gram matrix's upper triangle, as panels of rows and their starts.
+
+    Entries beyond a panel's own square count twice, so a quadratic form keeps its value.
+    """
+    blocks = part.factors[0].pairwise_sq_dist()
+    gram = torch.cat([decay(block, rate / 2) for _, block in blocks])
+    width = -(-len(gram) // max(1, len(gram) // width))
+    panels = []
+    for start in range(0, len(gram), width):
+        panels.append((start, gram[start : start + width, start:].clone()))
+        panels[-1][1][:, width:] *= 2
+    return panels
 
 
 def exponential_tail(x: Tensor, degree: int) -> Tensor:

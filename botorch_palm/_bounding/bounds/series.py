@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from functools import cached_property
+
 import torch
 from torch import Tensor
 
@@ -36,11 +38,13 @@ class Series(Estimator):
     """
 
     useful_radii = (0.0, 8.0)
+    _degree = 3
 
     def __init__(self, part: Part) -> None:
         super().__init__(part)
-        self._table = MomentTable(self.factor, affordable_degree(self.factor))
-        self._tail = Tail(part, _THETA if localising_pays(part) else 1.0)
+        self._table = MomentTable(
+            self.factor, min(self._degree, affordable_degree(self.factor))
+        )
         self._nodes = part.weights.new_tensor(range(_CELLS + 1))[:, None] / _CELLS
 
     @classmethod
@@ -95,8 +99,9 @@ class Series(Estimator):
         series = table(geometry, terms, table.degree)
         series[0] = value = accurate_sum(terms, self.part.size)
         level = value if level is None else level
-        _, dropped = self._tail(geometry, case, series, table.degree)
-        intercept, slope = self._radial_line(level, dropped, geometry.radius_sq)
+        t = self._nodes * geometry.radius_sq  # nodes x B
+        tail, form = self._remainder(geometry, case, series, t)
+        intercept, slope = self._radial_line(level, tail.mul_(ROUND_UP), t)
 
         margin = (1 + geometry.reach).square_().mul_(geometry.reach)
         margin.mul_(geometry.moment_error * self.part.size).add_(self.part.noise)
@@ -104,20 +109,31 @@ class Series(Estimator):
         excess = Polynomial.of(series, table.monomials.dim)
         excess.constant.add_(intercept).sub_(margin)
         excess.diagonal.addcmul_(geometry.sq_half_width, slope)
-        return excess, level
+        return excess if form is None else excess.plus(form), level
 
-    def _radial_line(
-        self, level: Tensor, dropped: Tensor, radius_sq: Tensor
-    ) -> tuple[Tensor, Tensor]:
+    def _remainder(
+        self, geometry: Geometry, case: Tensor, series: Tensor, t: Tensor
+    ) -> tuple[Tensor, Polynomial | None]:
+        """The dropped terms lie above a polynomial, less a convex function of `t`.
+
+        Return that function at these `t`, and the polynomial unless it is zero.
+        """
+        _, dropped = self._tail(geometry, case, series, self._table.degree)
+        growth = exponential_tail(t / self._tail.theta, self._table.degree)
+        return growth.sqrt_().mul_(dropped), None
+
+    @cached_property
+    def _tail(self) -> Tail:
+        return Tail(self.part, _THETA if localising_pays(self.part) else 1.0)
+
+    def _radial_line(self, level: Tensor, tail: Tensor, t: Tensor) -> tuple[Tensor, Tensor]:
         """Return a line in `t` below `-level * exp(t/2) - tail(t)` on `[0, radius_sq]`.
 
         The tail is convex, so on a cell of `t` it lies below its chord. The exponential
         sags below its own by at most `exp(t/2) width² / 32`. A line that is below all
         nodes by that much is therefore below whole cells.
         """
-        t = self._nodes * radius_sq  # nodes x B
-        tail = exponential_tail(t / self._tail.theta, self._table.degree)
-        tail = tail.sqrt_().mul_(dropped).mul_(ROUND_UP)
+        radius_sq = t[-1]
         growth = (t / 2).exp_().mul_(level)
         sag = growth.clamp(max=0).mul_(radius_sq * (radius_sq / _CELLS).div_(2).exp_())
         sag *= radius_sq / (32 * _CELLS**2)

@@ -11,6 +11,7 @@ from botorch_palm._bounding.algebra.polynomial import Polynomial
 from botorch_palm._bounding.algebra.tail import localising_pays
 from botorch_palm._bounding.bounds.analytic import Analytic
 from botorch_palm._bounding.bounds.dipole import Dipole
+from botorch_palm._bounding.bounds.directed_series import DirectedSeries
 from botorch_palm._bounding.bounds.estimator import Estimator
 from botorch_palm._bounding.bounds.hermite import Hermite
 from botorch_palm._bounding.bounds.mixture import Mixture
@@ -23,7 +24,14 @@ from botorch_palm._rounding import gamma
 
 # Weights count as cancelling when they outgrow the function, whose unit is 1, this much.
 _CANCELLING = 1e3
-_USUAL: list[type[Estimator]] = [Analytic, TangentChord, Series, Hermite, Mixture]
+_USUAL: list[type[Estimator]] = [
+    Analytic,
+    TangentChord,
+    Series,
+    DirectedSeries,
+    Hermite,
+    Mixture,
+]
 _FOR_CANCELLING: list[type[Estimator]] = [Taylor, Dipole]
 _MAX_RUNGS = len(_USUAL + _FOR_CANCELLING)
 
@@ -33,10 +41,14 @@ def estimators_for(part: Part) -> list[type[Estimator]]:
     cancels = part.size > _CANCELLING and not Series.suits(part)
     kinds = _USUAL + _FOR_CANCELLING if cancels else _USUAL
     kinds = [kind for kind in kinds if kind.suits(part)]
-    # After a bound with a localised norm, Hermite's closes too few boxes for its cost.
-    if Mixture in kinds or (Series in kinds and localising_pays(part)):
-        return [kind for kind in kinds if kind is not Hermite]
-    return kinds
+    # A second bound of third order closes too few boxes for its cost, unless the first is
+    # the series with its norm taken globally.
+    beaten: set[type[Estimator]] = set()
+    if DirectedSeries in kinds:
+        beaten = {Series, Hermite}
+    elif Mixture in kinds or (Series in kinds and localising_pays(part)):
+        beaten = {Hermite}
+    return [kind for kind in kinds if kind not in beaten]
 
 
 class _Rungs:
