@@ -1,1 +1,1 @@
-"""What the bounds share: geometry, moments, norms, and quadratics with their minima."""
+"""What the bounds share: geometry, moments, norms, and polynomials with their minima."""

@@ -1,4 +1,4 @@
-"""Quadratics under a whole function, from cheap to dear."""
+"""Polynomials under a whole function, from cheap to dear."""
 
 from __future__ import annotations
 
@@ -124,7 +124,7 @@ class Ladder:
         )
 
     def under(self, rung: int, boxes: Boxes, level: float = 0.0) -> Polynomial:
-        """Return a quadratic below `f - level`."""
+        """Return a polynomial below `f - level`."""
         return self._sum(self._parts, rung, boxes, level)
 
     def _sum(
@@ -145,13 +145,13 @@ class Ladder:
         return boxes.half_width.square().clamp_(max=1e300) @ self._precisions
 
     def _estimate(self, part: _Rungs, rung: int, boxes: Boxes) -> Polynomial:
-        quadratic = part[rung](boxes)
+        polynomial = part[rung](boxes)
         # A box that is small for one part may be huge for another.
         if self._has_company and part.kind(rung) not in (Analytic, TangentChord):
             radius_sq = self._radius_sq(boxes)[:, self._parts.index(part)]
             if not radius_sq.max() <= part.kind(rung).useful_radii[1] / 4:
-                return quadratic.tighter(part[1](boxes))
-        return quadratic
+                return polynomial.tighter(part[1](boxes))
+        return polynomial
 
     def _linear_part(self, boxes: Boxes) -> Polynomial:
         slope = self.function.slope

@@ -172,7 +172,7 @@ class Relaxation:
     def _climb(self, rung: int, boxes: Boxes, level: float) -> Assessment:
         """Bound the boxes with one rung. Whatever is not finite proves nothing.
 
-        A feasible point below the level has every quadratic at most zero, so any of them
+        A feasible point below the level has every polynomial at most zero, so any of them
         can close or trim a box, and so can any positive combination.
         """
         linear, ceiling = self._problem.domain.linear, self._problem.ceiling
