@@ -8,11 +8,16 @@ from torch import Tensor
 from botorch_palm._problem.boxes import Boxes
 from botorch_palm._problem.problem import Problem
 from botorch_palm._rounding import round_up
+from botorch_palm._search.incumbent import Incumbent
 
 # This many lengthscales from its centre, every kernel is below float64's resolution.
 _HORIZON = 40.0
 # An undecided column counts as this many times its length.
 _URGENCY = 1e3
+# A box that holds the best point counts as this far from it, in squared diagonals.
+_NEAR = 0.005
+# Boxes whose risk is within this factor of the highest are bisected in the same pass.
+_AS_RISKY = 4.0
 
 
 class Brancher:
@@ -46,22 +51,52 @@ class Brancher:
 
     def split(self, boxes: Boxes, times: Tensor) -> tuple[Boxes, Tensor]:
         """Bisect each box up to so many times. Also return each child's parent."""
-        lower, upper = boxes.lower, boxes.upper
-        parents = torch.arange(len(boxes), device=lower.device)
+        parents = torch.arange(len(boxes), device=boxes.case.device)
         for done in range(int(times.max())):
-            cuts, lengths, apart = self._cuts(lower, upper)
-            longest, column = lengths.max(-1, keepdim=True)
-            cut = resume = cuts.gather(1, column)
-            if apart is not None:
-                resume = torch.where(apart.gather(1, column), round_up(cut), cut)
-            left, right = upper.scatter(1, column, cut), lower.scatter(1, column, resume)
-            others, splits = parents, (longest[:, 0] > 0) & (times[parents] > done)
-            if not splits.all():
-                left = torch.where(splits[:, None], left, upper)
-                right, upper, others = right[splits], upper[splits], parents[splits]
-            lower, upper = torch.cat([lower, right]), torch.cat([left, upper])
-            parents = torch.cat([parents, others])
-        return Boxes(lower, upper, boxes.case[parents]), parents
+            boxes, rows = self._bisect(boxes, (times[parents] > done).nonzero()[:, 0])
+            parents = torch.cat([parents, parents[rows]])
+        return boxes, parents
+
+    def refine(
+        self, boxes: Boxes, parents: Tensor, count: int, best: Incumbent
+    ) -> tuple[Boxes, Tensor]:
+        """Bisect the boxes that are least likely to close, until there are about `count`.
+
+        A bound errs by the cube of a box's radius, and the room for error grows with the
+        square of its distance from the optimum. So the boxes get finer toward the best
+        point, and one batch goes as deep there as several even ones would.
+        """
+        while (room := count - len(boxes)) > count // 16:
+            size = ((boxes.upper - boxes.lower) * self._resolution).square_().sum(-1)
+            risk = size.clamp_(1e-100, 1e100).sqrt()
+            if best.exists:
+                away = best.point.clamp(boxes.lower, boxes.upper).sub_(best.point)
+                away = away.mul_(self._resolution).square_().sum(-1).clamp_(max=1e100)
+                risk /= away.add_(boxes.case != best.case).div_(size).add_(_NEAR)
+            risk, rows = risk.topk(min(room, len(boxes)))
+            boxes, rows = self._bisect(boxes, rows[risk >= risk[0] / _AS_RISKY])
+            if len(rows) == 0:
+                break
+            parents = torch.cat([parents, parents[rows]])
+        return boxes, parents
+
+    def _bisect(self, boxes: Boxes, rows: Tensor) -> tuple[Boxes, Tensor]:
+        """Cut those of the rows that can be, and append their right parts. Return them."""
+        lower, upper = boxes.lower.index_select(0, rows), boxes.upper.index_select(0, rows)
+        cuts, lengths, apart = self._cuts(lower, upper)
+        longest, column = lengths.max(-1, keepdim=True)
+        if not longest.all():
+            return self._bisect(boxes, rows[longest[:, 0] > 0])
+        cut = resume = cuts.gather(1, column)
+        if apart is not None:
+            resume = torch.where(apart.gather(1, column), round_up(cut), cut)
+        halves = Boxes(
+            torch.cat([boxes.lower, lower.scatter_(1, column, resume)]),
+            torch.cat([boxes.upper, upper]),
+            torch.cat([boxes.case, boxes.case[rows]]),
+        )
+        halves.upper[rows, column[:, 0]] = cut[:, 0]
+        return halves, rows
 
     def _cuts(self, lower: Tensor, upper: Tensor) -> tuple[Tensor, Tensor, Tensor | None]:
         """Return where to cut each edge, and its length: zero if it cannot be cut.

@@ -75,8 +75,12 @@ class Tree:
             self._close(boxes, bounds, done)
             boxes, splits, bounds = boxes[~done], splits[~done], bounds[~done]
         if len(boxes):
-            spare = int(math.log2(self.method.min_batch / int((1 << splits).sum())))
-            children, parents = self.brancher.split(boxes, splits + max(0, spare))
+            children, parents = self.brancher.split(boxes, splits)
+            least, most = self.method.min_batch, self.method.max_batch
+            count = min(max(least, len(children) + least // 4), most)
+            children, parents = self.brancher.refine(
+                children, parents, count, self.incumbent
+            )
             self._assess(children, bounds[parents], max_nodes, deadline)
 
     def review(self, deadline: float) -> None:
