@@ -144,18 +144,23 @@ class Compiler:
         elif isinstance(node.source, Spread):
             return self._variance(node, is_root=False)
         elif node.rule == Power(0.5) and node.args[0].rule == Maximum():
-            roots = [self._root(arg) for arg in node.args[0].args]
-            return None if None in roots else maximum([root for root in roots if root])
+            return self._deviation(*node.args[0].args)
         return self._leaves.get(node)
 
-    def _root(self, node: Node) -> Node | None:
-        """Return the root of a constant or of a multiple of one variance, as a leaf."""
-        if node.is_constant:
-            return node**0.5
-        (leaf, weight), *others = affine_forms(node).get(node, {None: 0}).items()
+    def _deviation(self, first: Node, *limits: Node) -> Node | None:
+        """Return the root of a multiple of one variance that is raised to some constants.
+
+        The variance's root is a leaf. Noise mostly keeps it above the constants.
+        """
+        (leaf, weight), *others = affine_forms(first).get(first, {None: 0}).items()
         if others or leaf is None or not isinstance(leaf.source, Spread) or weight < 0:
             return None
-        return float(weight) ** 0.5 * self._variance(leaf, is_root=True)
+        if not all(limit.is_constant for limit in limits):
+            return None
+        root = self._variance(leaf, is_root=True)
+        least = float(weight) * root.source.least
+        reached = [limit**0.5 for limit in limits if not limit.source <= least]
+        return maximum([float(weight) ** 0.5 * root, *reached])
 
     def _variance(self, node: Node, is_root: bool) -> Node:
         if (node, is_root) not in self._variances:

@@ -98,12 +98,23 @@ class Variance:
             4 * self.observations.error + gamma(2 * self.flat.shape[1] + 8)
         )
 
+    @cached_property
+    def least(self) -> float:
+        """Bounds the variance from below, everywhere.
+
+        Let `S = Σ|a|`, `P = Σ 1 / noise` and `L = largest`. A prediction's squared error is
+        at least `max(sqrt(k) - S sqrt(L), 0)² + S² / P`, whose minimum is `k / (1 + L P)`.
+        """
+        precision = float(self.observations.noise.reciprocal().sum())
+        exact = float(self.priors.sum(0).min()) / (1 + self.largest * precision)
+        return max(0.0, exact / 2 - 4 * self.rounding)
+
     def magnitude(self, boxes: Boxes) -> float:
         return float(self.priors.sum(0).max()) * ROUND_UP
 
     def floors(self, roots: Boxes) -> tuple[float, float]:
-        most = self.magnitude(roots)
-        return 0.0, -(most**0.5 if self.is_root else most)
+        power = 0.5 if self.is_root else 1
+        return self.least**power, -(self.magnitude(roots) ** power)
 
     def prior(self, case: Tensor) -> Tensor:
         return self.priors.sum(0)[self.rows[case]]
@@ -150,7 +161,7 @@ class Variance:
         return value, gradient.T
 
     def _rooted(self, variances: Tensor) -> Tensor:
-        variances.clamp_(min=0)
+        variances.clamp_(min=self.least)
         return variances.sqrt_() if self.is_root else variances
 
     def range_at(self, x: Tensor, case: Tensor) -> tuple[Tensor, Tensor]:

@@ -17,7 +17,7 @@ class Method(ABC):
     Attributes:
         resolution: Multiplies a box's edges, of which the longest is bisected.
         depth_first: Whether the newest boxes come next, not those of least bound.
-        min_batch: Boxes are split several times over to reach this many.
+        min_batch: Boxes are refined until a batch has about this many.
         max_batch: The most boxes to assess between two looks at the limits.
     """
 

@@ -4,9 +4,13 @@ import math
 
 import numpy as np
 import pytest
+import torch
+from botorch.models import SingleTaskGP
 
 from botorch_palm._bounding.algebra import summation
 from botorch_palm._bounding.bounds import point_kriging, termwise_kriging
+from botorch_palm._conversion.surrogate import Surrogate
+from botorch_palm._problem.variance import Variance
 from test.bounding import checks, variances
 from test.mutation import mutate
 from test.problems import boxes_of
@@ -14,7 +18,7 @@ from test.problems import boxes_of
 
 @pytest.mark.parametrize(("name", "kernel"), variances.BOUNDS)
 @pytest.mark.parametrize("style", variances.STYLES)
-def test_the_variance_lies_between_the_quadratics(name, kernel, style):
+def test_the_variance_lies_between_its_bounds(name, kernel, style):
     for dim in (1, 2, 4):
         posterior = variances.random_posterior(dim, kernel, dim, style)
         assert variances.check_variance(name, posterior, dim, 50) > 80
@@ -35,6 +39,15 @@ def test_error_shrinks_at_the_stated_order(name, kernel):
     orders = [math.log((a / b).median(), 4) for a, b in zip(*errors, strict=True)]
     expected = [3, 3] if name != "PointKriging" else [1 if "12" in kernel else 2, 2]
     assert orders == pytest.approx(expected, abs=0.25)
+
+
+@pytest.mark.parametrize("noise", [1e-6, 1e-2, 10.0])
+def test_the_least_variance_is_nearly_reached_on_replicates(noise):
+    x = torch.full((9, 1), 0.5, dtype=torch.float64)
+    model = SingleTaskGP(x, x * 0, x * 0 + noise, outcome_transform=None)
+    spread = Surrogate(model, with_variance=True).outputs[0].latent_variance.source
+    exact = 1 / (1 + 9 / noise)
+    assert 0.4 * exact < Variance.of(spread, x[:1], [0]).least < exact
 
 
 @pytest.mark.parametrize("kernel", ["rbf", "matern32", "matern52", "rq"])

@@ -67,6 +67,17 @@ def test_constrained_improvement(limits):
     assert_proved(function, BOX)
 
 
+@pytest.mark.filterwarnings("ignore::linear_operator.utils.warnings.NumericalWarning")
+@pytest.mark.parametrize("unit", [1e-6, 2e-5, 1e-3])
+@pytest.mark.parametrize("maximize", [True, False])
+def test_gpytorchs_least_variance_counts_in_tiny_units(unit, maximize):
+    x, y = data(BOX, 14)
+    model = fit(models.SingleTaskGP(x, y * unit))
+    function = acq.PosteriorStandardDeviation(model, maximize=maximize)
+    result = assert_proved(function, BOX)
+    assert abs(result.bound) > 0.99e-5
+
+
 def test_a_wrapper_gives_the_shapes_of_optimize_acqf():
     inner = FUNCTIONS["LogEI"](fitted(unit_box(3)))
     function = acq.FixedFeatureAcquisitionFunction(inner, 3, [1], [0.4])

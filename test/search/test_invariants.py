@@ -46,6 +46,25 @@ def test_random_problems_are_proved(kernel, data):
     assert check_search(data.draw(sums(kernel, max_dim=3))).status == "optimal"
 
 
+@pytest.mark.parametrize("dim", [1, 2, 5])
+def test_the_first_boxes_tile_the_bounds_and_are_finest_at_the_best_point(dim, monkeypatch):
+    made, seen, assess = random_sum(dim, "rbf", dim), [], ClosedForm.assess
+
+    def watched(method, boxes, level, incumbent, deadline):
+        seen.append((boxes, incumbent.point))
+        return assess(method, boxes, level, incumbent, deadline)
+
+    monkeypatch.setattr(ClosedForm, "assess", watched)
+    minimize(made)
+    (boxes, best), bounds = seen[0], torch.as_tensor(made.bounds)
+    points = torch.cat([best[None], sample(bounds, 500)])[:, None]
+    inside = ((boxes.lower <= points) & (points <= boxes.upper)).all(-1)
+    volumes = (boxes.upper - boxes.lower).prod(-1)
+    assert (inside[1:].sum(-1) == 1).all()
+    assert float(volumes.sum()) == pytest.approx(float((bounds[1] - bounds[0]).prod()))
+    assert volumes[inside[0]].max() < volumes.max() / 8
+
+
 def test_the_mixture_saves_boxes_where_matern_weights_cancel(monkeypatch):
     made = random_sum(0, "matern52", dim=6, style="interpolating", count=150)
     made.lengthscale *= 2

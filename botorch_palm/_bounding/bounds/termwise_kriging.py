@@ -77,9 +77,13 @@ class TermwiseKriging:
 
         # Times their powers of `Δ`, a term's coefficients sum to under 64 weights.
         error[0] += fit.margin * (1 + 128 * len(geometries) / fit.size)
-        below = (rest + fit.missed).square_().mul_(ROUND_UP)
-        slack, value = Polynomial(error.neg_(), dim), Polynomial(middle, dim)
-        return value.plus(slack.lowered(below)), value.times(-1).plus(slack)
+        excess = (rest + fit.missed).square_().mul_(ROUND_UP)
+        error[0] += gamma(3) * (middle.abs().sum(0) + error.abs().sum(0) + excess)
+        below, above = middle, -middle
+        below[0] -= excess
+        for side in (below, above):
+            side[: len(error)] -= error
+        return Polynomial(below, dim), Polynomial(above, dim)
 
     def _damping(
         self, fit: Regression, geometries: list[Geometry], boxes: Boxes

@@ -41,7 +41,7 @@ class Composition:
         self._leaves: dict[int, MeanLeaf | VarianceLeaf] = {
             id(leaf): MeanLeaf(leaf, roots, signs[id(leaf)], has_company)
             if isinstance(leaf, Function)
-            else VarianceLeaf(leaf, roots, all(falls[id(leaf)]))
+            else VarianceLeaf(leaf, roots, signs[id(leaf)], all(falls[id(leaf)]))
             for leaf in problem.functions
             if id(leaf) in signs
         }

@@ -64,14 +64,17 @@ class VarianceLeaf:
     Args:
         variance: The leaf.
         roots: The search's first boxes.
+        signs: The ends of its range that some formula needs, as in `Formula.ends`.
         is_welcome: Whether every formula falls as the leaf rises. Its upper bound can then
             stand in for it, and has a narrower range than the two bounds leave between
             them.
     """
 
-    def __init__(self, variance: Variance, roots: Boxes, is_welcome: bool) -> None:
-        self._variance, self._is_welcome = variance, is_welcome
-        self._floors = 0.0, -variance.magnitude(roots)
+    def __init__(
+        self, variance: Variance, roots: Boxes, signs: set[int], is_welcome: bool
+    ) -> None:
+        self._variance, self._signs, self._is_welcome = variance, signs, is_welcome
+        self._floors = variance.least, -variance.magnitude(roots)
         kind = TermwiseKriging if TermwiseKriging.suits(variance) else PointKriging
         self._kriging = kind(variance)
         self._step = max(64, _KRIGING_ENTRIES // (variance.dim * variance.flat.shape[1]))
@@ -79,13 +82,14 @@ class VarianceLeaf:
     def enclose(self, rung: int, boxes: Boxes) -> Enclosure:
         step = self._step
         pairs = [self._kriging(boxes[n : n + step]) for n in range(0, len(boxes), step)]
-        below, above = map(Polynomial.stack, zip(*pairs, strict=True))
-        if self._is_welcome:
-            _, high, (_, useful) = _enclosure(None, above, self._floors, boxes)
-            low = _low_end(above.times(-1), high)
-            under = Polynomial.flat(low, above.dim), useful
-        else:
-            low, high, under = _enclosure(below, above, self._floors, boxes)
+        above = Polynomial.stack([pair[1] for pair in pairs])
+        is_needed = 1 in self._signs
+        below = None
+        if is_needed and not self._is_welcome:
+            below = Polynomial.stack([pair[0] for pair in pairs])
+        low, high, under = _enclosure(below, above, self._floors, boxes)
+        if is_needed and self._is_welcome:
+            low = _low_end(above.times(-1), high).maximum(low)
         if self._variance.is_root:
             low, high = low.sqrt() * (1 - gamma(2)), high.sqrt() * (1 + gamma(2))
         return Enclosure(low, high, under)
@@ -98,7 +102,7 @@ def _low_end(variance: Polynomial, high: Tensor) -> Tensor:
         low[rows] = lowest(
             Polynomial(variance.coefficients.index_select(1, rows), variance.dim)
         )
-    return low.clamp_(min=0).minimum(high)
+    return low.minimum(high)
 
 
 def _enclosure(
