@@ -20,9 +20,6 @@ from botorch_palm._problem.boxes import Boxes
 from botorch_palm._problem.variance import Variance
 from botorch_palm._rounding import ROUND_UP, gamma
 
-# The weights are damped as is best at this share of a box's squared radius.
-_AIM = 0.75
-
 
 class TermwiseKriging:
     """Polynomials below a variance and below its negative, for a sum of smooth kernels.
@@ -90,14 +87,15 @@ class TermwiseKriging:
     ) -> tuple[Tensor, Tensor]:
         """Return `(d + 1) x B` factors of at most 1, and a bound on `|f(x) - q·u|`.
 
-        The tangent plane leaves `Profile.remainders`, and the damping a share of `u`.
+        The factors are the best at the corners. The tangent plane leaves
+        `Profile.remainders`, and the damping a share of `u`.
         """
         lost, sq_rest = torch.zeros_like(fit.sq_levers), torch.zeros_like(fit.margin)
         for geometry, prior, slopes in zip(
             geometries, fit.priors, self._slopes, strict=False
         ):
             profile, t = geometry.factor.profile, geometry.radius_sq
-            value, slope = profile.derivatives(_AIM * t, 1)
+            value, slope = profile.derivatives(t, 1)
             lost[0] += prior * (1 - value)
             fall = prior * (1 + 2 * slope / steepness(profile))
             lost[1:] += (fall[:, None] * slopes * boxes.half_width.square()).T
