@@ -104,13 +104,14 @@ class Mixture(Hermite):
         radius_sq, d0 = geometry.radius_sq, geometry.midway_sq_dist
         gaussians = self._gaussians(geometry)
         tangent, shapes = self.factor.profile.derivatives(d0, 1), []
-        residual = [derivative.clone() for derivative in tangent]
+        value, fall = (derivative.clone() for derivative in tangent)
         for own in gaussians:
             height = decay(radius_sq[:, None], own.rate / 4).mul_(own.amplitude)
             shapes.append(own.root.square().mul_(height))
-            residual[0].sub_(shapes[-1])
-            residual[1].add_(shapes[-1], alpha=own.rate / 2)
-        bends = self._bends(_Residual(self.factor.profile, gaussians), *residual, geometry)
+            value.sub_(shapes[-1])
+            fall.add_(shapes[-1], alpha=own.rate / 2)
+        residual = _Residual(self.factor.profile, gaussians)
+        bends = self._bends(residual, value, fall, geometry)
         for own, shape in zip(gaussians, shapes, strict=True):
             for n, bend in enumerate(bends, 2):
                 bend.add_(shape, alpha=(-own.rate / 2) ** n / math.factorial(n))
