@@ -15,7 +15,6 @@ from threadpoolctl import threadpool_limits
 from benchmarks import loops, runs, selection
 from benchmarks.instances import Instance, fixed_design, frozen, large_eggholder, rough
 from benchmarks.report import table
-from benchmarks.variations import variations
 from botorch_palm._search import threads as search_threads
 
 
@@ -90,14 +89,9 @@ def candidates(folder: Path) -> None:
 
 def forecast(seed: int) -> None:
     """Stop long searches after a tenth of their boxes, and see what they forecast."""
-    rows, recipes = (
-        [],
-        [(loops.model, (d, r, seed)) for d in (7, 8, 12) for r in (True, False)],
-    )
-    for instance in selection.generated(
-        [*recipes, *((variations, (d, seed)) for d in (8, 12))]
-    ):
-        whole = runs.ours(instance, timeout_sec=15)
+    rows, groups = [], selection.GROUPS.values()
+    for instance in selection.generated(r for group in groups for r in group(True, seed)):
+        whole = runs.ours(instance, timeout_sec=30)
         if whole.solved and whole.seconds > 2:
             left = runs.call(instance, max_nodes=whole.nodes // 10)._forecast
             ratio = left.seconds / (0.9 * whole.seconds) if left else math.nan
