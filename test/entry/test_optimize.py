@@ -96,14 +96,15 @@ def test_a_limit_warns_once_and_keeps_a_valid_bound(model, result, limit, status
 
 
 @pytest.mark.filterwarnings("error")
-def test_callback_sees_states_and_can_stop(model, result):
-    states = []
-    optimize(model, UNIT, callback=states.append)
+def test_callback_sees_states_and_can_stop():
+    box = unit_box(6)  # With three inputs, one batch is enough.
+    model, states = fitted(box, 80), []
+    result = optimize(model, box, callback=states.append)
     assert len(states) > 1
     for state in states:
         assert state.bound >= result.value
         assert state.value.item() == pytest.approx(predict(model, state.candidate).item())
-    assert optimize(model, UNIT, callback=lambda state: True).status == "stopped"
+    assert optimize(model, box, callback=lambda state: True).status == "stopped"
 
 
 def global_state():
