@@ -152,9 +152,20 @@ def check_minimization(seed, dim):
         assert (bound <= values).all()
         assert (minimization.roughly_lowest(polynomial) <= values).all()
         assert (minimization.quadratic_under(polynomial)(s) <= values).all()
+        check_product(generator, polynomial, s)
         trimmed = ((-s > limits[0].T) | (s > limits[1].T)).any(-1)
         assert (values[trimmed] > 0).all()
         assert trimmed.any() or polynomial.degree > 2
+
+
+def check_product(generator, polynomial, s):
+    dim = polynomial.dim
+    plane, widths = (
+        random_polynomials(generator, dim, n).coefficients for n in (dim + 1, dim)
+    )
+    inward = Polynomial.separable(widths.abs().sum(0), 0 * widths, -widths.abs())
+    truth = polynomial(s) + inward(s) * Polynomial.of(plane, dim)(s)
+    assert (polynomial.plus_product(inward, plane)(s) <= truth + 1e-11).all()
 
 
 def check_square_roots(seed, dim):

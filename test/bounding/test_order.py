@@ -14,9 +14,9 @@ from test.problems import boxes_of, random_sum
 ORDERS = {
     "Analytic": 1,
     "TangentChord": 2,
-    "Hermite": 3,
-    "Mixture": 3,
-    "Series": 3,
+    "Hermite": 4,
+    "Mixture": 4,
+    "Series": 4,
     "DirectedSeries": 3,
     "Dipole": 3,
 }

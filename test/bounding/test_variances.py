@@ -28,7 +28,7 @@ def test_the_variance_lies_between_its_bounds(name, kernel, style):
 def test_error_shrinks_at_the_stated_order(name, kernel):
     posterior = variances.random_posterior(0, kernel, 3, "plain")
     middles, errors = np.random.default_rng(9).uniform(size=(30, 3)), []
-    for half in (0.004 * posterior.made.lengthscale, 0.001 * posterior.made.lengthscale):
+    for half in (0.016 * posterior.made.lengthscale, 0.004 * posterior.made.lengthscale):
         boxes = boxes_of(middles - half, middles + half)
         s = checks.cube_points(boxes, posterior.made)
         truth, (below, above) = (
@@ -37,7 +37,8 @@ def test_error_shrinks_at_the_stated_order(name, kernel):
         )
         errors.append([(truth - below(s)).amax(0), (-truth - above(s)).amax(0)])
     orders = [math.log((a / b).median(), 4) for a, b in zip(*errors, strict=True)]
-    expected = [3, 3] if name != "PointKriging" else [1 if "12" in kernel else 2, 2]
+    usual, rough = (2, "matern12") if name == "PointKriging" else (4, "matern32")
+    expected = [usual - (rough in kernel), usual]
     assert orders == pytest.approx(expected, abs=0.25)
 
 
@@ -51,7 +52,7 @@ def test_the_least_variance_is_nearly_reached_on_replicates(noise):
 
 
 @pytest.mark.parametrize("kernel", ["rbf", "matern32", "matern52", "rq"])
-def test_a_sum_with_affine_weights_lies_within_its_error(kernel):
+def test_a_sum_with_affine_weights_lies_above_its_bound(kernel):
     for seed in range(6):
         variances.check_kernel_sum(seed, kernel)
 
@@ -59,12 +60,11 @@ def test_a_sum_with_affine_weights_lies_within_its_error(kernel):
 @pytest.mark.parametrize(
     ("module", "old", "new"),
     [
-        (termwise_kriging, "k2.add_(half_gap)", "k2"),
-        (termwise_kriging, "weights.abs().sum(0)", "weights[0].abs()"),
-        (termwise_kriging, "square[blocks[2]] *= 2", "square[blocks[2]] *= 1"),
-        (termwise_kriging, "square[0].mul_(t0).add_", "square[0].mul_(0).add_"),
-        (termwise_kriging, "+= error.coefficients", "+= 0"),
-        (summation, "(most - least).div_(2)", "(most - least).div_(4)"),
+        (termwise_kriging, "k2.addcmul(share, self._gap)", "k2"),
+        (termwise_kriging, "weights[1:].abs().sum(0)", "weights[1:].abs().amax(0) / 2"),
+        (termwise_kriging, "drop.mul_(self._gap)", "drop.mul_(self._gap / 2)"),
+        (termwise_kriging, ".amax(0).clamp_(min=0)", ".amin(0).clamp_(min=0)"),
+        (summation, "alpha=ROUND_UP", "alpha=0.25"),
         (summation, "raised[places]]", "raised[places].flip(-1)]"),
     ],
     ids=lambda x: getattr(x, "__name__", x).split(".")[-1],
@@ -72,15 +72,15 @@ def test_a_sum_with_affine_weights_lies_within_its_error(kernel):
 def test_a_broken_sum_is_caught(module, old, new, monkeypatch):
     mutate(module, old, new, monkeypatch)
     with pytest.raises(AssertionError):
-        test_a_sum_with_affine_weights_lies_within_its_error("matern52")
+        test_a_sum_with_affine_weights_lies_above_its_bound("matern52")
 
 
 MUTANTS = [
     (termwise_kriging, "TermwiseKriging", "(rest + fit.missed)", "(fit.missed + 0)"),
-    (termwise_kriging, "TermwiseKriging", "error[0] += fit.margin", "error[0] += 0"),
+    (termwise_kriging, "TermwiseKriging", "margin = fit.margin", "margin = 0"),
     (termwise_kriging, "TermwiseKriging", ".mul_(damping[:, None])", ""),
     (point_kriging, "PointKriging", " - excess", ""),
-    (point_kriging, "PointKriging", "self._under(2 * weights", "self._under(2.1 * weights"),
+    (point_kriging, "PointKriging", "self._under(-2 * sign", "self._under(-2.1 * sign"),
 ]
 
 

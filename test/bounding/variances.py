@@ -106,7 +106,7 @@ def random_posterior(seed, kernel, dim, style):
 
 
 def sides(name, posterior, boxes):
-    return getattr(MODULES[name][0], name)(posterior.variance)(boxes)
+    return getattr(MODULES[name][0], name)(posterior.variance)(boxes, (1, -1))
 
 
 def values(posterior, boxes, s):
@@ -157,11 +157,10 @@ def check_kernel_sum(seed, kernel):
     )
     weights = torch.randn(shape, generator=generator).double()
     weights[1:, ::2] = 0
-    middle, error = termwise_kriging._kernel_sum(
-        MomentTable(factor, 3), Geometry(factor, boxes), weights
-    )
+    cubics = termwise_kriging._Cubics(MomentTable(factor, 3), Geometry(factor, boxes))
     s = checks.cube_points(boxes, made)
     x = (boxes.center + boxes.half_width * s).numpy()
     kernels = torch.tensor(replace(made, centers=factor.centers.numpy()).kernels(x))
     truth = (kernels * (weights[0] + torch.einsum("sbj,jbn->sbn", s, weights[1:]))).sum(-1)
-    assert ((truth - middle(s)).abs() <= error(s) + 1e-12).all()
+    for sign in (1, -1):
+        assert (cubics.under(sign * weights)(s) <= sign * truth + 1e-12).all()

@@ -95,3 +95,18 @@ def unfolding(dim: int, degree: int, device: torch.device) -> Tensor:
     basis = monomials(dim, degree, device)
     lower = basis.blocks[degree - 1]
     return basis.raised(lower.stop).view(-1, dim)[lower]
+
+
+@cache
+def square_multiples(dim: int, degree: int, device: torch.device) -> tuple[Tensor, ...]:
+    """List each square times each of the `m` monomials of degree 1 to `degree - 2`.
+
+    Returns:
+        The products' `d m` rows; `d m x 1` shares, which are a half for a row that is
+        listed twice; and `m x 1` ones for the monomials that can be negative.
+    """
+    basis, end = monomials(dim, degree, device), count(dim, degree - 2)
+    with torch.inference_mode(False):
+        rows = basis.rows([(*m, j, j) for j in range(dim) for m in basis.factors[1:end]])
+        shares = rows.bincount()[rows, None].double().reciprocal()
+        return rows, shares, (basis.exponents[1:end] % 2).amax(-1, keepdim=True)

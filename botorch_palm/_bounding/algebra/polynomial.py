@@ -10,7 +10,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from botorch_palm._bounding.algebra.monomials import Monomials, count, monomials, placed
-from botorch_palm._rounding import gamma
+from botorch_palm._rounding import ROUND_UP, gamma
 
 
 @dataclass(frozen=True)
@@ -124,6 +124,16 @@ class Polynomial:
         total = long.lowered(self.size().add_(other.size()).mul_(gamma(3)))
         total.coefficients[: len(short.coefficients)] += short.coefficients
         return total
+
+    def plus_product(self, positive: Polynomial, factor: Tensor) -> Polynomial:
+        """Return a polynomial below `self + positive * (1, s)·factor`.
+
+        `positive` is a quadratic that is nowhere negative. If `self` is a quadratic too,
+        it stays one: the factor is then taken at its least.
+        """
+        if self.degree > 2:
+            return self.plus(positive.times_affine(factor))
+        return self.plus(positive.times(factor[0] - factor[1:].abs().sum(0) * ROUND_UP))
 
     def tighter(self, other: Polynomial) -> Polynomial:
         """Of two under-estimators, keep for each box the one that is typically higher."""

@@ -9,18 +9,20 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
-from botorch_palm._bounding.algebra.monomials import Monomials, unfolding
+from botorch_palm._bounding.algebra.monomials import Monomials, square_multiples, unfolding
 from botorch_palm._bounding.algebra.polynomial import Polynomial
 from botorch_palm._rounding import ROUND_UP, gamma
 
 _SINGLE_EPS = 2.0**-23
 _CACHE_ENTRIES = 2**17
+# A column that nothing presses takes this share of its terms, and pressure adds so much.
+_SHARE, _YIELD = 0.6, 0.25
 
 
 def quadratic_under(polynomial: Polynomial) -> Polynomial:
     if polynomial.degree == 2:
         return polynomial
-    basis, table = polynomial.monomials, polynomial.coefficients
+    basis, table = polynomial.monomials, _without_squares(polynomial)
     result = Polynomial(table[: basis.blocks[2].stop].clone(), basis.dim)
     majorant = _cubic_majorant(table, basis)
     if polynomial.degree == 4:
@@ -30,6 +32,31 @@ def quadratic_under(polynomial: Polynomial) -> Polynomial:
     result.coefficients[basis.blocks[2]] -= majorant
     result.constant.sub_(margin)
     return result
+
+
+def _without_squares(polynomial: Polynomial) -> Tensor:
+    """Return the table of a lower polynomial, in which fewer terms have a square factor.
+
+    Gather some of the terms of degree 3 and 4 as `s_j² C_j(s)`, where `C_j <= c_j`. Then
+
+        s_j² C_j >= C_j - c_j (1 - s_j²).
+
+    A majorant loses most at the corners, and this loses nothing where `s_j = ±1`. So the
+    harder a column is pressed against a face, the larger the share that it takes.
+    """
+    dim, table = polynomial.dim, polynomial.coefficients
+    rows, shares, is_odd = square_multiples(dim, polynomial.degree, table.device)
+    terms = table.index_select(0, rows).mul_(shares).view(dim, len(is_odd), -1)
+    most = torch.maximum(terms, terms * -is_odd).sum(1)
+    pressure = polynomial.linear.abs().div_(2).sub_(polynomial.diagonal)
+    taken = pressure.div_(most).nan_to_num_(0.0).mul_(_YIELD).add_(_SHARE).clamp_(0, 1)
+    terms *= taken[:, None]
+    table = table.index_add(0, rows, terms.flatten(0, 1), alpha=-1)
+    table[1 : 1 + len(is_odd)] += terms.sum(0)
+    table[1 + dim : 1 + 2 * dim] += most.mul_(taken)
+    margin = terms.abs_().sum((0, 1)).mul_(4).add_(table[0].abs())
+    table[0] -= most.sum(0).add_(margin, alpha=gamma(len(is_odd) + dim + 8))
+    return table
 
 
 def _cubic_majorant(table: Tensor, basis: Monomials) -> Tensor:

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -15,17 +14,14 @@ from botorch_palm._bounding.algebra.polynomial import Polynomial
 from botorch_palm._rounding import ROUND_UP
 
 
-class Sum(NamedTuple):
-    """A sum lies within `error` of `middle`. The error is separable, and has no slope."""
-
-    middle: Polynomial
-    error: Polynomial
-
-
 def summed(
-    table: MomentTable, geometry: Geometry, coefficients: list[Tensor], weights: Tensor
-) -> Sum:
-    """Enclose `sum_i w_i sum_m c_mi Δ_i^m`, for `m` from 1 to 2 or 3.
+    table: MomentTable,
+    geometry: Geometry,
+    coefficients: list[Tensor],
+    weights: Tensor,
+    dips: Tensor | None = None,
+) -> Polynomial:
+    """Return a polynomial below `sum_i w_i sum_m c_mi Δ_i^m`, for `m` from 1 to 2 or 3.
 
     Here `Δ = τ - 2 y·δ` is the step from `midway_sq_dist`, with `τ = t - t0` and
     `t0 = radius_sq / 2`. By the binomial theorem the sum is `P(τ) = Σ_n τ^n Q_n(s)`, where
@@ -35,8 +31,9 @@ def summed(
 
         D = Q_1 + (t0 + τ) Q_2 + (t0² + t0 τ + τ²) Q_3.
 
-    For `|τ| <= t0`, `D` is a weighted mean of its three Bernstein coefficients, whose range
-    on the box is known. And `t0 - τ = radius_sq - t` is a quadratic in `s`.
+    For `|τ| <= t0`, `D` is a weighted mean of its three Bernstein coefficients, so it lies
+    below any plane that is above them all. And `t0 - τ = radius_sq - t` is a quadratic in
+    `s`. The plane keeps `D`'s slope, which may yet cancel against another bound's.
 
     Args:
         table: The factor's moments.
@@ -44,12 +41,14 @@ def summed(
         coefficients: The `c_m`, each `B x N`.
         weights: `1 x B x N` or `1 x 1 x N`, and the result is on the factor's columns. Or
             `(d + 1) x B x N`, for the weights `(1, s)·w_i` and a result on all columns.
+        dips: `B x N` positive multiples of the `Δ_i²`, to be subtracted as well.
     """
-    degree, blocks = len(coefficients), table.monomials.blocks
-    series = [
-        table(geometry, c * weights, m).mul_(math.factorial(m))
-        for m, c in enumerate(coefficients, 1)
-    ]
+    degree, blocks, series = len(coefficients), table.monomials.blocks, []
+    for m, c in enumerate(coefficients, 1):
+        terms = c * weights
+        if m == 2 and dips is not None:
+            terms[0] -= dips
+        series.append(table(geometry, terms, m).mul_(math.factorial(m)))
     series.insert(0, torch.zeros_like(series[0][:1]))
     scales = table.monomials.at(geometry.half_width * -2)[:, None]
     dim = len(weights) - 1 or table.monomials.dim
@@ -66,17 +65,21 @@ def summed(
         at_corner[: len(q)].addcmul_(q, t0**n)
         if n > 1:
             slopes[:, : len(q)].addcmul_(shares[n - 2] * t0 ** (n - 1), q)
-    squares = slopes[:, 1 + dim : 1 + 2 * dim].mul_(0.5)
-    centers = slopes[:, 0] + squares.sum(1)
-    radii = slopes[:, 1:].abs_().sum(1).mul_(ROUND_UP)
-    least, most = (centers - radii).amin(0), (centers + radii).amax(0)
+    at_corner[0] -= _margin(geometry, coefficients, weights, dips)
 
     inward = geometry.inward()
     inward = inward if len(weights) == 1 else inward.embedded(geometry.factor.columns, dim)
-    at_corner[: 1 + 2 * dim].addcmul_(inward.coefficients, least + most, value=-0.5)
-    error = inward.times((most - least).div_(2))
-    error.constant.add_(_margin(geometry, coefficients, weights))
-    return Sum(Polynomial(at_corner, dim), error)
+    return Polynomial(at_corner, dim).plus_product(inward, _plane_above(slopes, dim).neg_())
+
+
+def _plane_above(tables: Tensor, dim: int) -> Tensor:
+    """Return `(d + 1) x B` planes above `3 x M x B` polynomials, which are overwritten."""
+    plane = tables[::2, : 1 + dim].mean(0)
+    tables[:, 1 : 1 + dim] -= plane[1:]
+    tables[:, 1 + dim : 1 + 2 * dim].clamp_(min=0)
+    rises = tables[:, 1:].abs_().sum(1)
+    plane[0] = tables[:, 0].add(rises, alpha=ROUND_UP).amax(0)
+    return plane
 
 
 def _folded(rows: Tensor, degree: int, columns: tuple[int, ...]) -> Tensor:
@@ -91,9 +94,13 @@ def _folded(rows: Tensor, degree: int, columns: tuple[int, ...]) -> Tensor:
     return total.index_add_(0, targets, rows.flatten(0, 1))
 
 
-def _margin(geometry: Geometry, coefficients: list[Tensor], weights: Tensor) -> Tensor:
+def _margin(
+    geometry: Geometry, coefficients: list[Tensor], weights: Tensor, dips: Tensor | None
+) -> Tensor:
     """Bound the rounding. Each moment counts once at the corners, and thrice in `D`."""
     sizes, total = weights.abs().sum(0), torch.zeros_like(geometry.span)
     for c in reversed(coefficients):
         total.add_(c.abs().mul_(sizes).sum(-1)).mul_(geometry.span)
+    if dips is not None:
+        total.addcmul_(dips.sum(-1), geometry.span.square())
     return total.mul_(4 * geometry.moment_error)

@@ -35,7 +35,7 @@ class Hermite(Estimator):
     columns for cubic moments, they take `b(farthest)` and `b(nearest)` instead.
 
     Weights of opposite sign cancel as `summed` adds the polynomials up. The error is of
-    third order in the box's width.
+    fourth order in the box's width, or of third with parabolas.
     """
 
     useful_radii = (0.0, 24.0)
@@ -63,12 +63,9 @@ class Hermite(Estimator):
     ) -> Polynomial:
         """Return a polynomial in `s` below their weighted sum. They are overwritten."""
         weights, (value, *coefficients) = self.part.weights_of(case), polynomials
-        middle, error = summed(self._table, geometry, coefficients, weights[None])
-        middle.constant.add_(
-            accurate_sum(value.mul_(weights), self.part.size) - self._noise
-        )
-        middle.coefficients[: len(error.coefficients)] -= error.coefficients
-        return middle
+        total = summed(self._table, geometry, coefficients, weights[None])
+        total.constant.add_(accurate_sum(value.mul_(weights), self.part.size) - self._noise)
+        return total
 
     def _bends(
         self, profile: Curve, value: Tensor, slope: Tensor, geometry: Geometry

@@ -77,7 +77,7 @@ class Mixture(Hermite):
 
     where `x = rate t` and `c_m = exp(-x/2)` above degree 3. Below, `c_m` is
     `exp(-rate t0 / 2)` times what is left of `exp(-rate τ / 2)` after degree `3 - m`.
-    Cauchy-Schwarz does the rest. The error is of third order in the box's width.
+    Cauchy-Schwarz does the rest. The error is of fourth order in the box's width.
     """
 
     useful_radii = (0.0, 6.0)

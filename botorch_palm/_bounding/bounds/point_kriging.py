@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import replace
 from functools import reduce
 
@@ -18,7 +19,7 @@ from botorch_palm._rounding import ROUND_UP, gamma
 
 
 class PointKriging:
-    """Quadratics below a variance and below its negative, for any kernel.
+    """Quadratics below a variance or below its negative, for any kernel.
 
     With any weights `a`, the squared error of the prediction `a·y` is
 
@@ -40,7 +41,8 @@ class PointKriging:
     def suits(variance: Variance) -> bool:
         return True
 
-    def __call__(self, boxes: Boxes) -> tuple[Polynomial, Polynomial]:
+    def __call__(self, boxes: Boxes, signs: Sequence[int]) -> list[Polynomial]:
+        """Return a quadratic below each sign times the variance."""
         variance, rows = self._variance, self._variance.rows[boxes.case]
         covariances = variance.covariances(boxes.center, boxes.case, False)[0]
         weights, residuals, sizes, missed = variance.regress(covariances)
@@ -55,10 +57,8 @@ class PointKriging:
                 2 * prior * (1 - reduce(torch.mul, corners) + gamma(16 * len(part.factors)))
             )
         excess = (sq_change.sqrt_() + missed).square_().mul_(ROUND_UP)
-        return (
-            self._under(-2 * weights, constant - margin - excess, boxes),
-            self._under(2 * weights, -constant - margin, boxes),
-        )
+        constants = {1: constant - margin - excess, -1: -constant - margin}
+        return [self._under(-2 * sign * weights, constants[sign], boxes) for sign in signs]
 
     def _under(self, weights: Tensor, constant: Tensor, boxes: Boxes) -> Polynomial:
         """Bound `constant + weights·k(x)`, by making each box a case of its own."""

@@ -33,8 +33,8 @@ class Series(Estimator):
 
         sqrt(sum_{m>p} θ^m E_m) * sqrt(sum_{m>p} (t/θ)^m / m!),
 
-    and `Tail` has the first sum in closed form. The error is of third order in the box's
-    width, or of second if there are too many columns to keep degree 2.
+    and `Tail` has the first sum in closed form. The error's order in the box's width is
+    `p + 1`: four, unless there are too many columns to keep degree 3.
     """
 
     useful_radii = (0.0, 8.0)
@@ -54,22 +54,23 @@ class Series(Estimator):
     def __call__(self, boxes: Boxes) -> Polynomial:
         """Take the excess `q` over `f(center)`, and remove the factor `φ = exp(-t/2)`.
 
-        With `φ0` its value at the corners and `|q| <= size`, `(φ - φ0)(q + size) >= 0`.
-        As `φ` lies below its chord, `φ q >= φ0 q - size (1 - φ0)(1 - t / radius_sq)`.
+        Let `φ0` be its value at the corners. As `φ` is convex in `t`, it is
+        `φ0 + γ (radius_sq - t)`, for a `γ` between its tangent's fall there and its
+        chord's. With `|q| <= size`, and `ℓ` the linear part of `q`,
+
+            γ q >= tangent (q + size) - chord size >= tangent (ℓ + max ℓ) - chord size.
         """
         geometry = Geometry(self.factor, boxes)
         excess, level = self._excess(geometry, boxes.case, None)
         size, radius_sq = excess.size() * ROUND_UP, geometry.radius_sq
         corner = (radius_sq / -2).exp_()
-        loss = size * (1 - corner)
-        slope = loss / radius_sq.clamp(min=1e-300)
-        # The corner, the loss and the slope take 16 operations between them.
-        correction = Polynomial.separable(
-            constant=level - loss - gamma(16) * size,
-            linear=torch.zeros_like(excess.linear),
-            diagonal=geometry.sq_half_width * slope,
-        )
-        return self._embedded(excess.times(corner).plus(correction), boxes)
+        chord = (radius_sq / -2).expm1_().div_(-radius_sq.clamp(min=1e-300))
+        slopes = excess.linear * (corner / 2)
+        plane = torch.cat([(slopes.abs().sum(0) - chord * size)[None], slopes])
+        total = excess.times(corner).plus_product(geometry.inward(), plane)
+        # The corner, the plane and `t` take 24 operations, and `d` more in the sum.
+        rest = Polynomial.flat(level - gamma(excess.dim + 24) * size, excess.dim)
+        return self._embedded(total.plus(rest), boxes)
 
     def excess(self, boxes: Boxes, level: Tensor) -> Polynomial:
         """Return a polynomial below `exp(t/2) (f - level)`.

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
+
 import torch
 from torch import Tensor
 
@@ -15,23 +17,19 @@ from botorch_palm._bounding.algebra.regression import (
     prior_slopes,
     steepness,
 )
-from botorch_palm._bounding.algebra.summation import Sum, summed
+from botorch_palm._bounding.algebra.summation import summed
 from botorch_palm._problem.boxes import Boxes
 from botorch_palm._problem.variance import Variance
 from botorch_palm._rounding import ROUND_UP, gamma
 
 
 class TermwiseKriging:
-    """Polynomials below a variance and below its negative, for a sum of smooth kernels.
+    """Polynomials below a variance or below its negative, for a sum of smooth kernels.
 
     In the notation of `Regression`, term `i` has the weight `(1, s)·W_i`, where each row of
-    `W` is damped by a constant. As in `Hermite`, write its kernel about `d0` as
-    `κ0 + κ1 Δ + β(d) Δ²`. Here `β` is decreasing and convex, and starts as `κ2 + κ3 Δ`. So
-    it lies above that line, by most at an end of the box's range.
-
-    The line, raised by half of that distance, gives a cubic in `Δ` for `summed`. With the
-    weights that is a quartic in `s`, and its error is at most `Σ μ_i Δ_i²`. The error is of
-    third order, and small wherever the data are farther off than the box is wide.
+    `W` is damped by a constant. `_Cubics` bounds the kernel sum that this leaves, by a
+    quartic in `s`. The error is of fourth order, but of third from below for Matérn 3/2.
+    It is small wherever the data are farther off than the box is wide.
     """
 
     def __init__(self, variance: Variance) -> None:
@@ -49,7 +47,8 @@ class TermwiseKriging:
             )
         )
 
-    def __call__(self, boxes: Boxes) -> tuple[Polynomial, Polynomial]:
+    def __call__(self, boxes: Boxes, signs: Sequence[int]) -> list[Polynomial]:
+        """Return a polynomial below each sign times the variance."""
         variance, dim = self._variance, self._variance.dim
         fit = Regression(variance, boxes, self._slopes)
         geometries = [Geometry(part.factors[0], boxes) for part in variance.parts]
@@ -60,27 +59,26 @@ class TermwiseKriging:
         form[0, 0] += fit.sq_levers[0]
         if variance.priors[-1].any():
             form[0] -= 2 * (weights * variance.flat[variance.rows[boxes.case]]).sum(-1)
-        basis = monomials(dim, 4, form.device)
-        middle = form.new_zeros(count(dim, 4), len(boxes))
-        middle[: dim + 1] = form[:, 0]
-        middle.index_add_(0, basis.raised(dim + 1), form[:, 1:].flatten(0, 1))
-        error = form.new_zeros(count(dim, 2), len(boxes))
+        basis = monomials(dim, 2, form.device)
+        quadratic = form.new_zeros(count(dim, 2), len(boxes))
+        quadratic[: dim + 1] = form[:, 0]
+        quadratic.index_add_(0, basis.raised(dim + 1), form[:, 1:].flatten(0, 1))
+        # Times their powers of `Δ`, a term's coefficients sum to under 64 weights.
+        margin = fit.margin * (1 + 128 * len(geometries) / fit.size)
+        excess = (rest + fit.missed).square_().mul_(ROUND_UP)
+        sides = [
+            Polynomial(quadratic * sign, dim).lowered(margin + excess * (sign > 0))
+            for sign in signs
+        ]
         for part, table, geometry in zip(
             variance.parts, self._tables, geometries, strict=True
         ):
-            own = _kernel_sum(table, geometry, weights * part.weights_of(boxes.case))
-            middle.sub_(own.middle.coefficients, alpha=2)
-            error[: len(own.error.coefficients)].add_(own.error.coefficients, alpha=2)
-
-        # Times their powers of `Δ`, a term's coefficients sum to under 64 weights.
-        error[0] += fit.margin * (1 + 128 * len(geometries) / fit.size)
-        excess = (rest + fit.missed).square_().mul_(ROUND_UP)
-        error[0] += gamma(3) * (middle.abs().sum(0) + error.abs().sum(0) + excess)
-        below, above = middle, -middle
-        below[0] -= excess
-        for side in (below, above):
-            side[: len(error)] -= error
-        return Polynomial(below, dim), Polynomial(above, dim)
+            cubics, scales = _Cubics(table, geometry), part.weights_of(boxes.case)
+            sides = [
+                side.plus(cubics.under(weights * (-2 * sign * scales)))
+                for sign, side in zip(signs, sides, strict=True)
+            ]
+        return sides
 
     def _damping(
         self, fit: Regression, geometries: list[Geometry], boxes: Boxes
@@ -106,26 +104,35 @@ class TermwiseKriging:
         return 1 - shares, sq_rest.sqrt_().add_(dropped.sqrt_())
 
 
-def _kernel_sum(table: MomentTable, geometry: Geometry, weights: Tensor) -> Sum:
-    """Enclose one kernel's `Σ (1, s)·W_i κ(d_i)`."""
-    profile, d0 = geometry.factor.profile, geometry.midway_sq_dist
-    k0, k1, k2, k3 = profile.taylor_terms(d0, d0.new_full((), -1.0), 3)
-    ends = torch.stack(geometry.steps())
-    bends = profile(d0 + ends).sub_(k0).div_(ends).sub_(k1).div_(ends).sub_(k2)
-    half_gap = bends.addcmul_(ends, k3, value=-1).amax(0).clamp_(min=0).mul_(0.5)
-    middle, error = summed(table, geometry, [k1, k2.add_(half_gap), k3], weights)
-    middle.coefficients[: len(weights)] += (weights * k0).sum(-1)
+class _Cubics:
+    """Polynomials below one kernel's `Σ w_i(s) κ(d_i)`, for affine weights.
 
-    # `Σ μ (τ - 2 y·δ)²`, with `|τ| <= t0`.
-    mu, t0 = half_gap.mul_(weights.abs().sum(0)), geometry.radius_sq / 2
-    blocks = table.monomials.blocks
-    square = table(geometry, mu, 2)
-    square *= table.monomials.at(2 * geometry.half_width)[: len(square)]
-    margin = 2 * geometry.moment_error * square[0] * geometry.span.square()
-    square[0].mul_(t0).add_(square[blocks[1]].abs().sum(0), alpha=2).mul_(t0).add_(margin)
-    square[blocks[1]] = 0
-    square[blocks[2]] *= 2
-    total = Polynomial(square, len(geometry.half_width))
-    total = total.embedded(geometry.factor.columns, middle.dim)
-    total.coefficients[: len(error.coefficients)] += error.coefficients
-    return Sum(middle, total)
+    As in `Hermite`, write the kernel about `d0` as `κ0 + κ1 Δ + β(d) Δ²`. Here `β` is
+    decreasing and convex, and starts as `κ2 + κ3 Δ`. So it lies above that line by at most
+    a `gap`, which it reaches at an end of the box's range. Then
+
+        w β >= w (κ2 + κ3 Δ) + gap min(w, 0),
+
+    and `min(w, 0)` lies above its chord `share * w - drop` over the range of `w`. A weight
+    that keeps its sign loses nothing by that. What is left is a cubic in `Δ` for `summed`.
+    """
+
+    def __init__(self, table: MomentTable, geometry: Geometry) -> None:
+        self._table, self._geometry = table, geometry
+        profile, d0 = geometry.factor.profile, geometry.midway_sq_dist
+        self._taylor = k0, k1, k2, k3 = profile.taylor_terms(d0, d0.new_full((), -1.0), 3)
+        ends = torch.stack(geometry.steps())
+        bends = profile(d0 + ends).sub_(k0).div_(ends).sub_(k1).div_(ends).sub_(k2)
+        self._gap = bends.addcmul_(ends, k3, value=-1).amax(0).clamp_(min=0)
+
+    def under(self, weights: Tensor) -> Polynomial:
+        """Take `(d + 1) x B x N` weights, which multiply `(1, s)`."""
+        k0, k1, k2, k3 = self._taylor
+        swing = weights[1:].abs().sum(0)
+        below, above = swing - weights[0], swing + weights[0]
+        share = (below / swing).nan_to_num_(0.0).mul_(0.5).clamp_(0, 1)
+        drop = torch.maximum(above.mul_(share), below.mul_(1 - share))
+        cubic = [k1, k2.addcmul(share, self._gap), k3]
+        total = summed(self._table, self._geometry, cubic, weights, drop.mul_(self._gap))
+        total.coefficients[: len(weights)] += (weights * k0).sum(-1)
+        return total

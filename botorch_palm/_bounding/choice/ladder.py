@@ -41,7 +41,7 @@ def estimators_for(part: Part) -> list[type[Estimator]]:
     cancels = part.size > _CANCELLING and not Series.suits(part)
     kinds = _USUAL + _FOR_CANCELLING if cancels else _USUAL
     kinds = [kind for kind in kinds if kind.suits(part)]
-    # A second bound of third order closes too few boxes for its cost, unless the first is
+    # A second bound of high order closes too few boxes for its cost, unless the first is
     # the series with its norm taken globally.
     beaten: set[type[Estimator]] = set()
     if DirectedSeries in kinds:

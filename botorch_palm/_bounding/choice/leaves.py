@@ -80,14 +80,15 @@ class VarianceLeaf:
         self._step = max(64, _KRIGING_ENTRIES // (variance.dim * variance.flat.shape[1]))
 
     def enclose(self, rung: int, boxes: Boxes) -> Enclosure:
-        step = self._step
-        pairs = [self._kriging(boxes[n : n + step]) for n in range(0, len(boxes), step)]
-        above = Polynomial.stack([pair[1] for pair in pairs])
-        is_needed = 1 in self._signs
-        below = None
-        if is_needed and not self._is_welcome:
-            below = Polynomial.stack([pair[0] for pair in pairs])
-        low, high, under = _enclosure(below, above, self._floors, boxes)
+        step, is_needed = self._step, 1 in self._signs
+        signs = (-1, 1) if is_needed and not self._is_welcome else (-1,)
+        chunks = [
+            self._kriging(boxes[n : n + step], signs) for n in range(0, len(boxes), step)
+        ]
+        above, *below = map(Polynomial.stack, zip(*chunks, strict=True))
+        low, high, under = _enclosure(
+            below[0] if below else None, above, self._floors, boxes
+        )
         if is_needed and self._is_welcome:
             low = _low_end(above.times(-1), high).maximum(low)
         if self._variance.is_root:

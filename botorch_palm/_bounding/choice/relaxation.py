@@ -128,7 +128,7 @@ class Relaxation:
         """Choose the rungs to use now, each with the boxes that suit it."""
         rungs = len(self.schedules)
         if self._problem.has_variance:
-            # It costs more than any rung, so all boxes go to the first of third order.
+            # It costs more than any rung, so all boxes go to the first of high order.
             return [(min(2, rungs - 1), torch.ones_like(boxes.case, dtype=torch.bool))]
         masks = [
             ladder.worthwhile(boxes, rungs)
