@@ -131,7 +131,7 @@ def test_with_a_fixed_column(name, kernel):
         assert checks.assert_lies_below(quadratic, made, boxes) > 50
 
 
-@given(seed=seeds, dim=st.integers(1, 7))
+@given(seed=seeds, dim=st.integers(1, 8))
 def test_minimisation_and_trimming(seed, dim):
     checks.check_minimization(seed, dim)
 

@@ -13,6 +13,8 @@ from botorch_palm._rounding import ROUND_UP, gamma
 _DESCENT_STEPS = 6
 _SQUARINGS = 3
 _TINY = 1e-150
+# On smaller matrices `bmm` falls back on a scalar loop, which takes four times as long.
+_MIN_BMM_COLUMNS = 8
 
 
 def separate(polynomial: Polynomial) -> tuple[Polynomial, Tensor]:
@@ -70,15 +72,24 @@ def _convexifying_shift(matrix: Tensor, row_sizes: Tensor, quadratic: Polynomial
     lift = size * len(matrix) ** -0.5
     _diagonal(scaled).copy_(lift)
     norm = size.mul_(2**0.5).add_(_TINY)
-    power = scaled.div_(norm).flatten(0, 1).T.contiguous().view(-1, *matrix.shape[:2])
-    for _ in range(_SQUARINGS):
-        power = torch.bmm(power, power)
     # Each squaring of a matrix of norm at most 1 errs by `gamma(d)`, and doubles what was
     # there. `1e-12` covers that up to 600 columns, and beyond it `1e-6` of the root does,
     # with the `d + 8` roundings in the scaled matrix.
-    ratio = power.flatten(1).norm(dim=1).add_(1e-12).pow_(0.5**_SQUARINGS)
+    ratio = _norm_of_power(scaled.div_(norm)).add_(1e-12).pow_(0.5**_SQUARINGS)
     highest = ratio.mul_(norm).mul_(1 + 1e-6).sub_(lift)
     return weights.mul_(highest).sub_(quadratic.diagonal)
+
+
+def _norm_of_power(power: Tensor) -> Tensor:
+    """Square `d x d x B` symmetric matrices repeatedly, and take the Frobenius norms."""
+    if len(power) < _MIN_BMM_COLUMNS:
+        for _ in range(_SQUARINGS):
+            power = (power[:, None] * power[:, :, None]).sum(0)
+        return power.square_().sum((0, 1)).sqrt_()
+    power = power.flatten(0, 1).T.contiguous().view(-1, *power.shape[:2])
+    for _ in range(_SQUARINGS):
+        power = torch.bmm(power, power)
+    return power.flatten(1).norm(dim=1)
 
 
 def _descend(matrix: Tensor, linear: Tensor, row_sizes: Tensor) -> Tensor:

@@ -16,7 +16,7 @@ from botorch_palm._rounding import ROUND_UP, gamma
 _SINGLE_EPS = 2.0**-23
 _CACHE_ENTRIES = 2**17
 # A column that nothing presses takes this share of its terms, and pressure adds so much.
-_SHARE, _YIELD = 0.6, 0.25
+_SHARE, _YIELD = 0.7, 0.4
 
 
 def quadratic_under(polynomial: Polynomial) -> Polynomial:
