@@ -152,7 +152,8 @@ def read_acquisition(
     build, tolerances = _FUNCTIONS[type(subject.acquisition)]
     reader = _Reader(subject)
     node = build(reader)
-    subject.tie([node], subject.acquisition_values, type(subject.acquisition).__name__)
+    name = type(subject.acquisition).__name__
+    subject.tie([node], subject.acquisition_values, name, can_wait=True)
     constraints = read_constraints(
         subject, outcome_constraints, nonlinear_inequality_constraints, confidence
     )

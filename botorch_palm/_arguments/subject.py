@@ -137,8 +137,18 @@ class Subject:
         )
         return nodes
 
-    def tie(self, nodes: list[Node], real: Callable[[Tensor], Tensor], name: str) -> None:
-        """Check, now and at the candidate, that `real` maps `n x d` points to the nodes."""
+    def tie(
+        self,
+        nodes: list[Node],
+        real: Callable[[Tensor], Tensor],
+        name: str,
+        can_wait: bool = False,
+    ) -> None:
+        """Check, at the probes and the candidate, that `real` maps `n x d` points to nodes.
+
+        The probes are checked now, so that a refusal comes at once. A formula that is known
+        in advance `can_wait`, and one call of `real` then serves for all the points.
+        """
         expressions = [Expression(node, self.device) for node in nodes]
 
         def check(points: Tensor) -> None:
@@ -152,8 +162,11 @@ class Subject:
                         "no state."
                     )
 
-        check(self._probes)
-        self._checks.append(check)
+        if can_wait:
+            self._checks.append(lambda points: check(torch.cat([self._probes, points])))
+        else:
+            check(self._probes)
+            self._checks.append(check)
 
 
 def unwrapped(first: Any) -> tuple[Any, list[Any]]:

@@ -97,7 +97,9 @@ class Tree:
         """Assess as many boxes as the limits allow; the rest keep their `bounds`."""
         boxes, bounds = self.feasible(boxes, bounds)
         while len(boxes):
-            count = int(min(self.method.max_batch, max_nodes - self.num_nodes))
+            # Even batches, since a small remainder would cost a whole batch's fixed time.
+            even = math.ceil(len(boxes) / math.ceil(len(boxes) / self.method.max_batch))
+            count = int(min(even, max_nodes - self.num_nodes))
             if count <= 0 or (self.num_nodes and time.monotonic() > deadline):
                 self.frontier.push(boxes, bounds)
                 return

@@ -206,3 +206,13 @@ def test_a_log_normal_mean_is_no_kernel_sum():
     with pytest.raises(UnsupportedError, match="Log"):
         KernelSum.from_model(model)
     assert optimize_posterior_mean_global(model, BOX).status == "optimal"
+
+
+def test_a_forward_that_differs_only_away_from_the_candidate_is_refused():
+    function = acq.UpperConfidenceBound(fitted(BOX, 14), 4.0)
+    candidate = optimize_acqf_global(function, BOX).candidate
+    function.register_forward_hook(
+        lambda _, x, value: value + ((x[0][:, 0] - candidate).norm(dim=-1) > 0.1)
+    )
+    with pytest.raises(UnsupportedError, match="UpperConfidenceBound differs"):
+        optimize_acqf_global(function, BOX)
