@@ -83,9 +83,9 @@ def test_dask(alone):
 def test_lost_boxes_stay_in_the_bound_at_a_limit():
     with ThreadPoolExecutor(2) as pool:
         counting = Counting(pool, dict.fromkeys(range(0, 99, 2), (divmod, 1, 0)))
-        result = check_search(MADE, executor=counting, max_nodes=1500, num_restarts=0)
+        result = check_search(MADE, executor=counting, max_nodes=1000, num_restarts=0)
     assert counting.futures
-    assert (result.status, result.num_nodes) == ("node_limit", 1500)
+    assert (result.status, result.num_nodes) == ("node_limit", 1000)
 
 
 def test_tasks_that_are_cancelled_in_the_queue_are_not_waited_for(alone):
