@@ -103,9 +103,22 @@ def check_estimator(name, made, boxes):
             assert_lies_below(bound.excess(boxes, levels), made, boxes, level)
         rest = Polynomial.separable(-levels, torch.full_like(boxes.lower.T, 0.3))
         assert_lies_below(bound.excess_with(boxes, rest), made, boxes, level, 0.3)
+    if name == "Series":
+        check_undamping(bound, made, boxes)
     if name == "Mixture":
         check_gaussian_remainders(bound, made, boxes)
     return checked
+
+
+def check_undamping(bound, made, boxes):
+    """Give the series any cubic as its excess, since the tail's slack could hide an error."""
+    generator, s = torch.Generator().manual_seed(0), cube_points(boxes, made)
+    cubic = random_polynomials(
+        generator, made.dim, count_monomials(made.dim, 3), len(boxes)
+    )
+    bound._excess = lambda *_: (cubic, torch.zeros_like(cubic.constant))
+    t = (s * Geometry(bound.factor, boxes).half_width.T).square().sum(-1)
+    assert not (bound(boxes)(s) > (t / -2).exp() * cubic(s) + 1e-12).any()
 
 
 def check_gaussian_remainders(bound, made, boxes):
@@ -165,7 +178,9 @@ def check_product(generator, polynomial, s):
     )
     inward = Polynomial.separable(widths.abs().sum(0), 0 * widths, -widths.abs())
     truth = polynomial(s) + inward(s) * Polynomial.of(plane, dim)(s)
-    assert (polynomial.plus_product(inward, plane)(s) <= truth + 1e-11).all()
+    total = polynomial.lowered(1e-11)
+    total.add_product(inward, plane)
+    assert (total(s) <= truth).all()
 
 
 def check_square_roots(seed, dim):

@@ -103,7 +103,7 @@ MUTANTS = [
     (series, ".add_(intercept)", ""),
     (series, "- chord * size", "- corner / 2 * size"),
     (series, "(corner / 2)", "corner"),
-    (series, "excess.times(corner).plus_product", "excess.plus_product"),
+    (series, "excess.times(corner)", "excess"),
     (series, ".add_(self.part.noise)", ""),
     (directed_series, "growth.div_(2 * balance)", "growth.div_(4 * balance)"),
     (directed_series, "balance / -2", "balance / -4"),

@@ -9,7 +9,13 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from botorch_palm._bounding.algebra.monomials import Monomials, count, monomials, placed
+from botorch_palm._bounding.algebra.monomials import (
+    Monomials,
+    count,
+    monomials,
+    placed,
+    unfolding,
+)
 from botorch_palm._rounding import ROUND_UP, gamma
 
 
@@ -125,15 +131,20 @@ class Polynomial:
         total.coefficients[: len(short.coefficients)] += short.coefficients
         return total
 
-    def plus_product(self, positive: Polynomial, factor: Tensor) -> Polynomial:
-        """Return a polynomial below `self + positive * (1, s)·factor`.
+    def add_product(self, inward: Polynomial, factor: Tensor) -> None:
+        """Add `inward * (1, s)·factor` in place. The caller covers three roundings.
 
-        `positive` is a quadratic that is nowhere negative. If `self` is a quadratic too,
-        it stays one: the factor is then taken at its least.
+        `inward` is separable, has no slope, and is nowhere negative. So a quadratic can
+        stay one, by taking the factor at its least.
         """
-        if self.degree > 2:
-            return self.plus(positive.times_affine(factor))
-        return self.plus(positive.times(factor[0] - factor[1:].abs().sum(0) * ROUND_UP))
+        table, constant, slopes = self.coefficients, factor[0], factor[1:]
+        if self.degree == 2:
+            constant = constant - slopes.abs().sum(0) * ROUND_UP
+        else:
+            self.linear.addcmul_(slopes, inward.constant)
+            rows = unfolding(self.dim, 3, table.device)[: self.dim].flatten()
+            table.index_add_(0, rows, (inward.diagonal[:, None] * slopes).flatten(0, 1))
+        table[: 1 + 2 * self.dim].addcmul_(inward.coefficients, constant)
 
     def tighter(self, other: Polynomial) -> Polynomial:
         """Of two under-estimators, keep for each box the one that is typically higher."""

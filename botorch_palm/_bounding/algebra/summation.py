@@ -69,7 +69,9 @@ def summed(
 
     inward = geometry.inward()
     inward = inward if len(weights) == 1 else inward.embedded(geometry.factor.columns, dim)
-    return Polynomial(at_corner, dim).plus_product(inward, _plane_above(slopes, dim).neg_())
+    total = Polynomial(at_corner, dim)
+    total.add_product(inward, _plane_above(slopes, dim).neg_())
+    return total
 
 
 def _plane_above(tables: Tensor, dim: int) -> Tensor:
@@ -97,10 +99,13 @@ def _folded(rows: Tensor, degree: int, columns: tuple[int, ...]) -> Tensor:
 def _margin(
     geometry: Geometry, coefficients: list[Tensor], weights: Tensor, dips: Tensor | None
 ) -> Tensor:
-    """Bound the rounding. Each moment counts once at the corners, and thrice in `D`."""
+    """Bound the rounding. Each moment counts once at the corners, and thrice in `D`.
+
+    Once more covers the few operations that add the plane.
+    """
     sizes, total = weights.abs().sum(0), torch.zeros_like(geometry.span)
     for c in reversed(coefficients):
         total.add_(c.abs().mul_(sizes).sum(-1)).mul_(geometry.span)
     if dips is not None:
         total.addcmul_(dips.sum(-1), geometry.span.square())
-    return total.mul_(4 * geometry.moment_error)
+    return total.mul_(5 * geometry.moment_error)

@@ -67,10 +67,11 @@ class Series(Estimator):
         chord = (radius_sq / -2).expm1_().div_(-radius_sq.clamp(min=1e-300))
         slopes = excess.linear * (corner / 2)
         plane = torch.cat([(slopes.abs().sum(0) - chord * size)[None], slopes])
-        total = excess.times(corner).plus_product(geometry.inward(), plane)
-        # The corner, the plane and `t` take 24 operations, and `d` more in the sum.
-        rest = Polynomial.flat(level - gamma(excess.dim + 24) * size, excess.dim)
-        return self._embedded(total.plus(rest), boxes)
+        total = excess.times(corner)
+        total.add_product(geometry.inward(), plane)
+        # No term is above `size`. The corner, the plane and `t` take `d + 32` operations.
+        total.constant.add_(level - gamma(excess.dim + 32) * size - gamma(3) * level.abs())
+        return self._embedded(total, boxes)
 
     def excess(self, boxes: Boxes, level: Tensor) -> Polynomial:
         """Return a polynomial below `exp(t/2) (f - level)`.
