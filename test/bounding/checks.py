@@ -111,7 +111,7 @@ def check_estimator(name, made, boxes):
 
 
 def check_undamping(bound, made, boxes):
-    """Give the series any cubic as its excess, since the tail's slack could hide an error."""
+    """Give the series any cubic as its excess, or the tail's slack could hide an error."""
     generator, s = torch.Generator().manual_seed(0), cube_points(boxes, made)
     cubic = random_polynomials(
         generator, made.dim, count_monomials(made.dim, 3), len(boxes)
