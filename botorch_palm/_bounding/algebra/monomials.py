@@ -27,6 +27,7 @@ class Monomials:
         exponents: `M x d`.
         degrees: `M`.
         factorials: `M` products of the exponents' factorials.
+        is_odd: `M x 1` ones where an exponent is odd, so that a monomial can be negative.
     """
 
     def __init__(self, dim: int, degree: int, device: torch.device) -> None:
@@ -47,6 +48,7 @@ class Monomials:
         )
         self.exponents = self._numbers([[own[j] for j in every] for own in powers])
         self.degrees = self.exponents.sum(-1)
+        self.is_odd = (self.exponents % 2).amax(-1, keepdim=True)
         self._heads = self.rows([factors[:-1] for factors in self.factors])
         self._lasts = self.rows([factors[-1:] for factors in self.factors])
         self._raised = self.rows([(*m, j) for m in self.factors[: ends[-2]] for j in every])
@@ -103,10 +105,10 @@ def square_multiples(dim: int, degree: int, device: torch.device) -> tuple[Tenso
 
     Returns:
         The products' `d m` rows; `d m x 1` shares, which are a half for a row that is
-        listed twice; and `m x 1` ones for the monomials that can be negative.
+        listed twice; and those monomials' `is_odd`.
     """
     basis, end = monomials(dim, degree, device), count(dim, degree - 2)
     with torch.inference_mode(False):
         rows = basis.rows([(*m, j, j) for j in range(dim) for m in basis.factors[1:end]])
         shares = rows.bincount()[rows, None].double().reciprocal()
-        return rows, shares, (basis.exponents[1:end] % 2).amax(-1, keepdim=True)
+        return rows, shares, basis.is_odd[1:end]

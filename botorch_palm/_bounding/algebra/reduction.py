@@ -23,7 +23,7 @@ def quadratic_under(polynomial: Polynomial) -> Polynomial:
     if polynomial.degree == 2:
         return polynomial
     basis, table = polynomial.monomials, _without_squares(polynomial)
-    result = Polynomial(table[: basis.blocks[2].stop].clone(), basis.dim)
+    result = Polynomial(table[: basis.blocks[2].stop], basis.dim)
     majorant = _cubic_majorant(table, basis)
     if polynomial.degree == 4:
         majorant[: basis.dim] += _quartic_majorant(table, basis)
@@ -35,7 +35,7 @@ def quadratic_under(polynomial: Polynomial) -> Polynomial:
 
 
 def _without_squares(polynomial: Polynomial) -> Tensor:
-    """Return the table of a lower polynomial, in which fewer terms have a square factor.
+    """Return a new table of a lower polynomial, where fewer terms have a square factor.
 
     Gather some of the terms of degree 3 and 4 as `s_j² C_j(s)`, where `C_j <= c_j`. Then
 
@@ -116,5 +116,5 @@ def _quartic_majorant(table: Tensor, basis: Monomials) -> Tensor:
     their squares. One that is itself a square can only help if its coefficient is positive.
     """
     exponents, coefficients = basis.exponents[basis.blocks[4]], table[basis.blocks[4]]
-    is_odd = (exponents % 2).amax(-1, keepdim=True)
+    is_odd = basis.is_odd[basis.blocks[4]]
     return (exponents.T / 4) @ torch.maximum(-coefficients, coefficients * is_odd)

@@ -73,15 +73,15 @@ class VarianceLeaf:
     def __init__(
         self, variance: Variance, roots: Boxes, signs: set[int], is_welcome: bool
     ) -> None:
-        self._variance, self._signs, self._is_welcome = variance, signs, is_welcome
+        self._variance, self._stands_in = variance, 1 in signs and is_welcome
+        self._signs = (-1, 1) if 1 in signs and not is_welcome else (-1,)
         self._floors = variance.least, -variance.magnitude(roots)
         kind = TermwiseKriging if TermwiseKriging.suits(variance) else PointKriging
         self._kriging = kind(variance)
         self._step = max(64, _KRIGING_ENTRIES // (variance.dim * variance.flat.shape[1]))
 
     def enclose(self, rung: int, boxes: Boxes) -> Enclosure:
-        step, is_needed = self._step, 1 in self._signs
-        signs = (-1, 1) if is_needed and not self._is_welcome else (-1,)
+        step, signs = self._step, self._signs
         chunks = [
             self._kriging(boxes[n : n + step], signs) for n in range(0, len(boxes), step)
         ]
@@ -89,7 +89,7 @@ class VarianceLeaf:
         low, high, under = _enclosure(
             below[0] if below else None, above, self._floors, boxes
         )
-        if is_needed and self._is_welcome:
+        if self._stands_in:
             low = _low_end(above.times(-1), high).maximum(low)
         if self._variance.is_root:
             low, high = low.sqrt() * (1 - gamma(2)), high.sqrt() * (1 + gamma(2))
