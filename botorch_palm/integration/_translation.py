@@ -6,8 +6,7 @@ import difflib
 import itertools
 import math
 from collections import defaultdict
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -21,6 +20,11 @@ from botorch_palm._formula.node import affine_forms, column
 from botorch_palm._formula.trace import trace
 from botorch_palm._optimize import optimize_posterior_mean_global
 from botorch_palm._result import Result
+from botorch_palm.integration._allow_list import (  # noqa: F401
+    needs_extra,
+    refusal,
+    several_objectives,
+)
 from botorch_palm.integration._recommendation import Recommendation
 
 OPTIONS = (
@@ -32,30 +36,6 @@ MAX_ROWS = 1_000_000
 _AGREEMENT = 1e-4
 
 
-@contextmanager
-def needs_extra(extra: str) -> Iterator[None]:
-    try:
-        yield
-    except ImportError as missing:
-        raise ImportError(
-            f"botorch_palm.integration.{extra} needs the {extra} extra ({missing}). In a "
-            f'clone, run: pip install ".[{extra}]"'
-        ) from missing
-
-
-def refusal(what: str, thing: Any, advice: str) -> UnsupportedError:
-    """Name a part of the user's problem, and its type, that cannot be translated."""
-    return UnsupportedError(
-        f"{what}, a {type(thing).__name__}, cannot be translated. {advice}"
-    )
-
-
-def several_objectives(advice: str) -> UnsupportedError:
-    return UnsupportedError(
-        f"With several objectives and no weights there is no single best point. {advice}"
-    )
-
-
 class Translation:
     """Collects the arguments of one search, with the model's columns called by name.
 
@@ -64,7 +44,8 @@ class Translation:
         options: What the user passed on, which must be among `OPTIONS`.
     """
 
-    def __init__(self, columns: Iterable[str], options: Mapping[str, Any]) -> None:
+    def __init__(self, columns: Iterable[str], options: Any = None) -> None:
+        options = options or {}
         for name in options.keys() - OPTIONS:
             close = difflib.get_close_matches(name, OPTIONS, n=1)
             hint = (
@@ -82,6 +63,10 @@ class Translation:
         self._limits: list[tuple[list[float], float]] = []
         self._objective: Callable[[Tensor], Tensor] = lambda Y: Y[..., 0]
         self._weights: tuple[Tensor, float] | None = None
+        self._emptied: list[str] = []
+        self._curved_limits: list[Callable[[Tensor], Tensor]] = []
+        # For each objective, the keywords that state it.
+        self._objectives: list[dict[str, Any]] = []
 
     def interval(self, name: str, lower: float, upper: float) -> None:
         self._ends[name] = lower, upper
@@ -95,7 +80,8 @@ class Translation:
         """Allow some columns only these `n x len(names)` rows of values."""
         rows = np.asarray(rows, dtype=float)
         if len(rows) == 0:
-            raise InfeasibilityError(f"The constraints leave no values for {list(names)}.")
+            self._emptied = list(names)
+            return
         indices = [self.index[name] for name in names]
         self._tables.append([dict(zip(indices, row, strict=True)) for row in rows.tolist()])
         for name, values in zip(names, rows.T, strict=True):
@@ -136,6 +122,80 @@ class Translation:
         row = torch.tensor(weights, dtype=torch.float64)
         self._weights, self._keywords["maximize"] = (row, offset), maximize
         self._objective = lambda Y: Y @ row + offset
+        transform = ScalarizedPosteriorTransform(row, offset)
+        self._objectives.append({"posterior_transform": transform, "maximize": maximize})
+
+    def curved_limit(self, excess: Callable[[Tensor], Tensor]) -> None:
+        """Require a function of `... x m` means, written in torch, to be at most zero."""
+        self._curved_limits.append(excess)
+
+    def optimize(
+        self,
+        objective: Callable[[Tensor, Tensor], Tensor],
+        outputs: int,
+        name: str,
+        maximize: bool = True,
+    ) -> None:
+        """Optimise a function of `... x outputs` means and `... x d` columns.
+
+        If it is a weighted sum of the means, it is passed as one, which allows caution.
+        """
+        leaves = [column(index) for index in range(outputs + len(self.index))]
+        means, inputs = leaves[:outputs], leaves[outputs:]
+        examples = [
+            (torch.ones(1, len(x), dtype=torch.float64), x) for x in (means, inputs)
+        ]
+        nodes = trace(objective, examples, name)
+        form = affine_forms(nodes[0]).get(nodes[0]) if len(nodes) == 1 else None
+        if form is None or any(form.get(leaf) for leaf in inputs):
+            self._objectives.append(
+                {"objective": lambda Y, X: objective(Y, X), "maximize": maximize}
+            )
+        else:
+            weights = [float(form.get(leaf, 0)) for leaf in means]
+            self.weigh(weights, float(form.get(None, 0)), maximize)
+
+    def keywords(self) -> dict[str, Any]:
+        """Return the arguments of `optimize_posterior_mean_global`, less the model."""
+        (objective,) = self._objectives
+        keywords = self._region() | objective
+        if self._curved_limits:
+            keywords["outcome_constraints"] = [
+                *(lambda Y, w=w, b=b: Y @ Y.new_tensor(w) - b for w, b in self._limits),
+                *self._curved_limits,
+            ]
+        elif self._limits:
+            keywords["outcome_constraints"] = tuple(
+                torch.tensor(x, dtype=torch.float64)
+                for x in zip(*self._limits, strict=True)
+            )
+        return keywords
+
+    def _region(self) -> dict[str, Any]:
+        if self._emptied:
+            raise InfeasibilityError(
+                f"The constraints leave no values for {self._emptied}."
+            )
+        if missing := [name for name in self.index if name not in self._ends]:
+            raise UnsupportedError(
+                f"The model has inputs {missing}, which no parameter sets."
+            )
+        keywords: dict[str, Any] = {
+            "bounds": np.array([self._ends[name] for name in self.index], dtype=float).T,
+            "discrete_dims": self._keywords["discrete_dims"],
+            **self._lists,
+        }
+        if self._tables:
+            if (count := math.prod(map(len, self._tables))) > MAX_ROWS:
+                raise UnsupportedError(
+                    f"The categories have {count:,} combinations, and at most "
+                    f"{MAX_ROWS:,} can be held. Fix some of them, or allow fewer values."
+                )
+            keywords["fixed_features_list"] = [
+                {index: value for row in rows for index, value in row.items()}
+                for rows in itertools.product(*self._tables)
+            ]
+        return keywords
 
     def maximize(
         self, objective: Callable[[Tensor], Tensor], outputs: int, name: str
@@ -160,11 +220,7 @@ class Translation:
 
         The framework predicts the model's means times `gains`.
         """
-        if missing := [name for name in self.index if name not in self._ends]:
-            raise UnsupportedError(
-                f"The model has inputs {missing}, which no parameter sets."
-            )
-        keywords: dict[str, Any] = self._keywords | self._lists
+        keywords: dict[str, Any] = self._keywords | self._region()
         if self._weights is None:
             keywords["objective"] = lambda Y: self._objective(Y * gains)
         else:
@@ -180,18 +236,7 @@ class Translation:
                 rows if self._is_confident else rows * gains,
                 limits,
             )
-        if self._tables:
-            if (count := math.prod(map(len, self._tables))) > MAX_ROWS:
-                raise UnsupportedError(
-                    f"The categories have {count:,} combinations, and at most "
-                    f"{MAX_ROWS:,} can be held. Fix some of them, or allow fewer values."
-                )
-            keywords["fixed_features_list"] = [
-                {index: value for row in rows for index, value in row.items()}
-                for rows in itertools.product(*self._tables)
-            ]
-        bounds = np.array([self._ends[name] for name in self.index], dtype=float).T
-        result = optimize_posterior_mean_global(model, bounds, **keywords)
+        result = optimize_posterior_mean_global(model, **keywords)
         return dict(zip(self.index, result.candidate[0].tolist(), strict=True)), result
 
     def recommendation(

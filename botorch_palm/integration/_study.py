@@ -1,0 +1,114 @@
+"""A translated campaign, and the questions that it answers."""
+
+from __future__ import annotations
+
+import random
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import torch
+from botorch.exceptions import UnsupportedError
+from botorch.exceptions.errors import InfeasibilityError
+from torch import Tensor
+
+from botorch_palm._optimize import optimize_posterior_mean_global
+from botorch_palm._result import Result
+from botorch_palm.integration._allow_list import several_objectives
+from botorch_palm.integration._fixed import plain, suggestion
+from botorch_palm.integration._recommendation import Recommendation
+from botorch_palm.integration._statement import Statement, Table
+from botorch_palm.integration._translation import OPTIONS, Translation
+
+
+@dataclass(frozen=True)
+class Study:
+    """What an adapter makes of a campaign.
+
+    Attributes:
+        model: What the search takes as its first argument.
+        translation: The search's other arguments.
+        statement: The framework's own view, which judges the answer.
+        advice: How this framework makes one objective of several.
+    """
+
+    model: Any
+    translation: Translation
+    statement: Statement
+    advice: str = ""
+
+    def best_point(self, options: Mapping[str, Any]) -> Recommendation:
+        """Search with the keywords that the user passed on."""
+        for name in options.keys() - OPTIONS:
+            raise TypeError(
+                f"best_point got the unknown keyword {name!r}. {suggestion(name, OPTIONS)}"
+            )
+        if len(self.statement.objectives) > 1:
+            raise several_objectives(self.advice)
+        with random_state_kept(), self._naming_fixed():
+            result = optimize_posterior_mean_global(
+                self.model, **self.translation.keywords(), **options
+            )
+            self._check(result, options)
+            return self._recommendation(result)
+
+    def _check(self, result: Result, options: Mapping[str, Any]) -> None:
+        values, is_feasible, _ = self.statement.verdict(
+            self._columns(result.candidate),
+            options.get("risk_aversion"),
+            options.get("confidence"),
+        )
+        if not is_feasible[0]:
+            raise UnsupportedError("The framework finds the best point infeasible.")
+        if not np.isclose(values[0, 0], float(result.value), 1e-4, 1e-4):
+            raise UnsupportedError(
+                f"The framework's own prediction gives {values[0, 0]:.9g}, but its model "
+                f"gives {float(result.value):.9g}."
+            )
+
+    def _columns(self, points: Tensor) -> Table:
+        columns = points.double().cpu().numpy().T.copy()
+        return dict(zip(self.translation.index, columns, strict=True))
+
+    def _recommendation(self, result: Result) -> Recommendation:
+        parameters = self.statement.decode(self._columns(result.candidate))
+        means = self.statement.means(parameters)
+        return Recommendation(
+            {**_first_row(parameters), **self.statement.fixed},
+            {name: float(mean) for name, mean in _first_row(means).items()},
+            float(result.value),
+            float(result.bound),
+            float(result.gap),
+            result.status,
+            result._forecast,
+        )
+
+    @contextmanager
+    def _naming_fixed(self) -> Iterator[None]:
+        """A fixed value may be what leaves no feasible point."""
+        try:
+            yield
+        except InfeasibilityError as error:
+            if not self.statement.fixed:
+                raise
+            raise InfeasibilityError(
+                f"With fixed_parameters={dict(self.statement.fixed)}: {error}"
+            ) from None
+
+
+@contextmanager
+def random_state_kept() -> Iterator[None]:
+    """Restore Python's, NumPy's and torch's generators, which the frameworks draw from."""
+    python, numpy = random.getstate(), np.random.get_state()
+    try:
+        with torch.random.fork_rng():
+            yield
+    finally:
+        random.setstate(python)
+        np.random.set_state(numpy)
+
+
+def _first_row(table: Table) -> dict[str, Any]:
+    return {name: plain(next(iter(values))) for name, values in table.items()}
