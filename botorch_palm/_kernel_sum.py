@@ -13,7 +13,7 @@ from torch import Tensor
 from botorch_palm._conversion.surrogate import Surrogate, read_weights
 from botorch_palm._numbers import as_float64
 from botorch_palm._problem.factor import Factor
-from botorch_palm._problem.mean import Mean, Term, combine
+from botorch_palm._problem.mean import Component, Mean, combine
 from botorch_palm._problem.profiles import PROFILES
 from botorch_palm._problem.warping import Warping
 
@@ -54,9 +54,9 @@ class KernelSum:
         seen = list(columns)
         factor = Factor(PROFILES[kernel], columns, centers[:, seen], lengthscale[seen])
         warpings = tuple((column, Warping()) for column in columns)
-        term = Term(weights.reshape(-1), (factor,), warpings=warpings)
+        component = Component(weights.reshape(-1), (factor,), warpings=warpings)
         self._mean = Mean(
-            dim, float(constant), (term,), (), 0.0, torch.float64, centers.device
+            dim, float(constant), (component,), (), 0.0, torch.float64, centers.device
         )
 
     @classmethod
@@ -127,24 +127,26 @@ class KernelSum:
         return self._mean.offset
 
     def __repr__(self) -> str:
-        terms = self._mean.terms
-        names = ["*".join(f.profile.name for f in t.factors) for t in terms if t.factors]
-        count = sum(len(term.weights) for term in terms if term.factors)
+        components = self._mean.components
+        names = [
+            "*".join(f.profile.name for f in t.factors) for t in components if t.factors
+        ]
+        count = sum(len(component.weights) for component in components if component.factors)
         kernels = "+".join(dict.fromkeys(names))
         return f"<KernelSum: {count} {kernels} terms in {self._mean.dim} columns>"
 
-    def _plain(self) -> Term:
+    def _plain(self) -> Component:
         mean = self._mean
         warped = any(warping.steps for _, warping in mean.warpings)
-        factors = [len(term.factors) for term in mean.terms]
-        is_plain = factors == [1] and mean.terms[0].factors[0].profile.name in PROFILES
+        factors = [len(component.factors) for component in mean.components]
+        is_plain = factors == [1] and mean.components[0].factors[0].profile.name in PROFILES
         if not is_plain or warped or mean.ramps or mean.switches:
             raise AttributeError(
                 "This mean is more than one kernel on the raw inputs, or one with a shape "
                 "parameter, so it has no single "
                 "centers, weights, lengthscale or kernel."
             )
-        return mean.terms[0]
+        return mean.components[0]
 
 
 def _validate(

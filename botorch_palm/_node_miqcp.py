@@ -11,8 +11,8 @@ from torch import Tensor
 from torch.nn import Module
 
 from botorch_palm._arguments.linear import Constraint
+from botorch_palm._arguments.problem import read_problem
 from botorch_palm._arguments.subject import Subject
-from botorch_palm._arguments.target import read_target
 from botorch_palm._driver.formulation import Formulation
 from botorch_palm._kernel_sum import KernelSum
 from botorch_palm._palm.settings import PalmMean
@@ -55,8 +55,8 @@ def build_node_miqcp(
             inequality_constraints=inequality_constraints,
             equality_constraints=equality_constraints,
         )
-        formulation = Formulation(read_target(subject, maximize))
+        formulation = Formulation(read_problem(subject, maximize))
         problem, units = formulation.problem, formulation.units
         env = settings.env or start_environment()
         builder = NodeBuilder(problem, settings, env, formulation.scale, units)
-        return builder.build(builder.relax(problem.domain.roots), units.unit, units.offset)
+        return builder.build(builder.relax(problem.space.roots), units.unit, units.offset)

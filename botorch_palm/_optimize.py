@@ -22,9 +22,9 @@ from botorch_palm._arguments.acquisition import check_acquisition, read_acquisit
 from botorch_palm._arguments.drop_in import check_drop_in
 from botorch_palm._arguments.linear import Constraint
 from botorch_palm._arguments.options import read_options
+from botorch_palm._arguments.problem import Problem, read_problem
 from botorch_palm._arguments.space import read_space
 from botorch_palm._arguments.subject import Subject, unwrapped
-from botorch_palm._arguments.target import Target, read_target
 from botorch_palm._driver.formulation import Formulation
 from botorch_palm._driver.solve import solve
 from botorch_palm._kernel_sum import KernelSum
@@ -134,7 +134,7 @@ def optimize_posterior_mean_global(
     given = dict(locals())
     first = acqf_kwargs.pop("acq_function", None) if model is None else model
     with_variance = bool(risk_aversion) or confidence is not None
-    read = partial(read_target, maximize=maximize, **_among(given, read_target))
+    read = partial(read_problem, maximize=maximize, **_among(given, read_problem))
     return _run(given, first, with_variance, read)
 
 
@@ -203,7 +203,7 @@ def _run(
     given: dict[str, Any],
     first: Any,
     with_variance: bool,
-    read: Callable[[Subject], Target],
+    read: Callable[[Subject], Problem],
 ) -> Result:
     """Read an entry point's arguments, search, and warn of any gap that is left."""
     options = read_options(time.monotonic(), given)

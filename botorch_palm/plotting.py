@@ -12,13 +12,13 @@ from numpy.typing import ArrayLike, NDArray
 from torch import Tensor
 
 from botorch_palm._arguments.options import read_options
+from botorch_palm._arguments.problem import read_problem
 from botorch_palm._arguments.subject import Subject
-from botorch_palm._arguments.target import read_target
+from botorch_palm._compiled.boxes import Boxes
 from botorch_palm._conversion.lock import using_gpytorch
 from botorch_palm._conversion.snapshot import snapshot
 from botorch_palm._driver.formulation import Formulation
 from botorch_palm._driver.solve import solve
-from botorch_palm._problem.boxes import Boxes
 from botorch_palm._problem.expression import Expression
 from botorch_palm._problem.mean import Mean
 from botorch_palm._result import Result
@@ -89,7 +89,7 @@ def plot_slices(
     """
     subject = _subject(model, bounds)
     box = subject.space.box
-    node = read_target(subject, posterior_transform=posterior_transform).objective
+    node = read_problem(subject, posterior_transform=posterior_transform).objective
     mean = Expression(node, subject.device)
     if columns is None:
         means = [source for source in mean.sources if isinstance(source, Mean)]
@@ -131,9 +131,9 @@ def plot_search(
     at `max_nodes` are red, and what no box covers was trimmed away. Returns the axes.
     """
     subject = _subject(model, bounds, fixed_features=fixed_features)
-    space, formulation = subject.space, Formulation(read_target(subject, maximize))
+    space, formulation = subject.space, Formulation(read_problem(subject, maximize))
     free = (space.box[0] < space.box[1]).nonzero()[:, 0].tolist()
-    if len(free) not in (1, 2) or formulation.coordinates.moving != free:
+    if len(free) not in (1, 2) or formulation.coordinates.free_columns != free:
         raise ValueError(
             "plot_search draws one or two inputs on which the mean depends. Fix the "
             "others with fixed_features."
@@ -196,7 +196,7 @@ def _search(
     options = {"atol": atol, "max_nodes": max_nodes, "progress": False}
     result = solve(formulation, read_options(time.monotonic(), options), watch)
     frontier = trees[0].frontier
-    is_open = frontier.bounds < trees[0].level
+    is_open = frontier.bounds < trees[0].cutoff
     closed.append(frontier.boxes[~is_open])
     return result, np.vstack(list(map(rows, closed))), rows(frontier.boxes[is_open])
 

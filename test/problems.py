@@ -8,9 +8,9 @@ from hypothesis import strategies as st
 from scipy.optimize import minimize
 
 from botorch_palm import KernelSum
-from botorch_palm._problem.boxes import Boxes
+from botorch_palm._compiled.boxes import Boxes
+from botorch_palm._compiled.mean import CompiledComponent, CompiledMean
 from botorch_palm._problem.factor import Factor
-from botorch_palm._problem.function import Function, Part
 from botorch_palm._problem.profiles import PROFILES, RationalQuadratic
 from test import oracle
 
@@ -37,15 +37,17 @@ class Sum:
     def public(self, offset=0.0):
         return KernelSum(self.centers, self.weights, self.lengthscale, self.kernel, offset)
 
-    def part(self):
+    def component(self):
         centers, weights, lengthscale = map(
             torch.tensor, (self.centers, self.weights, self.lengthscale)
         )
         factor = Factor(profile(self.kernel), tuple(range(self.dim)), centers, lengthscale)
-        return Part.build((factor,), weights[None], self.dim)
+        return CompiledComponent.build((factor,), weights[None], self.dim)
 
     def function(self):
-        return Function(self.dim, torch.zeros(1).double(), None, (self.part(),), 0.0)
+        return CompiledMean(
+            self.dim, torch.zeros(1).double(), None, (self.component(),), 0.0
+        )
 
     def __call__(self, x):
         """Plain NumPy values at `... x d` points."""

@@ -8,7 +8,14 @@ import botorch_palm
 # Each may import only from itself and from those before it.
 LAYERS = [
     *("_decimals", "_numbers", "_rounding", "_result", "_formula", "_problem"),
-    *("_bounding.algebra", "_bounding.bounds", "_bounding.choice", "_search", "_palm"),
+    *(
+        "_compiled",
+        "_bounding.algebra",
+        "_bounding.bounds",
+        "_bounding.choice",
+        "_search",
+        "_palm",
+    ),
     *("_conversion", "_kernel_sum", "_arguments", "_driver"),
 ]
 

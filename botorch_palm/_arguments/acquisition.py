@@ -8,8 +8,8 @@ from typing import Any
 from botorch.acquisition import AcquisitionFunction, analytic
 from botorch.exceptions import UnsupportedError
 
+from botorch_palm._arguments.problem import Problem, read_constraints
 from botorch_palm._arguments.subject import Subject
-from botorch_palm._arguments.target import Target, read_constraints
 from botorch_palm._conversion.outputs import Output, combined
 from botorch_palm._conversion.surrogate import read_weights
 from botorch_palm._formula.branches import Abs
@@ -147,7 +147,7 @@ def read_acquisition(
     outcome_constraints: Any = None,
     nonlinear_inequality_constraints: Any = None,
     confidence: Any = None,
-) -> Target:
+) -> Problem:
     """Read the arguments of `optimize_acqf_global` that say what is wanted."""
     build, tolerances = _FUNCTIONS[type(subject.acquisition)]
     reader = _Reader(subject)
@@ -157,5 +157,5 @@ def read_acquisition(
     constraints = read_constraints(
         subject, outcome_constraints, nonlinear_inequality_constraints, confidence
     )
-    yardstick = reader.output.mean if tolerances is None else as_node(1)
-    return Target(subject, node, True, constraints, yardstick, tolerances)
+    scale_reference = reader.output.mean if tolerances is None else as_node(1)
+    return Problem(subject, node, True, constraints, scale_reference, tolerances)

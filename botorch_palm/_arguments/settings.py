@@ -13,7 +13,7 @@ from torch import Tensor
 
 from botorch_palm._decimals import FLOAT32_EPS, as_typed, grid_as_typed
 from botorch_palm._numbers import as_column, as_float64, as_number, is_float32
-from botorch_palm._problem.domain import nearest_level
+from botorch_palm._problem.space import nearest_level
 
 
 def is_inside(values: Tensor, box: Tensor) -> Tensor:

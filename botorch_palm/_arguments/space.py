@@ -23,7 +23,7 @@ from botorch_palm._arguments.settings import (
     read_settings,
 )
 from botorch_palm._numbers import as_column, as_count, as_decimals, is_float32
-from botorch_palm._problem.space import Space, Sparsity
+from botorch_palm._problem.space import Cardinality, Space
 
 
 def read_space(
@@ -79,10 +79,10 @@ def read_space(
     )
     low, high = rows[:, -1], rows[:, -1].clone()
     high[: len(inequalities)] = math.inf
-    sparsities = tuple(
-        _read_sparsity(entry, dim) for entry in cardinality_constraints or ()
+    cardinalities = tuple(
+        _read_cardinality(entry, dim) for entry in cardinality_constraints or ()
     )
-    space = Space(box, settings, levels, rows[:, :-1], low, high, sparsities, avoided)
+    space = Space(box, settings, levels, rows[:, :-1], low, high, cardinalities, avoided)
     return _with_avoided(closed(space))
 
 
@@ -125,7 +125,7 @@ def _read_fixed(fixed_features: Any, alternatives: Any, box: Tensor) -> Tensor:
     return settings.where(fixed.isnan(), math.nan)
 
 
-def _read_sparsity(entry: Any, dim: int) -> Sparsity:
+def _read_cardinality(entry: Any, dim: int) -> Cardinality:
     name = "cardinality_constraints"
     if (
         not isinstance(entry, Sequence)
@@ -150,7 +150,9 @@ def _read_sparsity(entry: Any, dim: int) -> Sparsity:
         at_least and not (0 < sizes.min() <= sizes.max() < math.inf)
     ):
         raise ValueError(f"threshold in {name} must be a positive number, or one a column.")
-    return Sparsity(columns, at_most, at_least, tuple(sizes.expand(len(columns)).tolist()))
+    return Cardinality(
+        columns, at_most, at_least, tuple(sizes.expand(len(columns)).tolist())
+    )
 
 
 def _with_avoided(space: Space) -> Space:

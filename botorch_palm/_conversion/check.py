@@ -14,7 +14,7 @@ from botorch_palm._problem.expression import Expression
 from botorch_palm._problem.factor import Factor
 from botorch_palm._problem.mean import Mean
 from botorch_palm._problem.profiles import RationalQuadratic
-from botorch_palm._problem.spread import Spread
+from botorch_palm._problem.variance import Variance
 from botorch_palm._problem.warping import Affine, Warping
 
 # In float64 there is room to spare for a model's own solves.
@@ -59,7 +59,9 @@ def _leaf_range(source: Any, points: Tensor, eps: float) -> tuple[Tensor, Tensor
     if isinstance(source, int):
         return points[:, source], points[:, source]
     value = source(points)
-    scale = _rounding_scale if isinstance(source, Mean) else partial(_spread_scale, eps=eps)
+    scale = (
+        _rounding_scale if isinstance(source, Mean) else partial(_variance_scale, eps=eps)
+    )
     allowed = eps * scale(source, points) + _warping_error(source, points, value, eps)
     return value - allowed, value + allowed
 
@@ -74,19 +76,21 @@ def _exponent(factor: Factor) -> float:
     return factor.profile.alpha if isinstance(factor.profile, RationalQuadratic) else 0.0
 
 
-def _spread_scale(spread: Spread, points: Tensor, eps: float) -> Tensor:
+def _variance_scale(variance: Variance, points: Tensor, eps: float) -> Tensor:
     """The same for a variance, in which each error of `K̃` counts times two weights.
 
     GPyTorch's distances between centres are `|a|² + |b|² - 2ab`, whose error Matérn 1/2
     takes the root of. It then multiplies by an inverse factor, of size one over the noise.
     """
-    observations, lever = spread.observations, 16.0
-    for factor in (factor for term in spread.terms for factor in term.factors):
+    observations, lever = variance.observations, 16.0
+    for factor in (
+        factor for component in variance.components for factor in component.factors
+    ):
         sq_extent = float(factor.extent.square().sum())
         lever += 4 * (sq_extent + float(_shift(factor)) + _exponent(factor))
         lever += 0 if factor.profile.remainders else 4 * (sq_extent / eps) ** 0.5
     size = observations.gram.diagonal().max()
-    weights = observations.solve(spread.covariances(points))
+    weights = observations.solve(variance.covariances(points))
     inverse = 4 * (size / observations.least).sum().sqrt()
     return size * (lever * (1 + weights.square().sum(-1)) + inverse)
 
@@ -103,19 +107,21 @@ def _rounding_scale(mean: Mean, points: Tensor) -> Tensor:
         total += (
             8 * abs(ramp.slope) * ramp.warping.forward(points[:, ramp.column]).abs().max()
         )
-    for term in mean.terms:
-        sizes = term.summands(points).abs()
-        lever = torch.full_like(sizes, 4.0 + 8 * len(term.switches))
-        for factor, sq_dist in zip(term.factors, term.sq_dists(points), strict=True):
+    for component in mean.components:
+        sizes = component.summands(points).abs()
+        lever = torch.full_like(sizes, 4.0 + 8 * len(component.switches))
+        for factor, sq_dist in zip(
+            component.factors, component.sq_dists(points), strict=True
+        ):
             distance = sq_dist.sqrt_().clamp_(max=100)
             lever += (distance + 3) * (distance + _shift(factor)) + _exponent(factor)
         total += 4 * sizes.sum(-1) + 2 * (sizes * lever).norm(dim=-1)
-        total += 1e-12 * term.weights.abs().sum()
+        total += 1e-12 * component.weights.abs().sum()
     return total
 
 
 def _warping_error(
-    source: Mean | Spread, points: Tensor, value: Tensor, eps: float
+    source: Mean | Variance, points: Tensor, value: Tensor, eps: float
 ) -> Tensor:
     """A warp can be infinitely steep, so measure what rounding between its steps does."""
     error = torch.zeros_like(value)
@@ -127,17 +133,17 @@ def _warping_error(
     return error
 
 
-def _nudged(source: Mean | Spread, column: int, divisor: float) -> Mean | Spread:
+def _nudged(source: Mean | Variance, column: int, divisor: float) -> Mean | Variance:
     def nudged(index: int, warping: Warping) -> Warping:
         nudge = Affine(0.0, divisor)
         steps = [s for step in warping.steps for s in (nudge, step)]
         return Warping((*steps, nudge)) if index == column else warping
 
-    terms = tuple(
-        replace(term, warpings=tuple((c, nudged(c, w)) for c, w in term.warpings))
-        for term in source.terms
+    components = tuple(
+        replace(component, warpings=tuple((c, nudged(c, w)) for c, w in component.warpings))
+        for component in source.components
     )
-    if isinstance(source, Spread):
-        return replace(source, terms=terms)
+    if isinstance(source, Variance):
+        return replace(source, components=components)
     ramps = tuple(replace(r, warping=nudged(r.column, r.warping)) for r in source.ramps)
-    return replace(source, terms=terms, ramps=ramps)
+    return replace(source, components=components, ramps=ramps)

@@ -24,7 +24,7 @@ from botorch_palm._conversion.lock import using_gpytorch
 from botorch_palm._conversion.members import pick
 from botorch_palm._conversion.view import View
 from botorch_palm._problem.factor import Factor
-from botorch_palm._problem.mean import Switch, Term
+from botorch_palm._problem.mean import Component, Switch
 from botorch_palm._problem.profiles import (
     MATERN12,
     MATERN32,
@@ -73,7 +73,7 @@ class _Product:
 class Expansion(NamedTuple):
     """A sum of terms, and of `variance * z[input] * z'[input]` for each linear pair."""
 
-    terms: list[Term]
+    components: list[Component]
     linear: list[tuple[int, float]]
 
 
@@ -86,7 +86,7 @@ def expand(kernel: Any, view: View) -> Expansion:
                 (i, piece.scale * variance) for i, variance in piece.linear
             )
         else:
-            expansion.terms.append(_term(piece, view))
+            expansion.components.append(_component(piece, view))
     return expansion
 
 
@@ -206,7 +206,7 @@ def _summed(pairs: Any) -> dict[int, float]:
     return total
 
 
-def _term(piece: _Product, view: View) -> Term:
+def _component(piece: _Product, view: View) -> Component:
     """Merge the RBF factors into one, and move all factors into the user's columns."""
     merged = _summed(
         pair for s in piece.stationary if s.profile == RBF for pair in s.precisions.items()
@@ -216,7 +216,9 @@ def _term(piece: _Product, view: View) -> Term:
         some = {i: p for i, p in merged.items() if isinstance(view.features[i], kind)}
         stationary += [_Stationary(RBF, some)] if some else []
 
-    term = Term(view.own_centers.new_tensor([piece.scale]), switches=piece.switches)
+    component = Component(
+        view.own_centers.new_tensor([piece.scale]), switches=piece.switches
+    )
     for one in stationary:
         opaque, monotone = (
             _Stationary(
@@ -238,12 +240,14 @@ def _term(piece: _Product, view: View) -> Term:
                 encoded.name, columns, partial(values, opaque, view), foreign=True
             )
             if monotone.precisions:
-                term = replace(term, lifts=(*term.lifts, (len(term.factors), switch)))
+                component = replace(
+                    component, lifts=(*component.lifts, (len(component.factors), switch))
+                )
             else:
-                term = replace(term, switches=(*term.switches, switch))
+                component = replace(component, switches=(*component.switches, switch))
         if monotone.precisions:
-            term = _with_factor(term, monotone, view)
-    return term
+            component = _with_factor(component, monotone, view)
+    return component
 
 
 def _encoded_sq_dist(stationary: _Stationary, view: View, x: Tensor) -> Tensor:
@@ -263,7 +267,7 @@ def _stationary_values(stationary: _Stationary, view: View, x: Tensor) -> Tensor
     return stationary.profile(_encoded_sq_dist(stationary, view, x))
 
 
-def _with_factor(term: Term, stationary: _Stationary, view: View) -> Term:
+def _with_factor(component: Component, stationary: _Stationary, view: View) -> Component:
     """Add a factor, with the inputs' last affine maps folded into it."""
     inputs = sorted(stationary.precisions, key=lambda index: view.features[index].columns)
     features = [f for i in inputs if isinstance(f := view.features[i], Monotone)]
@@ -280,5 +284,7 @@ def _with_factor(term: Term, stationary: _Stationary, view: View) -> Term:
         offset.addcmul(view.own_centers[:, inputs], coefficient),
         coefficient.abs() * precision.rsqrt(),
     )
-    warpings = dict(term.warpings) | {f.column: f.warping for f in features}
-    return replace(term, factors=(*term.factors, factor), warpings=tuple(warpings.items()))
+    warpings = dict(component.warpings) | {f.column: f.warping for f in features}
+    return replace(
+        component, factors=(*component.factors, factor), warpings=tuple(warpings.items())
+    )

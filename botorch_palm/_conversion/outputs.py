@@ -15,7 +15,7 @@ from botorch_palm._conversion.priors import _stratum, plus_switch
 from botorch_palm._conversion.variances import refusal
 from botorch_palm._conversion.view import View
 from botorch_palm._formula.node import Node, as_node, maximum, weighted_sum
-from botorch_palm._problem.mean import Mean, Switch, Term
+from botorch_palm._problem.mean import Component, Mean, Switch
 
 
 @dataclass(frozen=True, eq=False)
@@ -161,11 +161,11 @@ def _unstratified(mean: Mean, link: Any, view: View) -> tuple[Mean, Mean]:
         Switch(type(link).__name__, columns, partial(_stratum, link, view, which))
         for which in (0, 1)
     )
-    terms = [*mean.terms, Term(view.own_centers.new_tensor([mean.offset]))]
-    scaled = tuple(replace(t, switches=(*t.switches, stdvs)) for t in terms)
+    components = [*mean.components, Component(view.own_centers.new_tensor([mean.offset]))]
+    scaled = tuple(replace(t, switches=(*t.switches, stdvs)) for t in components)
     mean = replace(
-        mean, offset=0.0, terms=scaled, scale=mean.scale * float(link.stdvs.min())
+        mean, offset=0.0, components=scaled, scale=mean.scale * float(link.stdvs.min())
     )
     return plus_switch(mean, shifts, view), plus_switch(
-        replace(mean, terms=()), stdvs, view
+        replace(mean, components=()), stdvs, view
     )

@@ -13,7 +13,7 @@ from torch import Tensor
 from botorch_palm._conversion.features import Monotone
 from botorch_palm._conversion.members import pick
 from botorch_palm._conversion.view import View
-from botorch_palm._problem.mean import Mean, Ramp, Switch, Term
+from botorch_palm._problem.mean import Component, Mean, Ramp, Switch
 
 _CONSTANT = (means.ZeroMean, means.ConstantMean)
 
@@ -71,8 +71,8 @@ def _task_values(values: list[float], view: View, x: Tensor) -> Tensor:
 
 
 def plus_switch(mean: Mean, switch: Switch, view: View) -> Mean:
-    term = Term(view.own_centers.new_ones(1), switches=(switch,))
-    return replace(mean, terms=(*mean.terms, term))
+    component = Component(view.own_centers.new_ones(1), switches=(switch,))
+    return replace(mean, components=(*mean.components, component))
 
 
 def _stratum(transform: Any, view: View, which: int, x: Tensor) -> Tensor:

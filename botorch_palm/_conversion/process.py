@@ -19,7 +19,7 @@ from botorch_palm._conversion.lock import using_gpytorch
 from botorch_palm._conversion.members import pick
 from botorch_palm._conversion.outputs import Output, is_logarithm, links, untransformed
 from botorch_palm._conversion.priors import with_prior, with_slopes
-from botorch_palm._conversion.variances import MAX_POINTS, refusal, spread_of
+from botorch_palm._conversion.variances import MAX_POINTS, refusal, variance_of
 from botorch_palm._conversion.view import Tasks, View
 from botorch_palm._formula.node import Node
 from botorch_palm._problem.mean import Mean, combine, require_finite
@@ -59,7 +59,7 @@ class Process:
         if space is not None:
             require_finite(self.outline.warpings, space.box)
 
-    def rehearse(self, points: Tensor) -> None:
+    def check_tasks(self, points: Tensor) -> None:
         """Raise our own error for a task that the model does not know."""
         if self.view.tasks is not None:
             self.view.indexed(self.view.run(points))
@@ -85,7 +85,7 @@ class Process:
         if len(views) > 1:
             raise refusal(f"an ensemble, such as this {type(self.latent.model).__name__},")
         with using_gpytorch():
-            return factor**2 * Node(source=spread_of(self.latent, views[0]))
+            return factor**2 * Node(source=variance_of(self.latent, views[0]))
 
     def _assemble(
         self, view: View, expansion: Expansion, weights: Tensor
@@ -96,9 +96,11 @@ class Process:
             targets = pick(latent.targets, view.member, 1)
             targets = targets[~targets.isnan()]
             scale = float(targets.std()) if targets.min() < targets.max() else 0.0
-        terms = tuple(replace(t, weights=t.weights * weights) for t in expansion.terms)
+        components = tuple(
+            replace(t, weights=t.weights * weights) for t in expansion.components
+        )
         mean = Mean(
-            view.dim, 0.0, terms, (), scale, view.centers.dtype, view.centers.device
+            view.dim, 0.0, components, (), scale, view.centers.dtype, view.centers.device
         )
         for index, variance in expansion.linear:
             # Each sign has a ramp of its own, so that their sizes show what cancels.

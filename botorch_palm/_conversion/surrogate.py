@@ -68,7 +68,7 @@ class Surrogate:
                 probe_points(processes, space).to(self.device, self.dtype).double()
             )
             for process in processes:
-                process.rehearse(self.probes)
+                process.check_tasks(self.probes)
             self._posterior = self._predict(self.probes)
             self.outputs: list[Output] = []
             for child in children:

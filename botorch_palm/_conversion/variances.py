@@ -16,8 +16,8 @@ from botorch_palm._conversion.lock import using_gpytorch
 from botorch_palm._conversion.members import pick
 from botorch_palm._conversion.snapshot import snapshot
 from botorch_palm._conversion.view import View
-from botorch_palm._problem.mean import Term
-from botorch_palm._problem.spread import Observations, Spread
+from botorch_palm._problem.mean import Component
+from botorch_palm._problem.variance import Observations, Variance
 
 # Each box costs `(d + 1) N²` operations.
 MAX_POINTS = 2000
@@ -32,7 +32,7 @@ def refusal(what: str) -> UnsupportedError:
     )
 
 
-def spread_of(latent: Latent, view: View) -> Spread:
+def variance_of(latent: Latent, view: View) -> Variance:
     """Read the latent variance of a GP that has predicted."""
     # In float32, a task kernel's values would not be those of any one kernel.
     kernel = snapshot(latent.kernel).double()
@@ -41,27 +41,29 @@ def spread_of(latent: Latent, view: View) -> Spread:
         raise refusal("a model with a LinearKernel")
     if (factor := latent.cholesky()) is None:
         raise refusal(f"this {type(latent.model).__name__}")
-    among_data = _terms_around(kernel, view, view.centers)
+    among_data = _components_around(kernel, view, view.centers)
     blocks = view.own_centers.split(_BLOCK)
     gram = torch.cat(
         [
-            torch.stack([term.summands(block) for term in among_data]).sum(0)
+            torch.stack([component.summands(block) for component in among_data]).sum(0)
             for block in blocks
         ]
     )
     own = pick(factor, view.member, 2)
-    observations = Observations.of(gram, own, expansion.terms, view.centers.shape[-1])
+    observations = Observations.of(gram, own, expansion.components, view.centers.shape[-1])
     if observations is None:
         raise refusal("a model with no noise and a singular kernel matrix")
-    is_stationary = view.tasks is None and not any(t.switches for t in expansion.terms)
+    is_stationary = view.tasks is None and not any(t.switches for t in expansion.components)
     priors = None if is_stationary else partial(_priors, kernel, view)
-    return Spread(tuple(expansion.terms), observations, priors)
+    return Variance(tuple(expansion.components), observations, priors)
 
 
-def _terms_around(kernel: Any, view: View, centers: Tensor) -> list[Term]:
+def _components_around(kernel: Any, view: View, centers: Tensor) -> list[Component]:
     """Expand the kernel on its own inputs, around other centres."""
     tasks = None if view.tasks is None else replace(view.tasks, implied=None)
-    return expand(kernel, View(centers.shape[-1], None, tasks, centers, view.member)).terms
+    return expand(
+        kernel, View(centers.shape[-1], None, tasks, centers, view.member)
+    ).components
 
 
 @using_gpytorch()
@@ -69,9 +71,11 @@ def _priors(kernel: Any, view: View, x: Tensor) -> Tensor:
     blocks = []
     for block in x.split(_BLOCK):
         inputs = pick(view.run(block), view.member, 2)
-        terms = _terms_around(kernel, view, inputs)
+        components = _components_around(kernel, view, inputs)
         square = len(block), len(block)
         blocks.append(
-            torch.stack([t.weights_at(inputs).expand(square).diagonal() for t in terms])
+            torch.stack(
+                [t.weights_at(inputs).expand(square).diagonal() for t in components]
+            )
         )
     return torch.cat(blocks, -1)

@@ -11,6 +11,11 @@ import torch
 from torch import Tensor
 from torch.quasirandom import SobolEngine
 
+from botorch_palm._compiled.expression import CompiledExpression
+from botorch_palm._compiled.mean import CompiledMean
+from botorch_palm._compiled.problem import Quantity
+from botorch_palm._compiled.restriction import restrict
+from botorch_palm._compiled.variance import CompiledVariance
 from botorch_palm._driver.coordinates import Coordinates
 from botorch_palm._formula.branches import Maximum
 from botorch_palm._formula.curves import Power
@@ -27,25 +32,20 @@ from botorch_palm._formula.node import (
     substitute,
     weighted_sum,
 )
-from botorch_palm._problem.composite import Composite
-from botorch_palm._problem.function import Function
 from botorch_palm._problem.mean import Mean, Ramp, combine
-from botorch_palm._problem.problem import Quantity
-from botorch_palm._problem.restriction import restrict
-from botorch_palm._problem.spread import Spread
 from botorch_palm._problem.variance import Variance
 
 _SAMPLES = 128
 
 
 class Compiler:
-    """What is affine in the means becomes one `Function`, and all else a `Composite`.
+    """Compiles a node to one `CompiledMean` if it is affine, or else to an expression.
 
     Its methods take nodes that have been through `localised`.
     """
 
     def __init__(self, coordinates: Coordinates) -> None:
-        self._coordinates, self._roots = coordinates, coordinates.domain.roots
+        self._coordinates, self._roots = coordinates, coordinates.space.roots
         self._leaves: dict[Node, Node] = {}
         self._variances: dict[tuple[Node, bool], Node] = {}
 
@@ -70,7 +70,7 @@ class Compiler:
             source = leaf.source
             if isinstance(source, int):
                 ramp = Ramp(source, 1.0, coordinates.warpings[source])
-                width = self._widths[coordinates.moving.index(source)]
+                width = self._widths[coordinates.free_columns.index(source)]
                 source = replace(means[0], ramps=(ramp,), scale=width / 12**0.5)
             if not isinstance(source, Mean):
                 return None
@@ -81,19 +81,23 @@ class Compiler:
     def quantity(self, node: Node, unit: float) -> Quantity:
         """Return `node / unit`."""
         mean = self.as_mean(node)
-        return self._composite(node / unit) if mean is None else self.function(mean, unit)
+        return (
+            self._expression(node / unit)
+            if mean is None
+            else self.compiled_mean(mean, unit)
+        )
 
-    def function(self, mean: Mean, unit: float) -> Function:
-        corners, moving = self._coordinates.corners, self._coordinates.moving
+    def compiled_mean(self, mean: Mean, unit: float) -> CompiledMean:
+        corners, free_columns = self._coordinates.corners, self._coordinates.free_columns
         reach = torch.maximum(self._roots.lower.abs(), self._roots.upper.abs()).amax(0)
-        return restrict(mean.rescaled(1 / unit), corners[0], moving, reach)
+        return restrict(mean.rescaled(1 / unit), corners[0], free_columns, reach)
 
     def scale(self, node: Node) -> float:
         """Return a node's typical variation: its targets', or else that at some points."""
         mean = self.as_mean(node)
         if mean is not None:
             return mean.scale or _guess_scale(mean, self._coordinates.corners[0, :1])
-        values = self._composite(node).value(*self._samples)
+        values = self._expression(node).value(*self._samples)
         values = values[values.isfinite()].sort().values
         # Values near a pole would swamp the rest.
         for kept in (values[len(values) // 20 :].flip(0)[len(values) // 20 :], values):
@@ -114,25 +118,25 @@ class Compiler:
             found = (_capped(forms[part], *limit) for limit in limits if part in forms)
             return next(filter(None, found), None)
 
-        composite, roots = self._composite(substitute(node, capped)), self._roots
+        expression, roots = self._expression(substitute(node, capped)), self._roots
         lower, upper = roots.lower.amin(0, keepdim=True), roots.upper.amax(0, keepdim=True)
         floors = [
-            lower.new_tensor(leaf.floors(roots))[:, None] for leaf in composite.leaves
+            lower.new_tensor(leaf.floors(roots))[:, None] for leaf in expression.leaves
         ]
-        table = composite.formula.enclose(
-            composite.inputs(lower, [pair[0] for pair in floors]),
-            composite.inputs(upper, [-pair[1] for pair in floors]),
+        table = expression.formula.enclose(
+            expression.inputs(lower, [pair[0] for pair in floors]),
+            expression.inputs(upper, [-pair[1] for pair in floors]),
         )
-        return float(composite.formula.floor(table))
+        return float(expression.formula.floor(table))
 
-    def _composite(self, node: Node) -> Composite:
+    def _expression(self, node: Node) -> CompiledExpression:
         node = substitute(node, self._restricted)
         leaves = [n for n in in_order(node) if not n.args and not n.is_constant]
         columns = sorted(n.source for n in leaves if isinstance(n.source, int))
         functions = [n for n in leaves if not isinstance(n.source, int)]
-        return Composite(
+        return CompiledExpression(
             Formula(node, [*map(column, columns), *functions], self._roots.lower.device),
-            [self._coordinates.moving.index(index) for index in columns],
+            [self._coordinates.free_columns.index(index) for index in columns],
             tuple(leaf.source for leaf in functions),
         )
 
@@ -140,9 +144,9 @@ class Compiler:
         """Restrict each leaf once, in units of about its scale, for all formulas."""
         if isinstance(node.source, Mean) and node not in self._leaves:
             mean, unit = node.source, power_of_two(self.scale(node))
-            self._leaves[node] = unit * Node(source=self.function(mean, unit))
-        elif isinstance(node.source, Spread):
-            return self._variance(node, is_root=False)
+            self._leaves[node] = unit * Node(source=self.compiled_mean(mean, unit))
+        elif isinstance(node.source, Variance):
+            return self._variance(node, is_std=False)
         elif node.rule == Power(0.5) and node.args[0].rule == Maximum():
             return self._deviation(*node.args[0].args)
         return self._leaves.get(node)
@@ -153,21 +157,24 @@ class Compiler:
         The variance's root is a leaf. Noise mostly keeps it above the constants.
         """
         (leaf, weight), *others = affine_forms(first).get(first, {None: 0}).items()
-        if others or leaf is None or not isinstance(leaf.source, Spread) or weight < 0:
+        if others or leaf is None or not isinstance(leaf.source, Variance) or weight < 0:
             return None
         if not all(limit.is_constant for limit in limits):
             return None
-        root = self._variance(leaf, is_root=True)
+        root = self._variance(leaf, is_std=True)
         least = float(weight) * root.source.least
         reached = [limit**0.5 for limit in limits if not limit.source <= least]
         return maximum([float(weight) ** 0.5 * root, *reached])
 
-    def _variance(self, node: Node, is_root: bool) -> Node:
-        if (node, is_root) not in self._variances:
-            corners, moving = self._coordinates.corners, self._coordinates.moving
-            variance = Variance.of(node.source, corners[0], moving)
-            self._variances[node, is_root] = Node(source=replace(variance, is_root=is_root))
-        return self._variances[node, is_root]
+    def _variance(self, node: Node, is_std: bool) -> Node:
+        if (node, is_std) not in self._variances:
+            corners, free_columns = (
+                self._coordinates.corners,
+                self._coordinates.free_columns,
+            )
+            variance = CompiledVariance.of(node.source, corners[0], free_columns)
+            self._variances[node, is_std] = Node(source=replace(variance, is_std=is_std))
+        return self._variances[node, is_std]
 
     @cached_property
     def _widths(self) -> list[float]:
@@ -209,11 +216,11 @@ def _capped(form: AffineForm, constraint: Node, limit: AffineForm) -> Node | Non
 def _guess_scale(mean: Mean, point: Tensor) -> float:
     """With no targets to go by, take the spread of each term at its own centres."""
     spread = size = 0.0
-    for term in mean.terms:
-        if term.factors:
-            summands = term.weights_at(point)
-            step = -(-len(term.weights) // 256)
-            for factor in term.factors:
+    for component in mean.components:
+        if component.factors:
+            summands = component.weights_at(point)
+            step = -(-len(component.weights) // 256)
+            for factor in component.factors:
                 summands = summands * factor.profile(factor.sq_dist(factor.centers[::step]))
             values = summands.sum(-1)
             spread += float(values.std(correction=int(len(values) > 1)))

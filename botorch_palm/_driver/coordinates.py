@@ -9,17 +9,17 @@ import torch
 from botorch.exceptions import UnsupportedError
 from torch import Tensor
 
+from botorch_palm._compiled.boxes import Boxes
+from botorch_palm._compiled.cardinality import CompiledCardinality
+from botorch_palm._compiled.space import CompiledSpace
 from botorch_palm._driver.axis import Axis
 from botorch_palm._driver.roots import MAX_WEIGHTS, root_boxes
-from botorch_palm._driver.rows import on_moving_columns, with_tolerances
+from botorch_palm._driver.rows import on_free_columns, with_tolerances
 from botorch_palm._formula.node import Node, as_node, column
-from botorch_palm._problem.boxes import Boxes
-from botorch_palm._problem.cardinality import Cardinality
-from botorch_palm._problem.domain import Domain
 from botorch_palm._problem.expression import Expression
 from botorch_palm._problem.mean import Mean, require_finite
-from botorch_palm._problem.space import Space, Sparsity
-from botorch_palm._problem.spread import Spread
+from botorch_palm._problem.space import Cardinality, Space
+from botorch_palm._problem.variance import Variance
 from botorch_palm._problem.warping import Warping
 
 _MANY_HELD = 4
@@ -36,24 +36,24 @@ class Coordinates:
 
     Attributes:
         corners: `2 x cases x d` root boxes in the user's units.
-        moving: The columns that the search has a coordinate for; at least one.
+        free_columns: The columns that the search has a coordinate for; at least one.
         warpings: The one map through which everything sees each of them.
-        domain: The region in the search's coordinates.
+        space: The region in the search's coordinates.
         curved_rows: The linear constraints that a warping bends, which the domain lacks.
     """
 
     def __init__(
         self,
         space: Space,
-        means: Sequence[Mean | Spread],
+        means: Sequence[Mean | Variance],
         in_formulas: set[int],
         like: Tensor,
     ) -> None:
         self._dtype, self._space = like.dtype, space
-        in_formulas = in_formulas | {c for s in space.sparsities for c in s.columns}
+        in_formulas = in_formulas | {c for s in space.cardinalities for c in s.columns}
         self.corners = root_boxes(space, means, in_formulas).to(like.device)
-        self.moving = _moving(self.corners, space, means, in_formulas)
-        self.warpings = _shared_warpings(means, self.corners, self.moving)
+        self.free_columns = _free_columns(self.corners, space, means, in_formulas)
+        self.warpings = _shared_warpings(means, self.corners, self.free_columns)
         self._axes = {
             c: Axis(warping, self._landmarks(c))
             for c, warping in self.warpings.items()
@@ -75,18 +75,18 @@ class Coordinates:
         )
         levels = {
             position: self._encode_column(c, space.levels[c].to(ends)).unique()
-            for position, c in enumerate(self.moving)
+            for position, c in enumerate(self.free_columns)
             if c in space.levels
         }
         is_curved = self._rows.matrix[:, list(self._axes)].any(-1)
         self.curved_rows, straight = self._rows[is_curved], self._rows[~is_curved]
-        self.domain = Domain(
+        self.space = CompiledSpace(
             roots,
             levels,
-            on_moving_columns(straight, self.corners[0, 0], self.moving)
+            on_free_columns(straight, self.corners[0, 0], self.free_columns)
             if len(straight)
             else None,
-            tuple(map(self._cardinality, space.sparsities)),
+            tuple(map(self._cardinality, space.cardinalities)),
             frozenset(map(tuple, self._encode(space.avoided.to(ends)).tolist())),
         )
 
@@ -99,8 +99,8 @@ class Coordinates:
         return raw
 
     def unwarp(self, points: Tensor) -> Tensor:
-        """Return `n x moving` points in the user's units."""
-        columns = zip(self.moving, points.T, strict=True)
+        """Return `n x free_columns` points in the user's units."""
+        columns = zip(self.free_columns, points.T, strict=True)
         return torch.stack(
             [self._axes[c].decode(z) if c in self._axes else z for c, z in columns], -1
         )
@@ -112,14 +112,14 @@ class Coordinates:
         """
         lower, upper = self.corners[:, case]
         x = lower.clone()
-        x[self.moving] = self.unwarp(point[None])[0]
+        x[self.free_columns] = self.unwarp(point[None])[0]
         x = x.clamp(lower, upper).to(self._dtype)
         if self._dtype == torch.float64:
             return x
         free = lower < upper
         free[list(self._space.levels)] = False
-        for sparsity in self._space.sparsities:
-            free[list(sparsity.columns)] &= x[list(sparsity.columns)] != 0
+        for cardinality in self._space.cardinalities:
+            free[list(cardinality.columns)] &= x[list(cardinality.columns)] != 0
         rows, lower, upper = self._rows, lower.to(x), upper.to(x)
 
         def violation(points: Tensor) -> Tensor:
@@ -136,9 +136,9 @@ class Coordinates:
     def _landmarks(self, index: int) -> Tensor:
         ends, space = self.corners[..., index].flatten(), self._space
         marks = space.levels[index].tolist() if index in space.levels else []
-        for sparsity in space.sparsities:
-            if index in sparsity.columns:
-                threshold = sparsity.thresholds[sparsity.columns.index(index)]
+        for cardinality in space.cardinalities:
+            if index in cardinality.columns:
+                threshold = cardinality.thresholds[cardinality.columns.index(index)]
                 inner = [
                     x for x in (-threshold, 0.0, threshold) if ends.min() <= x <= ends.max()
                 ]
@@ -151,23 +151,28 @@ class Coordinates:
     def _encode(self, x: Tensor) -> Tensor:
         """Return the coordinates of `... x d` points whose values are landmarks."""
         if not self._axes:
-            return x[..., self.moving]
-        return torch.stack([self._encode_column(c, x[..., c]) for c in self.moving], -1)
+            return x[..., self.free_columns]
+        return torch.stack(
+            [self._encode_column(c, x[..., c]) for c in self.free_columns], -1
+        )
 
-    def _cardinality(self, sparsity: Sparsity) -> Cardinality:
+    def _cardinality(self, cardinality: Cardinality) -> CompiledCardinality:
         """Count the columns that do not move, and map the others' landmarks."""
-        point, columns = self.corners[0, 0], list(sparsity.columns)
+        point, columns = self.corners[0, 0], list(cardinality.columns)
         members = torch.zeros_like(point, dtype=torch.bool)
         thresholds = torch.zeros_like(point)
-        members[columns], thresholds[columns] = True, point.new_tensor(sparsity.thresholds)
+        members[columns], thresholds[columns] = (
+            True,
+            point.new_tensor(cardinality.thresholds),
+        )
         fixed = members.clone()
-        fixed[self.moving] = False
+        fixed[self.free_columns] = False
         sides = self._encode(torch.stack([-thresholds, thresholds]))
-        return Cardinality(
-            members=members[self.moving],
-            at_most=sparsity.at_most - int((fixed & (point != 0)).sum()),
+        return CompiledCardinality(
+            members=members[self.free_columns],
+            at_most=cardinality.at_most - int((fixed & (point != 0)).sum()),
             at_least=max(
-                0, sparsity.at_least - int((fixed & (point.abs() >= thresholds)).sum())
+                0, cardinality.at_least - int((fixed & (point.abs() >= thresholds)).sum())
             ),
             zero=self._encode(torch.zeros_like(point)[None])[0].nan_to_num(),
             below=sides.amin(0),
@@ -175,8 +180,8 @@ class Coordinates:
         )
 
 
-def _moving(
-    corners: Tensor, space: Space, means: Sequence[Mean | Spread], in_formulas: set[int]
+def _free_columns(
+    corners: Tensor, space: Space, means: Sequence[Mean | Variance], in_formulas: set[int]
 ) -> list[int]:
     """Return the columns that differ within or between roots.
 
@@ -188,7 +193,9 @@ def _moving(
     is_read = space.matrix.any(0).to(varies.device)
     is_read[list(in_formulas)] = True
     held = varies & ~has_width & ~is_read
-    weights = corners.shape[1] * sum(term.count for mean in means for term in mean.terms)
+    weights = corners.shape[1] * sum(
+        component.count for mean in means for component in mean.components
+    )
     if (
         held.sum() >= _MANY_HELD
         and has_width.any()
@@ -200,12 +207,12 @@ def _moving(
 
 
 def _shared_warpings(
-    means: Sequence[Mean | Spread], corners: Tensor, moving: list[int]
+    means: Sequence[Mean | Variance], corners: Tensor, free_columns: list[int]
 ) -> dict[int, Warping]:
     pairs = {pair for mean in means for pair in mean.warpings}
     require_finite(pairs, corners)
     shared = {}
-    for index in moving:
+    for index in free_columns:
         warpings = {warping for c, warping in pairs if c == index}
         shared[index] = next(iter(warpings), Warping())
         if len(warpings) > 1:

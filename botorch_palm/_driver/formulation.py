@@ -9,14 +9,14 @@ import torch
 from botorch.exceptions import InputDataError
 from torch import Tensor
 
-from botorch_palm._arguments.target import Target
+from botorch_palm._arguments.problem import Problem
+from botorch_palm._compiled.mean import CompiledMean
+from botorch_palm._compiled.problem import CompiledProblem, Quantity
 from botorch_palm._driver.compiler import Compiler, power_of_two
 from botorch_palm._driver.coordinates import Coordinates
 from botorch_palm._formula.curves import Exp
 from botorch_palm._formula.node import Node, column, sources, weighted_sum
 from botorch_palm._problem.expression import Expression
-from botorch_palm._problem.function import Function
-from botorch_palm._problem.problem import Problem, Quantity
 from botorch_palm._rounding import gamma
 from botorch_palm._search.tolerance import Tolerance, Units
 
@@ -37,7 +37,7 @@ class Formulation:
         scale: The objective's typical variation, in the user's units.
     """
 
-    def __init__(self, target: Target) -> None:
+    def __init__(self, target: Problem) -> None:
         self.target, subject = target, target.subject
         leaves = sources(target.objective, *target.constraints)
         self.coordinates = Coordinates(
@@ -51,7 +51,7 @@ class Formulation:
         self._compiler = compiler = Compiler(self.coordinates)
 
         node = compiler.localised(target.objective)
-        self.scale = compiler.scale(compiler.localised(target.yardstick))
+        self.scale = compiler.scale(compiler.localised(target.scale_reference))
         is_logarithm = node.rule == Exp()
         node = node.args[0] if is_logarithm else node
         unit = 1.0 if is_logarithm else power_of_two(self.scale)
@@ -61,19 +61,19 @@ class Formulation:
         objective = (
             compiler.quantity(node, self.units.unit)
             if mean is None
-            else compiler.function(replace(mean, offset=0.0), self.units.unit)
+            else compiler.compiled_mean(replace(mean, offset=0.0), self.units.unit)
         )
         limits = [self._relaxed(compiler.localised(c)) for c in target.constraints]
         inequalities, equalities = self._curved_rows()
-        domain = self.coordinates.domain
-        self.problem = Problem(
+        space = self.coordinates.space
+        self.problem = CompiledProblem(
             objective,
             (*(compiler.quantity(*limit) for limit in limits), *inequalities),
             tuple(equalities),
-            domain,
+            space,
             *self._range(objective, node, [limit for limit, _ in limits]),
         )
-        if not all(f.magnitude(domain.roots) < _HUGE for f in self.problem.functions):
+        if not all(f.magnitude(space.roots) < _HUGE for f in self.problem.leaves):
             raise InputDataError(
                 "The posterior mean overflows on these bounds. Narrow them, or rescale "
                 "the model's outcome."
@@ -88,7 +88,7 @@ class Formulation:
             absolute, relative = atol, 0.0
         objective, units = self.problem.objective, self.units
         noise = gamma(1) * abs(units.offset / units.unit) / 4 + gamma(8)
-        noise += objective.noise if isinstance(objective, Function) else 0.0
+        noise += objective.noise if isinstance(objective, CompiledMean) else 0.0
         noise += _FEASIBILITY_NOISE if self.problem.is_constrained else 0.0
         return Tolerance(absolute, relative if rtol is None else rtol, units, noise)
 
@@ -129,8 +129,8 @@ class Formulation:
     ) -> tuple[float, float]:
         """Return the problem's floor and ceiling."""
         floor, ceiling, noise = -math.inf, _HUGE, 0.0
-        if isinstance(objective, Function):
-            ceiling = objective.magnitude(self.coordinates.domain.roots) + 1
+        if isinstance(objective, CompiledMean):
+            ceiling = objective.magnitude(self.coordinates.space.roots) + 1
             floor, noise = -ceiling, objective.noise
             if not limits:
                 return floor, ceiling

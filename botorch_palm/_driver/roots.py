@@ -8,17 +8,17 @@ import torch
 from botorch.exceptions import UnsupportedError
 from torch import Tensor
 
+from botorch_palm._compiled.restriction import Cases
 from botorch_palm._problem.mean import Mean
-from botorch_palm._problem.restriction import Cases
 from botorch_palm._problem.space import Space
-from botorch_palm._problem.spread import Spread
+from botorch_palm._problem.variance import Variance
 
 # Each combination of categories holds its own weights.
 MAX_WEIGHTS = 20_000_000
 
 
 def root_boxes(
-    space: Space, means: Sequence[Mean | Spread], in_formulas: set[int]
+    space: Space, means: Sequence[Mean | Variance], in_formulas: set[int]
 ) -> Tensor:
     """Return `2 x cases x d`: a box for each setting, and each value that a switch sees.
 
@@ -28,7 +28,7 @@ def root_boxes(
     switches = [switch for mean in means for switch in mean.switches]
     held = sorted({column for switch in switches for column in switch.columns})
     listed = [column for column in held if column in space.levels]
-    terms = sum(t.count for mean in means for t in mean.terms if t.all_switches)
+    components = sum(t.count for mean in means for t in mean.components if t.all_switches)
     seen = {c for mean in means for c, _ in mean.warpings} | {*space.levels, *held}
     seen |= {*space.matrix.any(0).nonzero()[:, 0].tolist(), *in_formulas}
     whole = space.box.clone()
@@ -47,9 +47,9 @@ def root_boxes(
         boxes = boxes.repeat_interleave(counts, 1)
         is_open = is_open.repeat_interleave(counts)
         boxes[:, is_open, column] = levels.repeat(int(is_open.sum()) // len(levels))
-    if boxes.shape[1] * terms > MAX_WEIGHTS:
+    if boxes.shape[1] * components > MAX_WEIGHTS:
         count = len(Cases.of(boxes[0], switches).points)
-        if count * terms > MAX_WEIGHTS:
+        if count * components > MAX_WEIGHTS:
             raise _too_many(held, count)
     return boxes
 

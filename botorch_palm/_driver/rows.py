@@ -8,8 +8,8 @@ from fractions import Fraction
 import torch
 from torch import Tensor
 
+from botorch_palm._compiled.linear import LinearConstraints
 from botorch_palm._decimals import FLOAT32_EPS, is_doubtful
-from botorch_palm._problem.linear import LinearConstraints
 from botorch_palm._problem.space import Space
 from botorch_palm._rounding import gamma
 
@@ -43,18 +43,20 @@ def with_tolerances(space: Space, corners: Tensor, dtype: torch.dtype) -> Linear
     return LinearConstraints(matrix, low, high, tolerance + 2 * FLOAT32_EPS * doubt)
 
 
-def on_moving_columns(
-    rows: LinearConstraints, point: Tensor, moving: Sequence[int]
+def on_free_columns(
+    rows: LinearConstraints, point: Tensor, free_columns: Sequence[int]
 ) -> LinearConstraints:
     """Move the other columns of `point` to the right-hand side.
 
     That is done in exact arithmetic, because large fixed values may cancel.
     """
-    fixed = [(c, Fraction(x)) for c, x in enumerate(point.tolist()) if c not in moving]
+    fixed = [
+        (c, Fraction(x)) for c, x in enumerate(point.tolist()) if c not in free_columns
+    ]
     limits = [
         float(Fraction(rhs) - sum(Fraction(row[c]) * x for c, x in fixed))
         for row, rhs in zip(rows.matrix.tolist(), rows.low.tolist(), strict=True)
     ]
     low = rows.low.new_tensor(limits)
     high = low.where(rows.high.isfinite(), rows.high)
-    return LinearConstraints(rows.matrix[:, list(moving)], low, high, rows.tolerance)
+    return LinearConstraints(rows.matrix[:, list(free_columns)], low, high, rows.tolerance)

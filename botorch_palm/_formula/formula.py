@@ -102,11 +102,15 @@ class Formula:
             weights.index_add_(0, step.args.flatten(), slopes.flatten(0, 1))
         return table[self._root], weights[: self._count]
 
-    def enclose(self, low: Tensor, high: Tensor, slack: float = 0.0) -> Tensor:
+    def enclose(
+        self, low: Tensor, high: Tensor, slack: float = 0.0, at: Tensor | None = None
+    ) -> Tensor:
         """Return every slot's `Range`, stacked, by interval arithmetic.
 
-        `slack` is a further relative error in each step, as in a narrower dtype.
+        `slack` is a further relative error in each step, as in a narrower dtype. If the
+        inputs `at` are given, each jump stays on the side that it takes there.
         """
+        sides = None if at is None else self._values(at)
         table = low.new_full((3, self._size, low.shape[1]), ALWAYS)
         table[0, : self._count], table[1, : self._count] = low, high
         table[:2, self._count : self._count + len(self._constants)] = self._constants
@@ -120,6 +124,8 @@ class Formula:
                 if isinstance(step.rule, Linear):
                     margin = slack * (reach(x.low, x.high) * step.rule.weights.abs()).sum(0)
                 least, most = least - margin, most + margin
+            if sides is not None and isinstance(step.rule, Jump):
+                least, most = sides[step.slots].clone(), sides[step.slots].clone()
             # An overflow on the inner side still shows that the result is huge.
             table[0, step.slots] = least.nan_to_num_(-torch.inf, 1e308, -torch.inf)
             table[1, step.slots] = most.nan_to_num_(torch.inf, torch.inf, -1e308)
@@ -135,19 +141,19 @@ class Formula:
         low, _, defined = self.range(table)
         return low.masked_fill(defined == NEVER, torch.inf)
 
-    def planes(self, table: Tensor, level: float) -> Line:
-        """Return planes that lie below the formula wherever it is at most `level`.
+    def planes(self, table: Tensor, cutoff: float) -> Line:
+        """Return planes that lie below the formula wherever it is at most `cutoff`.
 
         Start from `formula >= 1 * root`. Going backwards, swap each weighted slot for its
         rule's line in the arguments, which keeps the inequality. What remains is affine in
-        the inputs, with an error of second order in their ranges. On the way, the level
+        the inputs, with an error of second order in their ranges. On the way, the cutoff
         narrows those ranges, which makes the lines tighter.
 
         At an optimum on a kink no single side will do, so there is a plane for each side.
         The slopes are `inputs x planes x B`, and the constants `planes x B`.
         """
         count, planes = table.shape[-1], self._turns.shape[1]
-        table = self._narrowed(table, level)
+        table = self._narrowed(table, cutoff)
         is_empty = (table[0] > table[1]).any(0)
         table = table.repeat(1, 1, planes)
         turns = self._turns.repeat_interleave(count, 1)
@@ -171,14 +177,14 @@ class Formula:
         constant += fixed.sum(0) - gamma(self._operands + 8) * size
         slopes = weights[: self._count].view(-1, planes, count)
         constant = constant.view(planes, count).masked_fill_(
-            is_empty, min(level, 1e300) + 1
+            is_empty, min(cutoff, 1e300) + 1
         )
         return Line(slopes.masked_fill_(is_empty, 0), constant)
 
-    def _narrowed(self, table: Tensor, level: float) -> Tensor:
-        """Return the ranges at the points where the formula is at most `level`."""
+    def _narrowed(self, table: Tensor, cutoff: float) -> Tensor:
+        """Return the ranges at the points where the formula is at most `cutoff`."""
         table = table.clone()
-        table[1, self._root].clamp_(max=level)
+        table[1, self._root].clamp_(max=cutoff)
         for step in reversed(self._steps):
             x, own = Range(*table[:, step.args]), Range(*table[:, step.slots])
             if (ends := step.rule.narrowed(x, own)) is not None:

@@ -12,11 +12,11 @@ import torch
 from botorch.exceptions import BotorchError, BotorchWarning, UnsupportedError
 
 from botorch_palm._bounding.algebra.geometry import Geometry
+from botorch_palm._compiled.boxes import Boxes
+from botorch_palm._compiled.mean import CompiledMean
+from botorch_palm._compiled.problem import CompiledProblem
 from botorch_palm._palm.node import Important, Node, relax
 from botorch_palm._palm.settings import PalmMean
-from botorch_palm._problem.boxes import Boxes
-from botorch_palm._problem.function import Function
-from botorch_palm._problem.problem import Problem
 from botorch_palm._problem.profiles import Matern
 from botorch_palm._search.tolerance import Units
 
@@ -116,9 +116,14 @@ class NodeBuilder:
     """
 
     def __init__(
-        self, problem: Problem, settings: PalmMean, env: Env, scale: float, units: Units
+        self,
+        problem: CompiledProblem,
+        settings: PalmMean,
+        env: Env,
+        scale: float,
+        units: Units,
     ) -> None:
-        if not isinstance(problem.objective, Function) or units.is_logarithm:
+        if not isinstance(problem.objective, CompiledMean) or units.is_logarithm:
             raise UnsupportedError(
                 'method="palm" takes only a weighted sum of posterior means: no nonlinear '
                 'objective or outcome transform, and no variance. Use method="auto".'
@@ -128,9 +133,9 @@ class NodeBuilder:
                 'method="palm" does not take linear constraints on a column under Log10 or '
                 'Warp. Use method="auto".'
             )
-        self._function, self.scale = problem.objective, scale / abs(units.unit)
-        parts = self._function.parts
-        if any(len(part.factors) > 1 for part in parts):
+        self._mean, self.scale = problem.objective, scale / abs(units.unit)
+        components = self._mean.components
+        if any(len(component.factors) > 1 for component in components):
             raise UnsupportedError(
                 'method="palm" does not take products with a Matérn kernel. Use '
                 'method="auto".'
@@ -139,7 +144,7 @@ class NodeBuilder:
         self._threshold = settings.rho * self.scale
         self._most_terms, self._has_warned = _variable_limit(env), False
         if self._most_terms is not None:
-            self._most_terms -= problem.dim + len(parts)
+            self._most_terms -= problem.dim + len(components)
             if self._most_terms < 1:
                 raise UnsupportedError(
                     "This model has too many inputs and kernels for Gurobi's size-limited "
@@ -148,8 +153,8 @@ class NodeBuilder:
 
     def relax(self, box: Boxes) -> Node:
         """Relax the problem on a box, within what the licence allows."""
-        function, segments = self._function, self._settings.segments
-        node = relax(function, box, self._threshold, segments, self._most_terms)
+        mean, segments = self._mean, self._settings.segments
+        node = relax(mean, box, self._threshold, segments, self._most_terms)
         if node.was_capped and not self._has_warned:
             self._has_warned = True
             warnings.warn(
@@ -171,7 +176,7 @@ class NodeBuilder:
         model.setObjective(objective + (offset + unit * node.constant), sense)
         for index, terms in enumerate(node.important):
             _add_terms(model, s, terms, node.box, unit, index)
-        if (linear := self._problem.domain.linear) is not None:
+        if (linear := self._problem.space.linear) is not None:
             rows, lows, highs = (x[0] for x in linear.on_unit_cube(node.box))
             for row, low, high in zip(rows, lows.tolist(), highs.tolist(), strict=True):
                 size = float(row.abs().max()) or 1.0
@@ -182,7 +187,7 @@ class NodeBuilder:
         model.update()
         return model
 
-    def lower_bound(self, node: Node, level: float, gap: float, seconds: float) -> float:
+    def lower_bound(self, node: Node, cutoff: float, gap: float, seconds: float) -> float:
         """Solve a node's MIQCP, and return its proved bound: `-inf` if it fails."""
         early_stop = self._settings.early_stop
         try:
@@ -190,18 +195,18 @@ class NodeBuilder:
                 model.Params.MIPGap, model.Params.MIPGapAbs = 0, gap
                 model.Params.TimeLimit = max(0, seconds)
                 if early_stop:
-                    model.Params.Cutoff = model.Params.BestObjStop = level
+                    model.Params.Cutoff = model.Params.BestObjStop = cutoff
                     for name, value in _DECIDE_QUICKLY.items():
                         model.setParam(name, value)
                 model.optimize()
                 if model.Status == GRB.CUTOFF and early_stop:
-                    return level
+                    return cutoff
                 if model.Status == GRB.INFEASIBLE and self._problem.is_constrained:
-                    return level
+                    return cutoff
                 if model.Status == GRB.INTERRUPTED:
                     raise KeyboardInterrupt
                 if model.Status in _STATUSES_WITH_A_BOUND:
-                    return min(model.ObjBound, level) if early_stop else model.ObjBound
+                    return min(model.ObjBound, cutoff) if early_stop else model.ObjBound
                 logger.info("A node's MIQCP ended with status %d.", model.Status)
         except (gp.GurobiError, AttributeError) as error:
             logger.warning("A node's MIQCP failed, and keeps its old bound: %s", error)

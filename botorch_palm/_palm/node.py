@@ -9,10 +9,10 @@ from torch import Tensor
 
 from botorch_palm._bounding.algebra.geometry import Geometry
 from botorch_palm._bounding.bounds.analytic import Analytic
+from botorch_palm._compiled.boxes import Boxes
+from botorch_palm._compiled.mean import CompiledMean
 from botorch_palm._palm.envelopes import Envelopes, build_envelopes, variable
-from botorch_palm._problem.boxes import Boxes
 from botorch_palm._problem.factor import Factor
-from botorch_palm._problem.function import Function
 
 
 @dataclass(frozen=True)
@@ -55,19 +55,19 @@ class Node:
 
 
 def relax(
-    function: Function, box: Boxes, threshold: float, segments: int, most: int | None
+    mean: CompiledMean, box: Boxes, threshold: float, segments: int, most: int | None
 ) -> Node:
     """Give envelopes to the terms with β at least `threshold`, or the `most` largest."""
-    constant = float(function.offset[box.case]) - function.noise
+    constant = float(mean.offset[box.case]) - mean.noise
     linear = torch.zeros_like(box.lower[0])
-    if function.slope is not None:
-        constant += float(box.center[0] @ function.slope)
-        linear = box.half_width[0] * function.slope
+    if mean.slope is not None:
+        constant += float(box.center[0] @ mean.slope)
+        linear = box.half_width[0] * mean.slope
     analytic_bound = constant - float(linear.abs().sum())
-    if not function.parts:
+    if not mean.components:
         return Node(box, constant, linear, (), analytic_bound, was_capped=False)
 
-    pairs = [Analytic(part).floors_and_scores(box) for part in function.parts]
+    pairs = [Analytic(component).floors_and_scores(box) for component in mean.components]
     floors, scores = (torch.cat(rows, -1)[0] for rows in zip(*pairs, strict=True))
     chosen = scores >= threshold
     was_capped = most is not None and int(chosen.sum()) > most
@@ -75,14 +75,17 @@ def relax(
         chosen[scores.argsort(descending=True)[most:]] = False
 
     important = []
-    masks = chosen.split([len(part) for part in function.parts])
-    for part, mask in zip(function.parts, masks, strict=True):
-        geometry = Geometry(part.factors[0], box)
+    masks = chosen.split([len(component) for component in mean.components])
+    for component, mask in zip(mean.components, masks, strict=True):
+        geometry = Geometry(component.factors[0], box)
         nearest, farthest = geometry.nearest_sq_dist()[0], geometry.farthest_sq_dist()[0]
         # Gurobi cannot resolve a distance that hardly varies, or one that is immense.
         mask &= (farthest - nearest > 1e-9 * (1 + farthest)) & (farthest < 1e5)
         if mask.any():
-            factor, weights = part.factors[0].take(mask), part.weights_of(box.case)[0]
+            factor, weights = (
+                component.factors[0].take(mask),
+                component.weights_of(box.case)[0],
+            )
             ranges = nearest[mask], farthest[mask]
             envelopes = build_envelopes(factor.profile, weights[mask], *ranges, segments)
             important.append(Important(factor, envelopes))

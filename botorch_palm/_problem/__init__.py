@@ -1,1 +1,1 @@
-"""The optimisation problem as plain float64 tensors."""
+"""The problem as the user states it: in their columns and units."""

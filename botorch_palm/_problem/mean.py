@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, replace
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -46,7 +47,7 @@ class Switch:
 
 
 @dataclass(frozen=True)
-class Term:
+class Component:
     """`sum_i weights_i * product of switches(x)_i * product of factors(x)_i`.
 
     Attributes:
@@ -95,6 +96,9 @@ class Term:
         return summands
 
 
+Term = Component  # Its name in pickles of format 1.
+
+
 @dataclass(frozen=True)
 class Ramp:
     """`slope * warping(x[column])`: one column's share of a linear prior mean."""
@@ -106,12 +110,12 @@ class Ramp:
 
 @dataclass(frozen=True)
 class Mean:
-    """`offset + sum of ramps + sum of terms`.
+    """`offset + sum of ramps + sum of components`.
 
     Attributes:
         dim: The number of input columns.
         offset: The constant.
-        terms: The kernel sums.
+        components: The kernel sums.
         ramps: The linear part.
         scale: The outcome's typical variation, or zero if there is none to go by.
         dtype: The model's own precision, in which results are given.
@@ -120,41 +124,53 @@ class Mean:
 
     dim: int
     offset: float
-    terms: tuple[Term, ...]
+    components: tuple[Component, ...]
     ramps: tuple[Ramp, ...]
     scale: float
     dtype: torch.dtype
     device: torch.device
 
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """Pickles of format 1 call the components `terms`."""
+        vars(self).update(
+            {"components" if k == "terms" else k: v for k, v in state.items()}
+        )
+
     def __call__(self, x: Tensor) -> Tensor:
         """Evaluate `n x d` float64 points."""
-        longest = max((len(term.weights) for term in self.terms), default=1)
+        longest = max((len(component.weights) for component in self.components), default=1)
         step = max(2, _BLOCK_ENTRIES // longest)
         if x.shape[0] > step:
             return torch.cat([self(block) for block in x.split(step)])
         total = x.new_zeros(x.shape[0])
-        for term in self.terms:
-            total += term.summands(x).sum(-1)
+        for component in self.components:
+            total += component.summands(x).sum(-1)
         for ramp in self.ramps:
             total += ramp.slope * ramp.warping.forward(x[:, ramp.column])
         return total + self.offset
 
     @property
     def switches(self) -> list[Switch]:
-        return [switch for term in self.terms for switch in term.all_switches]
+        return [
+            switch for component in self.components for switch in component.all_switches
+        ]
 
     @property
     def warpings(self) -> set[tuple[int, Warping]]:
         """Every column that a factor or ramp sees, with each map it is seen through."""
-        of_terms = {pair for term in self.terms for pair in term.warpings}
-        return of_terms | {(ramp.column, ramp.warping) for ramp in self.ramps}
+        of_components = {
+            pair for component in self.components for pair in component.warpings
+        }
+        return of_components | {(ramp.column, ramp.warping) for ramp in self.ramps}
 
     def rescaled(self, multiplier: float, shift: float = 0.0) -> Mean:
         """Return `multiplier * self + shift`."""
         return replace(
             self,
             offset=multiplier * self.offset + shift,
-            terms=tuple(replace(t, weights=t.weights * multiplier) for t in self.terms),
+            components=tuple(
+                replace(t, weights=t.weights * multiplier) for t in self.components
+            ),
             ramps=tuple(replace(r, slope=r.slope * multiplier) for r in self.ramps),
             scale=abs(multiplier) * self.scale,
         )
@@ -166,7 +182,7 @@ def combine(means: Sequence[Mean], weights: Sequence[float], shift: float = 0.0)
     return replace(
         means[0],
         offset=shift + sum(mean.offset for mean in used),
-        terms=tuple(term for mean in used for term in mean.terms),
+        components=tuple(component for mean in used for component in mean.components),
         ramps=tuple(ramp for mean in used for ramp in mean.ramps),
         scale=math.hypot(*(mean.scale for mean in used)),
     )

@@ -9,10 +9,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from botorch_palm._problem.domain import nearest_level
 
-
-class Sparsity(NamedTuple):
+class Cardinality(NamedTuple):
     """Of `columns`, `at_most` are not zero, and `at_least` reach their thresholds."""
 
     columns: tuple[int, ...]
@@ -32,7 +30,7 @@ class Space:
         matrix: `m x d`.
         low: `m`.
         high: `m`.
-        sparsities: The cardinality constraints.
+        cardinalities: The cardinality constraints.
         avoided: `k x d` points that are left out.
     """
 
@@ -42,7 +40,7 @@ class Space:
     matrix: Tensor
     low: Tensor
     high: Tensor
-    sparsities: tuple[Sparsity, ...]
+    cardinalities: tuple[Cardinality, ...]
     avoided: Tensor
 
     @property
@@ -84,9 +82,16 @@ class Space:
             matrix=placed(self.matrix, 0.0),
             low=self.low,
             high=self.high,
-            sparsities=tuple(
+            cardinalities=tuple(
                 s._replace(columns=tuple(columns[c] for c in s.columns))
-                for s in self.sparsities
+                for s in self.cardinalities
             ),
             avoided=placed(self.avoided, point),
         )
+
+
+def nearest_level(levels: Tensor, values: Tensor) -> Tensor:
+    """Return the index of the sorted level that is nearest to each value."""
+    above = torch.searchsorted(levels, values.contiguous()).clamp_(max=len(levels) - 1)
+    below = (above - 1).clamp_(min=0)
+    return torch.where(values - levels[below] < levels[above] - values, below, above)

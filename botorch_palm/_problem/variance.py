@@ -1,199 +1,136 @@
-"""A posterior variance, in the form that the search evaluates and bounds."""
+"""A posterior variance in the user's units, before a search space is chosen."""
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
-from botorch_palm._problem.boxes import Boxes
-from botorch_palm._problem.function import Part, precisions_of
-from botorch_palm._problem.restriction import Cases, restrict_term
-from botorch_palm._problem.spread import Observations, Spread, times
-from botorch_palm._rounding import ROUND_UP, gamma
+from botorch_palm._problem.mean import Component, Switch
+from botorch_palm._problem.warping import Warping
+from botorch_palm._rounding import gamma
 
-_BLOCK_ENTRIES = 2**17
+# With less noise than this share of the prior, an inverse leaves too large a residual.
+_LEAST_NOISE = 1e-6
+
+
+@dataclass(frozen=True)
+class Observations:
+    """The `N` noisy values on which a GP is conditioned.
+
+    Attributes:
+        gram: `K̃`, the kernel's `N x N` matrix plus the noise, as it was computed.
+        cholesky: Its lower factor. No bound depends on its accuracy.
+        noise: `N` variances.
+        least: `N` positive numbers, whose diagonal matrix lies below `K̃`.
+        error: Bounds the rounding of any kernel value, over the largest prior variance.
+    """
+
+    gram: Tensor
+    cholesky: Tensor
+    noise: Tensor
+    least: Tensor
+    error: float
+
+    @classmethod
+    def of(
+        cls, gram: Tensor, factor: Tensor, components: Sequence[Component], inputs: int
+    ) -> Observations | None:
+        """Add the noise to a kernel matrix, unless that leaves it singular within rounding.
+
+        Args:
+            gram: The kernel's values, computed in the model's own `inputs` coordinates.
+            factor: The model's Cholesky factor, which alone records any jitter.
+            components: The same kernel in the user's units.
+            inputs: How many inputs it has.
+        """
+        error = 0.0
+        for component in components:
+            # The centres were rounded on their way to the user's units.
+            shifts = [
+                (f.centers.abs().amax(0) / f.lengthscale).norm() for f in component.factors
+            ]
+            count = len(component.all_switches) + len(component.factors)
+            error += gamma(count * (inputs + 24) + 1) + gamma(2) * float(sum(shifts))
+        largest = float(gram.diagonal().max())
+        noise = least = (factor.square().sum(-1) - gram.diagonal()).clamp_(min=0)
+        gram = gram + noise.diag()
+        if noise.min() < 1e-12 * largest:
+            margin = len(noise) * (largest + noise.max()) * (gamma(16 * len(noise)) + error)
+            least = (noise + (torch.linalg.eigvalsh(gram)[0] - margin).clamp(min=0)) / 2
+        cholesky, failed = torch.linalg.cholesky_ex(gram)
+        return (
+            None
+            if failed or not least.min() > 0
+            else cls(gram, cholesky, noise, least, error)
+        )
+
+    def solve(self, rows: Tensor) -> Tensor:
+        """Return `rows @ K̃⁻¹`, for `... x N` rows."""
+        flat = rows.reshape(-1, len(self.noise))
+        half = torch.linalg.solve_triangular(self.cholesky.mT, flat, upper=True, left=False)
+        whole = torch.linalg.solve_triangular(self.cholesky, half, upper=False, left=False)
+        return whole.reshape(rows.shape)
+
+    def solve_quickly(self, rows: Tensor) -> Tensor:
+        """Multiply by the inverse, which takes a third of the time, if it is accurate."""
+        return self.solve(rows) if self._inverse is None else times(rows, self._inverse)
+
+    @cached_property
+    def _inverse(self) -> Tensor | None:
+        is_accurate = self.least.min() >= _LEAST_NOISE * self.gram.diagonal().max()
+        return torch.cholesky_inverse(self.cholesky).contiguous() if is_accurate else None
+
+
+def times(rows: Tensor, matrix: Tensor) -> Tensor:
+    """Return `rows @ matrix`. A stack is quicker in layers, and with whole SIMD vectors."""
+    if rows.dim() < 3:
+        return rows @ matrix
+    padded = pad(matrix, (0, -len(matrix) % 8))
+    return torch.bmm(rows, padded.expand(len(rows), -1, -1))[..., : len(matrix)]
 
 
 @dataclass(frozen=True)
 class Variance:
-    """`k(x, x) - k(x)' K̃⁻¹ k(x)`: the least squared error of predicting `f(x)` by `a·y`.
+    """`k(x, x) - k(x)' K̃⁻¹ k(x)`, where the terms' summands add up to `k(x)`.
 
     Attributes:
-        dim: `d`.
-        parts: The kernel's terms that vary. Their weights multiply `k(x)`, in data order.
-        flat: `rows x N`: the terms that do not.
-        priors: `(parts + 1) x rows` shares of `k(x, x)`, with that of `flat` last.
-        rows: Each case's row.
+        components: The kernel. Each term's weights are its outputscale.
         observations: What it is conditioned on.
-        is_root: Whether its values are the standard deviation's. Formulas that need that
-            take it whole, because it can be bounded better than a root of something.
+        varying_priors: Stands for `priors`, unless those are just the outputscales.
     """
 
-    dim: int
-    parts: tuple[Part, ...]
-    flat: Tensor
-    priors: Tensor
-    rows: Tensor
+    components: tuple[Component, ...]
     observations: Observations
-    is_root: bool = False
+    varying_priors: Callable[[Tensor], Tensor] | None = None
 
-    slope = None
-
-    @classmethod
-    def of(cls, spread: Spread, points: Tensor, moving: Sequence[int]) -> Variance:
-        """Restrict a spread, with the arguments of `restrict`."""
-        cases = Cases.of(points, spread.switches, moving)
-        count = len(spread.observations.noise)
-        position = {column: index for index, column in enumerate(moving)}
-        flat = points.new_zeros(len(cases.points), count)
-        parts, priors, rest = [], [], torch.zeros_like(flat[:, 0])
-        for term, prior in zip(spread.terms, spread.priors(cases.points), strict=True):
-            factors, weights, _ = restrict_term(term, cases, position)
-            if factors:
-                size = float(prior.max())
-                parts.append(
-                    Part(factors, weights.expand(-1, count), 0, size, 0.0, cases.rows)
-                )
-                priors.append(prior)
-            else:
-                flat += weights
-                rest += prior
-        priors.append(rest)
-        return cls(
-            len(moving),
-            tuple(parts),
-            flat,
-            torch.stack(priors),
-            cases.rows,
-            spread.observations,
+    def priors(self, x: Tensor) -> Tensor:
+        """Return each term's `k(x, x)` at `n x d` points, as `components x n`."""
+        if self.varying_priors is not None:
+            return self.varying_priors(x)
+        return torch.stack([component.weights[:1] for component in self.components]).expand(
+            -1, len(x)
         )
 
-    @cached_property
-    def num_terms(self) -> int:
-        """A solve is a matrix product, which is far quicker than as many kernel values."""
-        count = self.flat.shape[1]
-        return (
-            count * sum(len(part.factors) for part in self.parts) + count**2 // 64 + count
-        )
-
-    @cached_property
-    def precisions(self) -> Tensor:
-        return precisions_of(self.parts, self.dim, self.flat)
-
-    @cached_property
-    def largest(self) -> float:
-        """Bounds the size of any kernel value, also between training points."""
-        observations = self.observations
-        on_data = (observations.gram.diagonal() - observations.noise).max()
-        return float(self.priors.sum(0).max().maximum(on_data)) * ROUND_UP
-
-    @cached_property
-    def rounding(self) -> float:
-        """Bounds the error of an entry of `K̃ W` or `W'K̃W`, for each unit of `Σ|W|`."""
-        return self.largest * (
-            4 * self.observations.error + gamma(2 * self.flat.shape[1] + 8)
-        )
-
-    @cached_property
-    def least(self) -> float:
-        """Bounds the variance from below, everywhere.
-
-        Let `S = Σ|a|`, `P = Σ 1 / noise` and `L = largest`. A prediction's squared error is
-        at least `max(sqrt(k) - S sqrt(L), 0)² + S² / P`, whose minimum is `k / (1 + L P)`.
-        """
-        precision = float(self.observations.noise.reciprocal().sum())
-        exact = float(self.priors.sum(0).min()) / (1 + self.largest * precision)
-        return max(0.0, exact / 2 - 4 * self.rounding)
-
-    def magnitude(self, boxes: Boxes) -> float:
-        return float(self.priors.sum(0).max()) * ROUND_UP
-
-    def floors(self, roots: Boxes) -> tuple[float, float]:
-        power = 0.5 if self.is_root else 1
-        return self.least**power, -(self.magnitude(roots) ** power)
-
-    def prior(self, case: Tensor) -> Tensor:
-        return self.priors.sum(0)[self.rows[case]]
-
-    def covariances(self, x: Tensor, case: Tensor, with_gradient: bool) -> Tensor:
-        """Return `1 x n x N` values of `k(x)`, and perhaps their `d` derivatives."""
-        total = x.new_zeros(1 + self.dim * with_gradient, len(x), self.flat.shape[1])
-        total[0] = self.flat if len(self.flat) == 1 else self.flat[self.rows[case]]
-        for part in self.parts:
-            terms, rates = part.weights_of(case), []
-            for factor in part.factors:
-                value, *slope = factor.profile.derivatives(
-                    factor.sq_dist(factor.select(x), case), with_gradient
-                )
-                terms = terms * value
-                rates += [s.div_(value).nan_to_num_(neginf=0.0) for s in slope]
-            total[0] += terms
-            for factor, rate in zip(part.factors, rates, strict=False):
-                steps = (
-                    factor.select(x).T.contiguous()[..., None] - factor.by_column[:, None]
-                )
-                steps *= (2 / factor.lengthscale**2)[:, None, None]
-                if len(factor.columns) == self.dim:
-                    total[1:].addcmul_(steps, rate.mul_(terms))
-                else:
-                    total[[1 + j for j in factor.columns]] += steps.mul_(rate.mul_(terms))
-        return total
-
-    def value(self, x: Tensor, case: Tensor) -> Tensor:
-        step = max(64, _BLOCK_ENTRIES // self.flat.shape[1])
-        if len(x) > step:
-            return torch.cat(list(map(self.value, x.split(step), case.split(step))))
-        covariances = self.covariances(x, case, False)[0]
+    def __call__(self, x: Tensor) -> Tensor:
+        covariances = self.covariances(x)
         explained = (self.observations.solve(covariances) * covariances).sum(-1)
-        return self._rooted(self.prior(case) - explained)
+        return (self.priors(x).sum(0) - explained).clamp_(min=0)
 
-    def value_and_gradient(self, x: Tensor, case: Tensor) -> tuple[Tensor, Tensor]:
-        covariances = self.covariances(x, case, True)
-        weights = self.observations.solve(covariances[0])
-        explained = (covariances * weights).sum(-1)
-        value, gradient = self._rooted(self.prior(case) - explained[0]), -2 * explained[1:]
-        if self.is_root:
-            gradient = gradient.div_(2 * value).nan_to_num_(0.0, 0.0, 0.0)
-        return value, gradient.T
+    def covariances(self, x: Tensor) -> Tensor:
+        """Return the `n x N` values of `k(x)`."""
+        return torch.stack([component.summands(x) for component in self.components]).sum(0)
 
-    def _rooted(self, variances: Tensor) -> Tensor:
-        variances.clamp_(min=self.least)
-        return variances.sqrt_() if self.is_root else variances
+    @property
+    def switches(self) -> list[Switch]:
+        return [
+            switch for component in self.components for switch in component.all_switches
+        ]
 
-    def range_at(self, x: Tensor, case: Tensor) -> tuple[Tensor, Tensor]:
-        """Bound the values at `n x d` points from both sides.
-
-        Any weights `a` predict with the squared error `k(x, x) - 2 a·k + a'K̃a`. That is
-        above the variance by `r'K̃⁻¹r`, for the residual `r = K̃a - k`.
-        """
-        covariances = self.covariances(x, case, False)[0]
-        weights, residuals, sizes, missed = self.regress(covariances)
-        error = self.prior(case) + (weights * (residuals - covariances)).sum(-1)
-        margin = self.rounding * (1 + sizes).square()
-        return self._rooted(error - margin - missed.square()), self._rooted(error + margin)
-
-    def regress(
-        self, covariances: Tensor, levers: Tensor | float = 1.0
-    ) -> tuple[Tensor, Tensor, Tensor, Tensor]:
-        """Solve for `... x n x N` covariances of sizes at most `levers * largest`.
-
-        Returns:
-            The weights; the residuals `r`; the `... x n` sums of the weights' sizes, with
-            the noise counted in; and bounds on `sqrt(r'K̃⁻¹r)`, which is at most the norm
-            of `r` over the roots of `Observations.least`.
-        """
-        observations = self.observations
-        weights = observations.solve_quickly(covariances)
-        residuals = times(weights, observations.gram).sub_(covariances)
-        sizes = weights.abs() @ (1 + observations.noise / self.largest)
-        missed = (residuals.square() @ (1 / observations.least)).sqrt_()
-        missed.add_(levers + sizes, alpha=self.rounding * self._precision)
-        return weights, residuals, sizes, missed.mul_(ROUND_UP)
-
-    @cached_property
-    def _precision(self) -> float:
-        return float((1 / self.observations.least).sum().sqrt())
+    @property
+    def warpings(self) -> set[tuple[int, Warping]]:
+        return {pair for component in self.components for pair in component.warpings}

@@ -5,8 +5,8 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
-from botorch_palm._problem.boxes import Boxes
-from botorch_palm._problem.problem import Problem
+from botorch_palm._compiled.boxes import Boxes
+from botorch_palm._compiled.problem import CompiledProblem
 from botorch_palm._rounding import round_up
 from botorch_palm._search.incumbent import Incumbent
 
@@ -27,19 +27,19 @@ class Brancher:
     come the columns that a cardinality constraint has yet to decide.
     """
 
-    def __init__(self, problem: Problem, resolution: Tensor) -> None:
+    def __init__(self, problem: CompiledProblem, resolution: Tensor) -> None:
         self._resolution = resolution
-        self._discrete = problem.domain.discrete if problem.domain.levels else None
-        self._cardinalities = problem.domain.cardinalities
+        self._discrete = problem.space.discrete if problem.space.levels else None
+        self._cardinalities = problem.space.cardinalities
         first = torch.full_like(self._resolution, torch.inf)
         last = -first
-        for function in problem.functions:
-            for factor in (f for part in function.parts for f in part.factors):
+        for leaf in problem.leaves:
+            for factor in (f for component in leaf.components for f in component.factors):
                 columns = list(factor.columns)
                 reach = (factor.extent + _HORIZON) * factor.lengthscale
                 first[columns] = first[columns].minimum(factor.origin - reach)
                 last[columns] = last[columns].maximum(factor.origin + reach)
-        roots = problem.domain.roots
+        roots = problem.space.roots
         beyond = ((roots.lower < first) | (roots.upper > last)) & (first < last)
         self._horizon = (first, last) if beyond.any() else None
 

@@ -5,8 +5,8 @@ from __future__ import annotations
 from torch import Tensor
 
 from botorch_palm._bounding.choice.relaxation import Relaxation
-from botorch_palm._problem.boxes import Assessment, Boxes
-from botorch_palm._problem.problem import Problem
+from botorch_palm._compiled.boxes import Assessment, Boxes
+from botorch_palm._compiled.problem import CompiledProblem
 from botorch_palm._search.heap import prime_heap
 from botorch_palm._search.incumbent import Incumbent
 from botorch_palm._search.method import Method
@@ -18,32 +18,32 @@ class ClosedForm(Method):
 
     MAX_BATCH = 4096
 
-    def __init__(self, problem: Problem) -> None:
+    def __init__(self, problem: CompiledProblem) -> None:
         super().__init__(problem)
         prime_heap()
         self.relaxation = Relaxation(problem)
         # A batch should outweigh the fixed cost of its tensor operations, and be done
         # in a small part of a second.
-        parts = max(1, sum(len(function.parts) for function in problem.functions))
+        components = max(1, sum(len(leaf.components) for leaf in problem.leaves))
         most = min(self.MAX_BATCH, 2**16 // problem.dim, 30_000_000 // problem.work)
         self.max_batch = max(4, most)
-        least = min(192, 400_000 * parts // problem.work)
+        least = min(192, 400_000 * components // problem.work)
         if problem.has_variance:
             least = least * min(problem.dim, 8) // 2
         self.min_batch = min(max(16, least), self.max_batch)
         self._shells = ShellSchedule(problem)
 
     def assess(
-        self, boxes: Boxes, level: float, incumbent: Incumbent, deadline: float
+        self, boxes: Boxes, cutoff: float, incumbent: Incumbent, deadline: float
     ) -> Assessment:
-        return self.relaxation.assess(boxes, level, deadline)
+        return self.relaxation.assess(boxes, cutoff, deadline)
 
     def review(
         self,
         boxes: Boxes,
-        level: float,
+        cutoff: float,
         incumbent: Incumbent,
         num_nodes: int,
         deadline: float,
     ) -> Tensor | None:
-        return self._shells.review(boxes, level, incumbent, num_nodes, deadline)
+        return self._shells.review(boxes, cutoff, incumbent, num_nodes, deadline)

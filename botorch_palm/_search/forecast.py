@@ -25,22 +25,22 @@ def forecast(tree: Tree, seconds_per_box: float, deadline: float) -> Forecast | 
     """
     if not isinstance(tree.method, ClosedForm) or not tree.incumbent.exists:
         return None
-    started, level = time.monotonic(), tree.level
+    started, cutoff = time.monotonic(), tree.cutoff
     relaxation, generator = tree.method.relaxation.fork(), torch.Generator().manual_seed(0)
     boxes, splits, bounds = tree.frontier.boxes, tree.frontier.splits, tree.frontier.bounds
-    weights = (bounds < level).double()
+    weights = (bounds < cutoff).double()
     total, probed, count = 0.0, 0, min(_PROBES, tree.method.max_batch // 2)
     while weights.any() and time.monotonic() < deadline:
-        rows, weights = _thinned(weights, level - bounds, count, generator)
+        rows, weights = _thinned(weights, cutoff - bounds, count, generator)
         children, parents = tree.brancher.split(boxes[rows], splits[rows])
         children, weights = tree.feasible(children, weights[parents])
         if len(children) == 0:
             break
         total, probed = total + float(weights.sum()), probed + len(children)
-        result = relaxation.assess(children, level, math.inf)
+        result = relaxation.assess(children, cutoff, math.inf)
         assert result.splits is not None
         boxes, splits, bounds = result.boxes, result.splits, result.bound
-        weights.masked_fill_((bounds >= level) | tree.brancher.is_exhausted(children), 0)
+        weights.masked_fill_((bounds >= cutoff) | tree.brancher.is_exhausted(children), 0)
     if probed == 0:
         return None
     pace = min(seconds_per_box, (time.monotonic() - started) / probed)

@@ -7,7 +7,7 @@ import math
 import torch
 from torch import Tensor
 
-from botorch_palm._problem.boxes import Boxes
+from botorch_palm._compiled.boxes import Boxes
 
 # Beyond this many numbers the search turns depth-first, which stops the growth.
 _MAX_ENTRIES = 12_000_000

@@ -8,9 +8,9 @@ import torch
 from torch import Tensor
 from torch.quasirandom import SobolEngine
 
-from botorch_palm._problem.boxes import Boxes
-from botorch_palm._problem.composite import Composite
-from botorch_palm._problem.problem import Problem
+from botorch_palm._compiled.boxes import Boxes
+from botorch_palm._compiled.expression import CompiledExpression
+from botorch_palm._compiled.problem import CompiledProblem
 from botorch_palm._search.local import LocalProblem, descend
 
 # Caps the operations of one pass over sample points, so that a deadline is kept.
@@ -27,10 +27,10 @@ class Incumbent:
         polish: Whether to use local search. A proof does not depend on it.
     """
 
-    def __init__(self, problem: Problem, polish: bool = True) -> None:
+    def __init__(self, problem: CompiledProblem, polish: bool = True) -> None:
         self.problem = problem
         self.value = math.inf
-        self.point = problem.domain.roots.center[0]
+        self.point = problem.space.roots.center[0]
         self.case = 0
         self._noise: float | None = None
         self.polishes = polish
@@ -45,8 +45,8 @@ class Incumbent:
         """How far a bound on the best point alone stays below its value, in a formula."""
         if self._noise is None:
             self._noise, objective = 0.0, self.problem.objective
-            if isinstance(objective, Composite):
-                case = self.problem.domain.roots.case[self.case, None]
+            if isinstance(objective, CompiledExpression):
+                case = self.problem.space.roots.case[self.case, None]
                 gap = self.value - float(objective.floor_at(self.point[None], case))
                 # A wide gap may come from a jump, which other points do not share.
                 most = 1e-6 if objective.formula.has_jumps else 1.0
@@ -98,7 +98,7 @@ class Incumbent:
             spread = torch.arange(len(points), device=order.device).flip(0)
             rows = torch.cat([order[: starts - starts // 3], spread[: starts // 3]])
             case = case[rows]
-            points = descend(problem, problem.domain.roots[case], points[rows], deadline)
+            points = descend(problem, problem.space.roots[case], points[rows], deadline)
             order = self._merit(points, case).argsort()
             starts = 2
         self._keep_best(points[order[:64]], case[order[:64]])
@@ -112,7 +112,7 @@ class Incumbent:
         return values.nan_to_num_(math.inf, math.inf, math.inf)
 
     def _keep_best(self, points: Tensor, case: Tensor) -> None:
-        points = self.problem.domain.snap(points, case)
+        points = self.problem.space.snap(points, case)
         values = self.problem.objective.value(points, case)
         if self.problem.is_constrained:
             values.masked_fill_(self.problem.violation(points, case) != 0, math.inf)
@@ -123,12 +123,12 @@ class Incumbent:
         """Descend with the discrete choices relaxed, then again with them made."""
         if not self.polishes:
             return
-        domain = self.problem.domain
-        box = domain.roots[case : case + 1]
+        space = self.problem.space
+        box = space.roots[case : case + 1]
         points = LocalProblem(self.problem, box, point).solve(deadline)[None]
-        if domain.levels or domain.cardinalities:
+        if space.levels or space.cardinalities:
             starts = torch.cat([points, point[None]])
-            boxes = domain.decided(starts, box.case.expand(2))
+            boxes = space.decided(starts, box.case.expand(2))
             starts = starts.clamp(boxes.lower, boxes.upper)
             differ = not (torch.equal(*boxes.lower) and torch.equal(*boxes.upper))
             local = [
@@ -145,13 +145,13 @@ class Incumbent:
 
     def _centers(self, most: int) -> tuple[Tensor, Tensor]:
         """Return the first function's centres, moved into the roots."""
-        parts = self.problem.functions[0].parts if self.problem.functions else ()
-        count = len(parts[0]) if parts else 0
+        components = self.problem.leaves[0].components if self.problem.leaves else ()
+        count = len(components[0]) if components else 0
         stride = max(1, -(-count // most))
         roots = self._roots(len(range(0, count, stride)))
         points = roots.center.clone()
-        for part in parts:
-            for factor in part.factors if len(part) == count else ():
+        for component in components:
+            for factor in component.factors if len(component) == count else ():
                 points[:, list(factor.columns)] = factor.centers[::stride]
         return points.clamp_(roots.lower, roots.upper), roots.case
 
@@ -169,11 +169,11 @@ class Incumbent:
         points = centers[rows] + (steps / self.problem.resolution).nan_to_num_(
             0.0, 0.0, 0.0
         )
-        roots = self.problem.domain.roots[case[rows]]
+        roots = self.problem.space.roots[case[rows]]
         return points.clamp_(roots.lower, roots.upper), roots.case
 
     def _roots(self, count: int) -> Boxes:
-        roots = self.problem.domain.roots
+        roots = self.problem.space.roots
         # A large odd stride keeps the cases from following the Sobol points' pattern.
         steps = torch.arange(count, device=roots.case.device) * 2654435761 >> 8
         return roots[steps % len(roots)]

@@ -13,8 +13,8 @@ from numpy.typing import NDArray
 from scipy.optimize import Bounds, minimize
 from torch import Tensor
 
-from botorch_palm._problem.boxes import Boxes
-from botorch_palm._problem.problem import Problem, Quantity
+from botorch_palm._compiled.boxes import Boxes
+from botorch_palm._compiled.problem import CompiledProblem, Quantity
 from botorch_palm._search.threads import single_threaded_blas
 
 Array = NDArray[np.float64]
@@ -34,13 +34,13 @@ class _EnoughError(Exception):
 class LocalProblem:
     """The problem on one box, as SciPy sees it: in lengthscales from a start."""
 
-    def __init__(self, problem: Problem, box: Boxes, start: Tensor) -> None:
+    def __init__(self, problem: CompiledProblem, box: Boxes, start: Tensor) -> None:
         self._problem, self._box, self._start = problem, box, start
         resolution = problem.resolution
         self._unit = torch.where(resolution > 0, 1 / resolution, 1.0)
         self._best: tuple[float, Array] = (np.inf, np.zeros(problem.dim))
         self._deadline, self._stalled = np.inf, 0
-        self._may_stall = bool(problem.composites) and not problem.is_constrained
+        self._may_stall = bool(problem.expressions) and not problem.is_constrained
         self._last: dict[int, tuple[bytes, tuple[float, Array]]] = {}
 
     def solve(self, deadline: float) -> Tensor:
@@ -105,7 +105,7 @@ class LocalProblem:
         return value, gradient
 
     def _linear_rows(self) -> list[dict[str, Any]]:
-        linear = self._problem.domain.linear
+        linear = self._problem.space.linear
         if linear is None:
             return []
         free = self._box.lower[0] < self._box.upper[0]
@@ -150,7 +150,7 @@ class LocalProblem:
         ]
 
 
-def descend(problem: Problem, boxes: Boxes, x: Tensor, deadline: float) -> Tensor:
+def descend(problem: CompiledProblem, boxes: Boxes, x: Tensor, deadline: float) -> Tensor:
     """Improve many points at once, by projected gradient steps of adaptive length."""
     metric = torch.where(problem.resolution > 0, problem.resolution**-2, 0.0)
     value, gradient = problem.objective.value_and_gradient(x, boxes.case)

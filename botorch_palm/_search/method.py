@@ -6,8 +6,8 @@ from abc import ABC, abstractmethod
 
 from torch import Tensor
 
-from botorch_palm._problem.boxes import Assessment, Boxes
-from botorch_palm._problem.problem import Problem
+from botorch_palm._compiled.boxes import Assessment, Boxes
+from botorch_palm._compiled.problem import CompiledProblem
 from botorch_palm._search.incumbent import Incumbent
 
 
@@ -21,7 +21,7 @@ class Method(ABC):
         max_batch: The most boxes to assess between two looks at the limits.
     """
 
-    def __init__(self, problem: Problem) -> None:
+    def __init__(self, problem: CompiledProblem) -> None:
         self.problem = problem
         self.resolution = problem.resolution
         self.depth_first = False
@@ -29,18 +29,18 @@ class Method(ABC):
 
     def first_boxes(self) -> Boxes:
         """Return boxes that cover the roots."""
-        return self.problem.domain.roots
+        return self.problem.space.roots
 
     @abstractmethod
     def assess(
-        self, boxes: Boxes, level: float, incumbent: Incumbent, deadline: float
+        self, boxes: Boxes, cutoff: float, incumbent: Incumbent, deadline: float
     ) -> Assessment:
-        """Bound the boxes. One whose bound reaches `level` is closed."""
+        """Bound the boxes. One whose bound reaches `cutoff` is closed."""
 
     def review(
         self,
         boxes: Boxes,
-        level: float,
+        cutoff: float,
         incumbent: Incumbent,
         num_nodes: int,
         deadline: float,

@@ -16,14 +16,15 @@ import torch
 from torch import Tensor
 
 from botorch_palm._bounding.choice.relaxation import Schedule
-from botorch_palm._problem.boxes import Boxes
+from botorch_palm._compiled.boxes import Boxes
 from botorch_palm._search.closed_form import ClosedForm
 from botorch_palm._search.incumbent import Incumbent
 from botorch_palm._search.tree import Tree
 
 logger = logging.getLogger("botorch_palm")
 
-# Work is counted as boxes times `Problem.work`. A task lasts a fraction of a second.
+# Work is counted as boxes times `CompiledProblem.work`. A task lasts a fraction of a
+# second.
 _START_WORK = 4e6
 _TASK_WORK = 4e7
 _MIN_SHARE = 32
@@ -136,8 +137,8 @@ class SharedStep:
         try:
             result: _Share = pickle.loads(future.result(timeout=0))
         except Exception as error:
-            level = logging.WARNING if future.done() else logging.INFO
-            logger.log(level, "A worker's boxes go back to the search: %r", error)
+            cutoff = logging.WARNING if future.done() else logging.INFO
+            logger.log(cutoff, "A worker's boxes go back to the search: %r", error)
             return share
         return result
 

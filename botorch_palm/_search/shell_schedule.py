@@ -10,13 +10,13 @@ from torch import Tensor
 
 from botorch_palm._bounding.algebra.surroundings import Surroundings
 from botorch_palm._bounding.bounds.shells import Shells, shell_cost
-from botorch_palm._problem.boxes import Boxes
-from botorch_palm._problem.function import Function
-from botorch_palm._problem.problem import Problem
+from botorch_palm._compiled.boxes import Boxes
+from botorch_palm._compiled.mean import CompiledMean
+from botorch_palm._compiled.problem import CompiledProblem
 from botorch_palm._rounding import gamma
 from botorch_palm._search.incumbent import Incumbent
 
-# A box costs about this many multiplications for each unit of `Problem.work`.
+# A box costs about this many multiplications for each unit of `CompiledProblem.work`.
 _OPERATIONS = 100
 # The shell bound is tried, and later traced regardless, once the search has cost these
 # multiples of it.
@@ -33,7 +33,7 @@ class ShellSchedule:
     search that will not finish, so it is traced much later if the tree still grows.
     """
 
-    def __init__(self, problem: Problem) -> None:
+    def __init__(self, problem: CompiledProblem) -> None:
         self._problem = problem
         self._shells: dict[int, Shells] = {}
         self._anchor_value = torch.inf
@@ -41,14 +41,14 @@ class ShellSchedule:
     def review(
         self,
         boxes: Boxes,
-        level: float,
+        cutoff: float,
         incumbent: Incumbent,
         num_nodes: int,
         deadline: float,
     ) -> Tensor | None:
         """Return bounds on the boxes, if a profile has been traced by now."""
         problem = self._problem
-        if not incumbent.exists or not isinstance(problem.objective, Function):
+        if not incumbent.exists or not isinstance(problem.objective, CompiledMean):
             return None
         if incumbent.value < self._anchor_value - 1e-6:
             self._shells, self._anchor_value = {}, incumbent.value
@@ -62,16 +62,16 @@ class ShellSchedule:
             if spent < _TRY_SHELLS:
                 break
             if is_new := copies not in self._shells:
-                root = problem.domain.roots[incumbent.case : incumbent.case + 1]
-                around = Surroundings(incumbent.point, root, problem.domain.linear)
-                function = lagrange_function(problem.objective, problem, around, copies)
-                self._shells[copies] = Shells(function, around, copies)
+                root = problem.space.roots[incumbent.case : incumbent.case + 1]
+                around = Surroundings(incumbent.point, root, problem.space.linear)
+                mean = lagrange_function(problem.objective, problem, around, copies)
+                self._shells[copies] = Shells(mean, around, copies)
             shells = self._shells[copies]
             is_growing = spent > _TRACE_SHELLS and 8 * len(boxes) > num_nodes
             if not shells.is_traced and (
-                is_growing or (is_new and shells.might_clear(level, deadline))
+                is_growing or (is_new and shells.might_clear(cutoff, deadline))
             ):
-                shells.trace(level, deadline)
+                shells.trace(cutoff, deadline)
                 break
         traced = [s for _, s in sorted(self._shells.items()) if s.is_traced]
         if not traced or len(boxes) == 0:
@@ -82,8 +82,8 @@ class ShellSchedule:
 
 
 def lagrange_function(
-    objective: Function, problem: Problem, around: Surroundings, copies: int
-) -> Function:
+    objective: CompiledMean, problem: CompiledProblem, around: Surroundings, copies: int
+) -> CompiledMean:
     """Add the multiples of the active constraints that level the objective at the anchor.
 
     Each is at most zero at a feasible point, so any positive multiple is valid.
@@ -92,7 +92,7 @@ def lagrange_function(
     pairs = [
         (c, *c.value_and_gradient(x, case))
         for c in problem.constraints
-        if isinstance(c, Function)
+        if isinstance(c, CompiledMean)
     ]
     active = [(c, gradient) for c, value, gradient in pairs if value > -_ACTIVE]
     terms = [(1.0, objective)]
@@ -113,17 +113,17 @@ def lagrange_function(
             terms += [
                 (m, c) for m, (c, _) in zip(multipliers, active, strict=False) if m > 0
             ]
-    function = _weighted_sum(terms, around.root)
+    mean = _weighted_sum(terms, around.root)
     return (
-        function
-        if shell_cost(function, copies) < torch.inf
+        mean
+        if shell_cost(mean, copies) < torch.inf
         else _weighted_sum(terms[:1], around.root)
     )
 
 
-def _weighted_sum(terms: list[tuple[float, Function]], root: Boxes) -> Function:
+def _weighted_sum(terms: list[tuple[float, CompiledMean]], root: Boxes) -> CompiledMean:
     """Add up functions with positive weights, for one root's case alone."""
-    parts = tuple(
+    components = tuple(
         replace(
             p,
             weights=weight * p.weights_of(root.case),
@@ -131,7 +131,7 @@ def _weighted_sum(terms: list[tuple[float, Function]], root: Boxes) -> Function:
             noise=weight * p.noise,
         )
         for weight, f in terms
-        for p in f.parts
+        for p in f.components
     )
     slopes = [weight * f.slope for weight, f in terms if f.slope is not None]
     offset = torch.stack([weight * f.offset for weight, f in terms]).sum(0)
@@ -139,10 +139,10 @@ def _weighted_sum(terms: list[tuple[float, Function]], root: Boxes) -> Function:
         weight * (f.error + gamma(len(terms) + 1) * f.magnitude(root))
         for weight, f in terms
     )
-    return Function(
+    return CompiledMean(
         terms[0][1].dim,
         offset,
         torch.stack(slopes).sum(0) if slopes else None,
-        parts,
+        components,
         error,
     )

@@ -61,7 +61,7 @@ class Tolerance:
     def allowed(self, outcome: float) -> float:
         return max(self.absolute, self.relative * abs(outcome))
 
-    def level(self, value: float, noise: float) -> float:
+    def cutoff(self, value: float, noise: float) -> float:
         """Return what a box's bound must reach to be closed, given the best value.
 
         Asking for a gap that the margins leave no room for would split boxes for ever.

@@ -9,7 +9,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from botorch_palm._problem.boxes import Boxes
+from botorch_palm._compiled.boxes import Boxes
 from botorch_palm._search.branching import Brancher
 from botorch_palm._search.frontier import Frontier
 from botorch_palm._search.incumbent import Incumbent
@@ -32,18 +32,18 @@ class Tree:
     def __init__(self, method: Method, incumbent: Incumbent, tolerance: Tolerance) -> None:
         self.problem = incumbent.problem
         self.method, self.incumbent, self.tolerance = method, incumbent, tolerance
-        self.frontier = Frontier(self.problem.domain.roots)
+        self.frontier = Frontier(self.problem.space.roots)
         self.closed_bound = math.inf
         self.num_nodes = 0
         self.on_close: Callable[[Boxes], None] | None = None
         self.brancher = Brancher(self.problem, method.resolution)
 
     @property
-    def level(self) -> float:
+    def cutoff(self) -> float:
         """The bound that closes a box. With no incumbent, only an empty box gets there."""
         if not self.incumbent.exists:
             return self.problem.ceiling
-        return self.tolerance.level(self.incumbent.value, self.incumbent.noise)
+        return self.tolerance.cutoff(self.incumbent.value, self.incumbent.noise)
 
     @property
     def bound(self) -> float:
@@ -51,11 +51,11 @@ class Tree:
 
     @property
     def is_finished(self) -> bool:
-        return self.frontier.lowest() >= self.level
+        return self.frontier.lowest() >= self.cutoff
 
     def plant(self, max_nodes: float, deadline: float) -> None:
         """Assess the first boxes."""
-        boxes, linear = self.method.first_boxes(), self.problem.domain.linear
+        boxes, linear = self.method.first_boxes(), self.problem.space.linear
         if linear is not None:
             boxes = boxes[~linear.rules_out(boxes)]
         floor = torch.full_like(boxes.lower[:, 0], self.problem.floor)
@@ -70,7 +70,7 @@ class Tree:
         """Branch on a batch of open boxes, and assess the children: about `wanted`."""
         count = int(min(self.method.max_batch, max(self.method.min_batch, wanted))) // 2
         boxes, splits, bounds = self.frontier.pop(count, self.method.depth_first)
-        done = bounds >= self.level
+        done = bounds >= self.cutoff
         if done.any():
             self._close(boxes, bounds, done)
             boxes, splits, bounds = boxes[~done], splits[~done], bounds[~done]
@@ -86,7 +86,7 @@ class Tree:
     def review(self, deadline: float) -> None:
         """Let the method raise the bounds of all open boxes."""
         bounds = self.method.review(
-            self.frontier.boxes, self.level, self.incumbent, self.num_nodes, deadline
+            self.frontier.boxes, self.cutoff, self.incumbent, self.num_nodes, deadline
         )
         if bounds is not None:
             self.frontier.bounds.clamp_(min=_finite_or_nothing(bounds))
@@ -107,14 +107,14 @@ class Tree:
             boxes, bounds = boxes[count:], bounds[count:]
 
     def _assess_batch(self, boxes: Boxes, inherited: Tensor, deadline: float) -> None:
-        level = self.level
-        result = self.method.assess(boxes, level, self.incumbent, deadline)
+        cutoff = self.cutoff
+        result = self.method.assess(boxes, cutoff, self.incumbent, deadline)
         self.num_nodes += len(boxes)
         bounds = _finite_or_nothing(result.bound).maximum(inherited)
         trimmed = (result.boxes.lower > boxes.lower) | (result.boxes.upper < boxes.upper)
         if trimmed.any():
-            self.closed_bound = min(self.closed_bound, level)
-        done = bounds >= level
+            self.closed_bound = min(self.closed_bound, cutoff)
+        done = bounds >= cutoff
         if count := int((~done).sum()):
             best = bounds.argsort()[: min(count, max(_MAX_OFFERS, count // 16))]
             self.incumbent.offer(result.points[best], boxes.case[best], deadline)
@@ -126,10 +126,10 @@ class Tree:
 
     def feasible(self, boxes: Boxes, numbers: Tensor) -> tuple[Boxes, Tensor]:
         """Tighten the boxes, and drop the empty ones along with their `numbers`."""
-        domain = self.problem.domain
-        if not domain.is_constrained and not domain.levels:
+        space = self.problem.space
+        if not space.is_constrained and not space.levels:
             return boxes, numbers
-        boxes, alive = domain.tighten(boxes)
+        boxes, alive = space.tighten(boxes)
         return boxes[alive], numbers[alive]
 
     def _close(self, boxes: Boxes, bounds: Tensor, done: Tensor) -> None:

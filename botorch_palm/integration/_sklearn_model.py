@@ -23,7 +23,7 @@ from botorch_palm._conversion.variances import MAX_POINTS
 from botorch_palm._conversion.variances import refusal as no_variance
 from botorch_palm._formula.node import Node, as_node, column, total
 from botorch_palm._problem.factor import Factor
-from botorch_palm._problem.mean import Mean, Term
+from botorch_palm._problem.mean import Component, Mean
 from botorch_palm._problem.profiles import (
     MATERN12,
     MATERN32,
@@ -31,7 +31,7 @@ from botorch_palm._problem.profiles import (
     RBF,
     RationalQuadratic,
 )
-from botorch_palm._problem.spread import Observations, Spread
+from botorch_palm._problem.variance import Observations, Variance
 from botorch_palm._problem.warping import Warping
 from botorch_palm.integration._translation import refusal
 
@@ -89,7 +89,7 @@ def convert(estimator: Any, frame: Any) -> Converted:
     offset, coefficient = _scaling(steps, dim)
     pieces = _expand(gp.kernel_, centers)
 
-    def term(piece: _Piece, weights: Tensor) -> Term:
+    def component(piece: _Piece, weights: Tensor) -> Component:
         factors = tuple(
             replace(
                 f,
@@ -98,20 +98,20 @@ def convert(estimator: Any, frame: Any) -> Converted:
             )
             for f in piece.factors
         )
-        return Term(
+        return Component(
             piece.scale * weights,
             factors,
             warpings=tuple((c, Warping()) for c in range(dim)),
         )
 
-    terms: dict[tuple[int, ...], list[Term]] = defaultdict(list, {(): []})
+    components: dict[tuple[int, ...], list[Component]] = defaultdict(list, {(): []})
     alpha = spread * torch.tensor(gp.alpha_.ravel())
     for piece in pieces:
-        terms[piece.monomial].append(
-            term(piece, alpha * centers[:, list(piece.monomial)].prod(-1))
+        components[piece.monomial].append(
+            component(piece, alpha * centers[:, list(piece.monomial)].prod(-1))
         )
     scale, summands = spread * float(np.std(gp.y_train_, ddof=len(centers) > 1)), []
-    for monomial, own in terms.items():
+    for monomial, own in components.items():
         mean = Mean(
             dim,
             0.0 if monomial else shift,
@@ -131,15 +131,17 @@ def convert(estimator: Any, frame: Any) -> Converted:
         summands.append(reduce(Node.__mul__, inputs, node))
 
     def variance() -> Node:
-        if len(terms) > 1 or not pieces or len(centers) > MAX_POINTS:
+        if len(components) > 1 or not pieces or len(centers) > MAX_POINTS:
             raise no_variance(
                 f"a model of {len(centers):,} points with the kernel {gp.kernel_}"
             )
         ones = centers.new_ones(1)
-        own = tuple(term(piece, ones) for piece in pieces)
+        own = tuple(component(piece, ones) for piece in pieces)
         gram = torch.stack(
             [
-                Term(p.scale * ones, p.factors).summands(centers).expand(-1, len(centers))
+                Component(p.scale * ones, p.factors)
+                .summands(centers)
+                .expand(-1, len(centers))
                 for p in pieces
             ]
         ).sum(0)
@@ -147,7 +149,7 @@ def convert(estimator: Any, frame: Any) -> Converted:
         if observations is None:
             raise no_variance("a model with no noise and a singular kernel matrix")
         own = tuple(replace(t, weights=t.weights.expand(len(centers))) for t in own)
-        return spread**2 * Node(source=Spread(own, observations))
+        return spread**2 * Node(source=Variance(own, observations))
 
     def predict(x: Tensor, wants_variance: bool) -> Tensor:
         with warnings.catch_warnings():

@@ -38,8 +38,8 @@ MODULES = {
 BOUNDS = [(name, kernel) for name, (_, kernels) in MODULES.items() for kernel in kernels]
 
 
-def estimator(name, part):
-    return getattr(MODULES[name][0], name)(part)
+def estimator(name, component):
+    return getattr(MODULES[name][0], name)(component)
 
 
 def cube_points(boxes, made, count=48):
@@ -56,18 +56,18 @@ def cube_points(boxes, made, count=48):
     return torch.tensor(s).clamp(*(end.nan_to_num(0) * (1 - 2.0**-51) for end in ends))
 
 
-def assert_lies_below(quadratic, made, boxes, level=None, tilt=0.0):
+def assert_lies_below(quadratic, made, boxes, cutoff=None, tilt=0.0):
     """Find each box's tightest sample in floats, then decide there in ball arithmetic.
 
-    With a `level`, the claim is about `exp(t/2) (f + tilt * Σs - level)`. Returns how many
-    boxes had a finite quadratic to check.
+    With a `cutoff`, the claim is about `exp(t/2) (f + tilt * Σs - cutoff)`. Returns how
+    many boxes had a finite quadratic to check.
     """
     s = cube_points(boxes, made)
     values = torch.tensor(made((boxes.center + boxes.half_width * s).numpy()))
     scaled = boxes.half_width / torch.tensor(made.lengthscale)
-    if level is not None:
+    if cutoff is not None:
         values = ((scaled * s).square().sum(-1) / 2).exp() * (
-            values + tilt * s.sum(-1) - level
+            values + tilt * s.sum(-1) - cutoff
         )
     tightest = (values - quadratic(s)).nan_to_num(math.inf).argmin(0)
     rows = quadratic.size().isfinite().nonzero()[:, 0].tolist()
@@ -75,13 +75,13 @@ def assert_lies_below(quadratic, made, boxes, level=None, tilt=0.0):
         at = s[tightest[row], row].tolist()
         x = oracle.point(boxes.center[row].tolist(), boxes.half_width[row].tolist(), at)
         truth = made.exact(x)
-        if level is not None:
+        if cutoff is not None:
             center = boxes.center[row].tolist()
             steps = zip(x, center, made.lengthscale.tolist(), strict=True)
             t = sum(
                 (((a - c) / scale) * ((a - c) / scale) for a, c, scale in steps), arb(0)
             )
-            truth = (t / 2).exp() * (truth + tilt * sum(map(arb, at)) - level)
+            truth = (t / 2).exp() * (truth + tilt * sum(map(arb, at)) - cutoff)
         claim = exact_value(quadratic, row, at)
         assert claim <= truth, (made, boxes[row : row + 1], at)
     return len(rows)
@@ -95,14 +95,14 @@ def exact_value(polynomial, row, s):
 
 
 def check_estimator(name, made, boxes):
-    bound = estimator(name, made.part())
+    bound = estimator(name, made.component())
     checked = assert_lies_below(bound(boxes), made, boxes)
     if name.endswith("Series"):
-        for level in (-1.5, 0.5):
-            levels = torch.full((len(boxes),), level, dtype=torch.float64)
-            assert_lies_below(bound.excess(boxes, levels), made, boxes, level)
+        for cutoff in (-1.5, 0.5):
+            levels = torch.full((len(boxes),), cutoff, dtype=torch.float64)
+            assert_lies_below(bound.excess(boxes, levels), made, boxes, cutoff)
         rest = Polynomial.separable(-levels, torch.full_like(boxes.lower.T, 0.3))
-        assert_lies_below(bound.excess_with(boxes, rest), made, boxes, level, 0.3)
+        assert_lies_below(bound.excess_with(boxes, rest), made, boxes, cutoff, 0.3)
     if name == "Series":
         check_undamping(bound, made, boxes)
     if name == "Mixture":

@@ -11,7 +11,7 @@ from scipy.linalg import null_space
 from botorch_palm._bounding.algebra.surroundings import Surroundings
 from botorch_palm._bounding.bounds.shells import Shells
 from botorch_palm._bounding.bounds.spheres import Frame, Spheres
-from botorch_palm._problem.linear import LinearConstraints
+from botorch_palm._compiled.linear import LinearConstraints
 from test import oracle
 from test.problems import boxes_of, profile
 
@@ -67,7 +67,7 @@ def check_shells(made, seed, copies, count=60, plain=False):
     """
     rng, dim = np.random.default_rng(seed + 2), made.dim
     (lower, upper), side = made.bounds, np.ptp(made.bounds, axis=0)
-    parts = [made] + [
+    components = [made] + [
         replace(
             made,
             weights=rng.normal(size=len(made.weights)) * longer**2,
@@ -77,7 +77,9 @@ def check_shells(made, seed, copies, count=60, plain=False):
     ]
     slope = rng.normal(size=dim) / side * rng.integers(2) * (not plain)
     function = replace(
-        made.function(), slope=torch.tensor(slope), parts=tuple(p.part() for p in parts)
+        made.function(),
+        slope=torch.tensor(slope),
+        components=tuple(p.component() for p in components),
     )
     anchors = made.argmin(lower, upper), lower + side * rng.uniform(-0.2, 1.2, dim)
     anchor = anchors[max(rng.integers(2), plain)].clip(lower, upper)
@@ -89,7 +91,7 @@ def check_shells(made, seed, copies, count=60, plain=False):
     linear = LinearConstraints(*map(torch.tensor, fields))[torch.tensor(used)]
 
     def values(x):
-        return sum(part(x) for part in parts) + x @ slope
+        return sum(component(x) for component in components) + x @ slope
 
     around = Surroundings(torch.tensor(anchor), boxes_of(lower, upper), linear or None)
     shells = Shells(function, around, copies)
@@ -114,6 +116,9 @@ def check_shells(made, seed, copies, count=60, plain=False):
             bound = float(shells(boxes_of(cluster[kept].min(0), cluster[kept].max(0))))
             x = cluster[kept][values(cluster[kept]).argmin()].tolist()
             tilt = oracle.quadratic(0, slope.tolist(), [0] * dim, None, list(map(arb, x)))
-            assert bound <= sum(part.exact(x) for part in parts) + tilt, (made, seed)
+            assert bound <= sum(component.exact(x) for component in components) + tilt, (
+                made,
+                seed,
+            )
             checked += bound > -math.inf
     return checked

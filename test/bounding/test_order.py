@@ -27,7 +27,7 @@ TAYLOR_ORDERS = {"rbf": 3, "matern52": 2.5, "matern32": 1.5, "rq": 3}
 @pytest.mark.parametrize("seed", range(3))
 def test_error_shrinks_at_the_stated_order(name, kernel, seed):
     made = random_sum(seed, kernel, dim=3)
-    bound = checks.estimator(name, made.part())
+    bound = checks.estimator(name, made.component())
     middles = np.random.default_rng(seed + 9).uniform(size=(30, 3))
     errors = []
     for half in (0.016 * made.lengthscale, 0.004 * made.lengthscale):

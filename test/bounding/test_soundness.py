@@ -13,8 +13,8 @@ from botorch_palm._bounding.algebra.surroundings import Surroundings
 from botorch_palm._bounding.bounds import mixture
 from botorch_palm._bounding.bounds.radial import Radial
 from botorch_palm._bounding.bounds.tangent import TangentChord
-from botorch_palm._problem.function import Part
-from botorch_palm._problem.restriction import restrict
+from botorch_palm._compiled.mean import CompiledComponent
+from botorch_palm._compiled.restriction import restrict
 from botorch_palm._rounding import EPS, accurate_sum
 from test import oracle
 from test.bounding import checks
@@ -36,7 +36,7 @@ def test_bound_is_below_what_local_search_finds(name, kernel):
     for seed, style in enumerate(["plain", "interpolating", "cancelling"]):
         made = random_sum(seed, kernel, dim=seed + 2, style=style)
         boxes = random_boxes(seed, made, 12, exponents=(-6, 3))
-        bounds = lowest(checks.estimator(name, made.part())(boxes)).tolist()
+        bounds = lowest(checks.estimator(name, made.component())(boxes)).tolist()
         for lower, upper, bound in zip(boxes.lower, boxes.upper, bounds, strict=True):
             best = made.argmin(lower.numpy(), upper.numpy(), samples=200, starts=1)
             assert bound <= made.exact(best.tolist())
@@ -76,7 +76,7 @@ def test_huge_boxes_give_a_valid_bound_or_none(name, kernel, size):
     boxes = boxes_of(
         [[-size, -size], [0, -size], [0, 0]], [[size, size], [1, 1], [size, 1]]
     )
-    bounds = lowest(checks.estimator(name, made.part())(boxes))
+    bounds = lowest(checks.estimator(name, made.component())(boxes))
     assert (bounds <= made(made.argmin(*made.bounds))).all()
     assert name != "Analytic" or kernel == "rq" or bounds.isfinite().all()
 
@@ -88,14 +88,14 @@ def test_tangent_and_chord_under_a_product(kernel, other, seed):
     factors = []
     for made in (first, second):
         made.weights = -np.ones(12)
-        factors.append(made.part().factors[0])
+        factors.append(made.component().factors[0])
     weights = np.random.default_rng(seed).normal(size=12)
-    part = Part.build(tuple(factors), torch.tensor(weights)[None], 3)
+    component = CompiledComponent.build(tuple(factors), torch.tensor(weights)[None], 3)
     boxes = random_boxes(seed, first, 60)
     s = checks.cube_points(boxes, first)
     x = (boxes.center + boxes.half_width * s).numpy()
     truth = (first.kernels(x) * second.kernels(x)) @ weights
-    assert (TangentChord(part)(boxes)(s).numpy() <= truth + 1e-14).all()
+    assert (TangentChord(component)(boxes)(s).numpy() <= truth + 1e-14).all()
 
 
 def test_the_mixtures_gaussians_stay_below_the_fourth_derivative_at_every_distance():
@@ -125,9 +125,9 @@ def test_with_a_fixed_column(name, kernel):
         made = random_sum(seed, kernel, dim=3, style=style)
         boxes = random_boxes(seed, made, 100, exponents=(-3, 0.5))
         boxes.lower[:, 0] = boxes.upper[:, 0] = 0.3
-        (part,) = restrict(made.public()._mean, boxes.lower[:1], [1, 2]).parts
-        moving = boxes_of(boxes.lower[:, 1:], boxes.upper[:, 1:])
-        quadratic = checks.estimator(name, part)(moving).embedded((1, 2), 3)
+        (component,) = restrict(made.public()._mean, boxes.lower[:1], [1, 2]).components
+        free_columns = boxes_of(boxes.lower[:, 1:], boxes.upper[:, 1:])
+        quadratic = checks.estimator(name, component)(free_columns).embedded((1, 2), 3)
         assert checks.assert_lies_below(quadratic, made, boxes) > 50
 
 
@@ -161,7 +161,7 @@ def test_shells(kernel, copies):
 def test_a_range_of_distances_gets_the_lowest_floor_that_it_meets():
     made = random_sum(0, "rbf")
     around = Surroundings(torch.zeros(2).double(), boxes_of(*made.bounds), None)
-    radial = Radial(made.part(), around.anchor, around.anchor.diag(), around, 1)
+    radial = Radial(made.component(), around.anchor, around.anchor.diag(), around, 1)
     radial.radii, floors = torch.arange(5.0).double(), torch.tensor([3.0, 1, 4, 2])
     ends = torch.tensor([[0, 0.5], [0.5, 2.5], [2.5, 3.5], [2, 2.5], [3, 5], [2, 1]])
     assert radial.between(*ends.double().T, floors).tolist() == [

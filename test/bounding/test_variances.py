@@ -9,8 +9,8 @@ from botorch.models import SingleTaskGP
 
 from botorch_palm._bounding.algebra import summation
 from botorch_palm._bounding.bounds import point_kriging, termwise_kriging
+from botorch_palm._compiled.variance import CompiledVariance
 from botorch_palm._conversion.surrogate import Surrogate
-from botorch_palm._problem.variance import Variance
 from test.bounding import checks, variances
 from test.mutation import mutate
 from test.problems import boxes_of
@@ -48,7 +48,7 @@ def test_the_least_variance_is_nearly_reached_on_replicates(noise):
     model = SingleTaskGP(x, x * 0, x * 0 + noise, outcome_transform=None)
     spread = Surrogate(model, with_variance=True).outputs[0].latent_variance.source
     exact = 1 / (1 + 9 / noise)
-    assert 0.4 * exact < Variance.of(spread, x[:1], [0]).least < exact
+    assert 0.4 * exact < CompiledVariance.of(spread, x[:1], [0]).least < exact
 
 
 @pytest.mark.parametrize("kernel", ["rbf", "matern32", "matern52", "rq"])

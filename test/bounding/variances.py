@@ -13,8 +13,8 @@ from gpytorch import kernels, settings
 from botorch_palm._bounding.algebra.geometry import Geometry
 from botorch_palm._bounding.algebra.moments import MomentTable
 from botorch_palm._bounding.bounds import point_kriging, termwise_kriging
+from botorch_palm._compiled.variance import CompiledVariance
 from botorch_palm._conversion.surrogate import Surrogate
-from botorch_palm._problem.variance import Variance
 from test import oracle
 from test.bounding import checks
 from test.problems import random_boxes, random_sum
@@ -37,7 +37,7 @@ STYLES = ["plain", "near zero noise", "duplicates", "smooth"]
 @dataclass
 class Posterior:
     made: object
-    variance: Variance
+    variance: CompiledVariance
     exact: object
 
 
@@ -102,7 +102,7 @@ def random_posterior(seed, kernel, dim, style):
         )
 
     exact = oracle.variance(covariance, x.tolist(), spread.observations.noise.tolist())
-    return Posterior(made, Variance.of(spread, x[:1], range(dim)), exact)
+    return Posterior(made, CompiledVariance.of(spread, x[:1], range(dim)), exact)
 
 
 def sides(name, posterior, boxes):
@@ -136,7 +136,7 @@ def check_variance(name, posterior, seed, count, exponents=(-6, 1)):
             )
             checked += 1
     for power in (1, 2):
-        leaf = replace(posterior.variance, is_root=power == 2)
+        leaf = replace(posterior.variance, is_std=power == 2)
         ends = torch.stack(leaf.range_at(boxes.center[:4], boxes.case[:4]), -1).tolist()
         for x, (least, most) in zip(boxes.center.tolist(), ends, strict=False):
             assert (
@@ -150,7 +150,7 @@ def check_variance(name, posterior, seed, count, exponents=(-6, 1)):
 def check_kernel_sum(seed, kernel):
     """Check one or two terms with any weights, since other slack could hide an error."""
     made = random_sum(seed, kernel, dim=1 + seed % 3, count=1 + seed % 2)
-    boxes, factor = random_boxes(seed, made, 300, (-1.5, 0.5)), made.part().factors[0]
+    boxes, factor = random_boxes(seed, made, 300, (-1.5, 0.5)), made.component().factors[0]
     generator, shape = (
         torch.Generator().manual_seed(seed),
         (made.dim + 1, 300, len(made.weights)),

@@ -13,8 +13,8 @@ from botorch.optim import optimize_acqf
 from gpytorch import kernels
 
 from botorch_palm import KernelSum, optimize_acqf_global, optimize_posterior_mean_global
+from botorch_palm._compiled.variance import CompiledVariance
 from botorch_palm._conversion.variances import MAX_POINTS
-from botorch_palm._problem.variance import Variance
 from test.models import data, fit, fitted, sample, unit_box
 
 BOX = unit_box(2)
@@ -193,7 +193,7 @@ def test_a_variance_that_cannot_be_bounded_is_refused_by_name(name):
 
 
 def test_a_mean_alone_builds_no_variance(monkeypatch):
-    monkeypatch.setattr(Variance, "__init__", None)
+    monkeypatch.setattr(CompiledVariance, "__init__", None)
     model = fitted(BOX)
     assert optimize_acqf_global(acq.PosteriorMean(model), BOX).status == "optimal"
     with pytest.raises(TypeError):

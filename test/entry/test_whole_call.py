@@ -5,7 +5,7 @@ import math
 import pytest
 import torch
 
-from botorch_palm._problem.boxes import Boxes
+from botorch_palm._compiled.boxes import Boxes
 from botorch_palm._search import shell_schedule
 from botorch_palm._search.incumbent import Incumbent
 from botorch_palm._search.shell_schedule import ShellSchedule
@@ -36,7 +36,7 @@ def check_shells_of(seed, monkeypatch):
     if not incumbents or not incumbents[0].exists:
         return 0
     best, problem = incumbents[0], incumbents[0].problem
-    root, linear = problem.domain.roots[best.case : best.case + 1], problem.domain.linear
+    root, linear = problem.space.roots[best.case : best.case + 1], problem.space.linear
     steps = torch.randn(3000, problem.dim).double() * 10 ** (-3 * torch.rand(3000, 1))
     steps *= root.half_width
     if linear is not None:
@@ -47,8 +47,8 @@ def check_shells_of(seed, monkeypatch):
     x, case = x[feasible], case[feasible]
     with torch.inference_mode(), monkeypatch.context() as patch:
         patch.setattr(shell_schedule, "_OPERATIONS", 1e12)
-        schedule, level = ShellSchedule(problem), best.value - 1e-4
-        bounds = schedule.review(Boxes(x, x, case), level, best, 1, math.inf)
+        schedule, cutoff = ShellSchedule(problem), best.value - 1e-4
+        bounds = schedule.review(Boxes(x, x, case), cutoff, best, 1, math.inf)
         if bounds is None:
             return 0
         assert not (bounds > problem.objective.value(x, case)).any(), seed

@@ -121,8 +121,8 @@ def check_rule(name, seed, count=40):
         formula = compiled(name, sign)
         table = formula.enclose(low, high)
         floor = formula.floor(table).tolist()
-        level = math.inf if seed % 4 == 0 else sign * rng.uniform(-0.5, 1.5)
-        slopes, constants = formula.planes(table, level)
+        cutoff = math.inf if seed % 4 == 0 else sign * rng.uniform(-0.5, 1.5)
+        slopes, constants = formula.planes(table, cutoff)
         for box in range(count):
             ends = list(zip(low[:, box].tolist(), high[:, box].tolist(), strict=True))
             inner = [
@@ -137,12 +137,12 @@ def check_rule(name, seed, count=40):
                 planes = zip(
                     slopes[..., box].T.tolist(), constants[:, box].tolist(), strict=True
                 )
-                for slope, constant in planes if truth <= level else ():
+                for slope, constant in planes if truth <= cutoff else ():
                     if math.isfinite(constant):
                         claim = sum(
                             (arb(a) * t for a, t in zip(slope, point, strict=True)),
                             arb(constant),
                         )
-                        assert not claim > truth, (name, sign, ends, point, level)
+                        assert not claim > truth, (name, sign, ends, point, cutoff)
                         checked += 1
     return checked

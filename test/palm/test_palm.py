@@ -61,7 +61,7 @@ def miqcp_bound(made, box, **settings):
 def test_miqcp_is_between_the_analytic_bound_and_the_minimum(kernel):
     made = random_sum(0, kernel, count=8)
     boxes, gains = random_boxes(0, made, 8, exponents=(-2, 0.5)), []
-    for index, analytic in enumerate(Analytic(made.part())(boxes).constant.tolist()):
+    for index, analytic in enumerate(Analytic(made.component())(boxes).constant.tolist()):
         box = boxes[index : index + 1]
         minimum = made(made.argmin(box.lower[0].numpy(), box.upper[0].numpy()))
         chain = [

@@ -16,7 +16,7 @@ from hypothesis import strategies as st
 
 from botorch_palm import KernelSum, optimize_posterior_mean_global
 from botorch_palm._bounding.bounds import mixture
-from botorch_palm._bounding.choice.ladder import Cuts, Ladder
+from botorch_palm._bounding.choice.cascade import Cascade, Cuts
 from botorch_palm._search import frontier
 from botorch_palm._search.closed_form import ClosedForm
 from test.models import data, predict, sample, unit_box
@@ -50,9 +50,9 @@ def test_random_problems_are_proved(kernel, data):
 def test_the_first_boxes_tile_the_bounds_and_are_finest_at_the_best_point(dim, monkeypatch):
     made, seen, assess = random_sum(dim, "rbf", dim), [], ClosedForm.assess
 
-    def watched(method, boxes, level, incumbent, deadline):
+    def watched(method, boxes, cutoff, incumbent, deadline):
         seen.append((boxes, incumbent.point))
-        return assess(method, boxes, level, incumbent, deadline)
+        return assess(method, boxes, cutoff, incumbent, deadline)
 
     monkeypatch.setattr(ClosedForm, "assess", watched)
     minimize(made)
@@ -147,8 +147,8 @@ def test_a_bound_that_is_not_finite_proves_nothing(poison, where, monkeypatch):
         holds = ((boxes.lower <= optimum) & (optimum <= boxes.upper)).all(-1)
         return torch.where(holds, poison, values)
 
-    def cuts(self, rung, boxes, level, real=Ladder.cuts):
-        (quadratic,), *rest = real(self, rung, boxes, level)
+    def cuts(self, stage, boxes, cutoff, real=Cascade.cuts):
+        (quadratic,), *rest = real(self, stage, boxes, cutoff)
         quadratic.constant.copy_(spoil(quadratic.constant, boxes))
         return Cuts([quadratic], *rest)
 
@@ -158,7 +158,7 @@ def test_a_bound_that_is_not_finite_proves_nothing(poison, where, monkeypatch):
 
     monkeypatch.setattr(
         *(
-            (Ladder, "cuts", cuts)
+            (Cascade, "cuts", cuts)
             if where == "quadratic"
             else (ClosedForm, "assess", assess)
         )

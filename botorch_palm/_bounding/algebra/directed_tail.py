@@ -9,7 +9,7 @@ from botorch_palm._bounding.algebra.geometry import Geometry
 from botorch_palm._bounding.algebra.monomials import unfolding
 from botorch_palm._bounding.algebra.polynomial import Polynomial
 from botorch_palm._bounding.algebra.tail import exponential_tail, gram_panels
-from botorch_palm._problem.function import Part
+from botorch_palm._compiled.mean import CompiledComponent
 from botorch_palm._problem.profiles import decay
 
 _PANEL_WIDTH = 24
@@ -29,9 +29,9 @@ class DirectedTail:
     place. That costs `k` times as much, but needs no cubic moments.
     """
 
-    def __init__(self, part: Part, theta: float) -> None:
-        self._part, self._theta = part, theta
-        scaled = part.factors[0].scaled.T
+    def __init__(self, component: CompiledComponent, theta: float) -> None:
+        self._component, self._theta = component, theta
+        scaled = component.factors[0].scaled.T
         lifted = torch.cat([torch.ones_like(scaled[:1]), scaled])
         self._panels = [
             (
@@ -39,12 +39,12 @@ class DirectedTail:
                 (panel * lifted[:, None, start:]).flatten(0, 1),
                 lifted[:, start : start + len(panel)].expand(len(lifted), -1, -1),
             )
-            for start, panel in gram_panels(part, theta, _PANEL_WIDTH)
+            for start, panel in gram_panels(component, theta, _PANEL_WIDTH)
         ]
 
     def form(self, geometry: Geometry, case: Tensor, series: Tensor) -> Polynomial:
         """Return a quadratic in `s` above `A`, given the `MomentTable`'s series."""
-        part, dim = self._part, len(geometry.center)
+        component, dim = self._component, len(geometry.center)
         form = self._whole(geometry, case)
         first = series[1 : 1 + dim]
         form.addcmul_(first, first[:, None], value=-1)
@@ -58,7 +58,9 @@ class DirectedTail:
         table = torch.zeros_like(series).index_add_(0, pairs.flatten(), form.flatten(0, 1))
         # The three forms cancel. Each squares sums of at most `size * reach`, the last one
         # times a distance, and each of those errs like a moment.
-        error = 8 * (geometry.moment_error * part.size + part.noise) * part.size
+        error = (
+            8 * (geometry.moment_error * component.size + component.noise) * component.size
+        )
         table[0] = (
             geometry.lever.square().sum(0).add_(2).mul_(geometry.reach.square()) * error
         )
@@ -76,7 +78,7 @@ class DirectedTail:
         They are taken about the origin, with a first row and column for the constant.
         """
         faded = decay(geometry.sq_dist, (1 - self._theta) / 2).mul_(
-            self._part.weights_of(case)
+            self._component.weights_of(case)
         )
         faded, center = faded.T.contiguous(), geometry.center
         total = faded.new_zeros(len(center) + 1, len(center) + 1, faded.shape[1])

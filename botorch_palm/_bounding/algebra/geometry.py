@@ -17,7 +17,7 @@ import torch
 from torch import Tensor
 
 from botorch_palm._bounding.algebra.polynomial import Polynomial
-from botorch_palm._problem.boxes import Boxes
+from botorch_palm._compiled.boxes import Boxes
 from botorch_palm._problem.factor import Factor, add_square
 from botorch_palm._rounding import gamma
 

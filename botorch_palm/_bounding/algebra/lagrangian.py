@@ -8,8 +8,8 @@ import torch
 from torch import Tensor
 
 from botorch_palm._bounding.algebra.polynomial import Polynomial
-from botorch_palm._problem.boxes import Boxes
-from botorch_palm._problem.linear import LinearConstraints
+from botorch_palm._compiled.boxes import Boxes
+from botorch_palm._compiled.linear import LinearConstraints
 from botorch_palm._rounding import gamma
 
 _ITERATIONS = 6

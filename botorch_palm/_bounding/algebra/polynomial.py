@@ -147,7 +147,7 @@ class Polynomial:
         table[: 1 + 2 * self.dim].addcmul_(inward.coefficients, constant)
 
     def tighter(self, other: Polynomial) -> Polynomial:
-        """Of two under-estimators, keep for each box the one that is typically higher."""
+        """Of two underestimators, keep for each box the one that is typically higher."""
         return self.where(self.typical() >= other.typical(), other)
 
     def where(self, keep: Tensor, other: Polynomial) -> Polynomial:

@@ -7,9 +7,9 @@ from functools import lru_cache
 import torch
 from torch import Tensor
 
-from botorch_palm._problem.boxes import Boxes
+from botorch_palm._compiled.boxes import Boxes
+from botorch_palm._compiled.variance import CompiledVariance
 from botorch_palm._problem.profiles import Profile
-from botorch_palm._problem.variance import Variance
 
 # Beyond this many columns, a box's cubic terms cost more than they save.
 MAX_COLUMNS = 12
@@ -31,16 +31,16 @@ class Regression:
     with `|·|` the prior standard deviation, as long as no entry of `q` is larger than 1.
 
     Attributes:
-        priors: `(parts + 1) x B`, as in `Variance`.
+        priors: `(components + 1) x B`, as in `CompiledVariance`.
         sq_levers: `(d + 1) x B` prior variances of `u`.
         weights: `W`, as `(d + 1) x B x N`.
         gram: `W K̃ W'`, as `(d + 1) x (d + 1) x B`.
         size: Bounds `1 + Σ|a|`, and the same for the entries of `u`.
         margin: Bounds the rounding of `q' gram q`, and of any like form in covariances.
-        missed: Bounds what the solve missed, as in `Variance.regress`.
+        missed: Bounds what the solve missed, as in `CompiledVariance.regress`.
     """
 
-    def __init__(self, variance: Variance, boxes: Boxes, slopes: Tensor) -> None:
+    def __init__(self, variance: CompiledVariance, boxes: Boxes, slopes: Tensor) -> None:
         """`slopes` are the variance's `prior_slopes`."""
         self.priors = variance.priors[:, variance.rows[boxes.case]]
         half_width = boxes.half_width.T.contiguous()
@@ -64,10 +64,12 @@ def steepness(profile: Profile) -> float:
     return -2 * float(profile.derivatives(origin, 1)[1])
 
 
-def prior_slopes(variance: Variance) -> Tensor:
-    """Return `parts x d` prior variances of the derivatives, over that of the value."""
-    own = [steepness(part.factors[0].profile) for part in variance.parts]
+def prior_slopes(variance: CompiledVariance) -> Tensor:
+    """Return `components x d` prior variances of the derivatives, over the value's."""
+    own = [steepness(component.factors[0].profile) for component in variance.components]
     slopes = variance.flat.new_zeros(len(own), variance.dim)
-    for row, part, value in zip(slopes, variance.parts, own, strict=True):
-        row[list(part.factors[0].columns)] = value / part.factors[0].lengthscale ** 2
+    for row, component, value in zip(slopes, variance.components, own, strict=True):
+        row[list(component.factors[0].columns)] = (
+            value / component.factors[0].lengthscale ** 2
+        )
     return slopes

@@ -5,8 +5,8 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
-from botorch_palm._problem.boxes import Boxes
-from botorch_palm._problem.linear import LinearConstraints
+from botorch_palm._compiled.boxes import Boxes
+from botorch_palm._compiled.linear import LinearConstraints
 from botorch_palm._rounding import ROUND_UP, gamma
 
 # An inequality is active if the anchor is within this share of its range on the root.

@@ -11,16 +11,16 @@ from torch import Tensor
 from botorch_palm._bounding.algebra.geometry import Geometry
 from botorch_palm._bounding.algebra.monomials import monomials
 from botorch_palm._bounding.algebra.norm import norm_from_square, rkhs_norm
-from botorch_palm._problem.function import Part
+from botorch_palm._compiled.mean import CompiledComponent
 from botorch_palm._problem.profiles import decay
 from botorch_palm._rounding import gamma
 
 _PANEL_WIDTH = 96
 
 
-def localising_pays(part: Part) -> bool:
+def localising_pays(component: CompiledComponent) -> bool:
     """It costs N² a box. In few columns the boxes that it saves do not repay that."""
-    return len(part) <= min(2048, 16 * len(part.factors[0].columns) ** 3)
+    return len(component) <= min(2048, 16 * len(component.factors[0].columns) ** 3)
 
 
 class Tail:
@@ -36,13 +36,15 @@ class Tail:
     `θ < 1` fades out distant terms.
 
     Args:
-        part: Gives the centres and weights.
+        component: Gives the centres and weights.
         theta: `θ`. It may be 1 only for an RBF part at rate 1.
         rate: The Gaussians' precision.
     """
 
-    def __init__(self, part: Part, theta: float, rate: float = 1.0) -> None:
-        self._part, self.theta, self.rate = part, theta, rate
+    def __init__(
+        self, component: CompiledComponent, theta: float, rate: float = 1.0
+    ) -> None:
+        self._component, self.theta, self.rate = component, theta, rate
 
     def __call__(
         self,
@@ -58,43 +60,48 @@ class Tail:
         is a difference of two nearly equal numbers, so the norm is rounded up and what is
         kept is rounded down.
         """
-        part, basis = self._part, monomials(len(geometry.lever), degree, series.device)
+        component, basis = (
+            self._component,
+            monomials(len(geometry.lever), degree, series.device),
+        )
         weights = basis.factorials * (self.theta * self.rate) ** basis.degrees
         kept = (weights @ series.square()).sqrt_()
         # Shifting the moments from the origin loses digits in proportion to `lever`.
         lever = geometry.lever.square().sum(0).mul_(self.rate).sqrt_().add_(1).pow_(degree)
-        error = lever.mul_(geometry.moment_error * part.size).add_(part.noise)
+        error = lever.mul_(geometry.moment_error * component.size).add_(component.noise)
         error.add_(kept, alpha=gamma(2**15))  # It sums at most 20³ squares.
         norm, least = self._norm(geometry, case, faded), (kept - error).clamp_(min=0)
         return kept.add_(error), (norm - least).mul_(norm + least).clamp_(min=0).sqrt_()
 
     def _norm(self, geometry: Geometry, case: Tensor, faded: Tensor | None) -> Tensor:
-        part = self._part
+        component = self._component
         if self.theta == 1:
-            return part.per_box(self._global_norm, case)
+            return component.per_box(self._global_norm, case)
         if faded is None:
             faded = decay(geometry.sq_dist, self.rate * (1 - self.theta) / 2)
-            faded *= part.weights_of(case)
+            faded *= component.weights_of(case)
         square, terms = torch.zeros_like(geometry.radius_sq), faded.T.contiguous()
         for start, panel in self._panels:
             square += (panel @ terms[start:]).mul_(terms[start : start + len(panel)]).sum(0)
-        return norm_from_square(square, terms.abs().sum(0), part)
+        return norm_from_square(square, terms.abs().sum(0), component)
 
     @cached_property
     def _global_norm(self) -> Tensor:
-        return rkhs_norm(self._part)
+        return rkhs_norm(self._component)
 
     @cached_property
     def _panels(self) -> list[tuple[int, Tensor]]:
-        return gram_panels(self._part, self.theta * self.rate, _PANEL_WIDTH)
+        return gram_panels(self._component, self.theta * self.rate, _PANEL_WIDTH)
 
 
-def gram_panels(part: Part, rate: float, width: int) -> list[tuple[int, Tensor]]:
+def gram_panels(
+    component: CompiledComponent, rate: float, width: int
+) -> list[tuple[int, Tensor]]:
     """Return a Gaussian Gram matrix's upper triangle, as panels of rows and their starts.
 
     Entries beyond a panel's own square count twice, so a quadratic form keeps its value.
     """
-    blocks = part.factors[0].pairwise_sq_dist()
+    blocks = component.factors[0].pairwise_sq_dist()
     gram = torch.cat([decay(block, rate / 2) for _, block in blocks])
     width = -(-len(gram) // max(1, len(gram) // width))
     panels = []

@@ -6,10 +6,10 @@ from torch import Tensor
 from botorch_palm._bounding.algebra.geometry import Geometry
 from botorch_palm._bounding.algebra.moments import MomentTable, affordable_degree
 from botorch_palm._bounding.algebra.polynomial import Polynomial
-from botorch_palm._bounding.bounds.estimator import Estimator
 from botorch_palm._bounding.bounds.taylor import taylor_polynomial
-from botorch_palm._problem.boxes import Boxes
-from botorch_palm._problem.function import Part
+from botorch_palm._bounding.bounds.underestimator import Underestimator
+from botorch_palm._compiled.boxes import Boxes
+from botorch_palm._compiled.mean import CompiledComponent
 from botorch_palm._problem.profiles import Matern
 from botorch_palm._rounding import ROUND_UP, gamma
 
@@ -17,7 +17,7 @@ from botorch_palm._rounding import ROUND_UP, gamma
 _CLUSTER_RADIUS = 1e-3
 
 
-class Dipole(Estimator):
+class Dipole(Underestimator):
     """The Taylor polynomial of degree 2, less a bound on the third derivative.
 
     Give each centre a leader, the first centre close to it, and write the sum as
@@ -48,23 +48,23 @@ class Dipole(Estimator):
 
     useful_radii = (0.0, 1.0)
 
-    def __init__(self, part: Part) -> None:
-        super().__init__(part)
+    def __init__(self, component: CompiledComponent) -> None:
+        super().__init__(component)
         self._table = MomentTable(self.factor, 2)
-        leaders, self._separation = _leaders(part)
-        net = torch.zeros_like(part.weights).index_add_(1, leaders, part.weights)
-        self._net = net.abs() + gamma(len(part)) * part.size
-        self._strength = part.weights.abs() * self._separation
+        leaders, self._separation = _leaders(component)
+        net = torch.zeros_like(component.weights).index_add_(1, leaders, component.weights)
+        self._net = net.abs() + gamma(len(component)) * component.size
+        self._strength = component.weights.abs() * self._separation
 
     @classmethod
-    def suits(cls, part: Part) -> bool:
-        factor = part.factors[0]
+    def suits(cls, component: CompiledComponent) -> bool:
+        factor = component.factors[0]
         return (
-            part.is_one_kernel
+            component.is_one_kernel
             and isinstance(factor.profile, Matern)
             and affordable_degree(factor) >= 2
-            and len(part) <= 4096
-            and bool(_leaders(part)[1].any())
+            and len(component) <= 4096
+            and bool(_leaders(component)[1].any())
         )
 
     def __call__(self, boxes: Boxes) -> Polynomial:
@@ -73,19 +73,19 @@ class Dipole(Estimator):
         distance = geometry.nearest_sq_dist().sqrt_().div_(ROUND_UP)
         distance = distance.sub_(self._separation).clamp_(min=0)
         steepness = profile.rate + 1 / distance
-        net = self.part.per_box(self._net, boxes.case)
-        strength = self.part.per_box(self._strength, boxes.case)
+        net = self.component.per_box(self._net, boxes.case)
+        strength = self.component.per_box(self._strength, boxes.case)
         third = profile(distance.square()) * steepness.square()
         third *= profile.rate * (2 * net + 3 * strength * steepness)
         remainder = third.sum(-1) * geometry.radius_sq**1.5 * (ROUND_UP / 6)
-        polynomial = taylor_polynomial(self.part, self._table, geometry, boxes.case)
+        polynomial = taylor_polynomial(self.component, self._table, geometry, boxes.case)
         return self._embedded(polynomial.lowered(remainder), boxes)
 
 
-def _leaders(part: Part) -> tuple[Tensor, Tensor]:
+def _leaders(component: CompiledComponent) -> tuple[Tensor, Tensor]:
     """Return each centre's leader, and its distance from it."""
     leaders, separations = [], []
-    for _, sq_dist in part.factors[0].pairwise_sq_dist():
+    for _, sq_dist in component.factors[0].pairwise_sq_dist():
         first = (sq_dist <= _CLUSTER_RADIUS**2).byte().argmax(-1, keepdim=True)
         leaders.append(first[:, 0])
         separations.append(sq_dist.gather(1, first)[:, 0].sqrt())

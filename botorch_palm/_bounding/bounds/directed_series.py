@@ -9,7 +9,7 @@ from botorch_palm._bounding.algebra.geometry import Geometry
 from botorch_palm._bounding.algebra.moments import affordable_degree
 from botorch_palm._bounding.algebra.polynomial import Polynomial
 from botorch_palm._bounding.bounds.series import Series
-from botorch_palm._problem.function import Part
+from botorch_palm._compiled.mean import CompiledComponent
 
 _THETA = 0.45
 # At the minimiser, `A` is about this many times its mean over the corners.
@@ -27,18 +27,18 @@ class DirectedSeries(Series):
 
     _degree = 2
 
-    def __init__(self, part: Part) -> None:
-        super().__init__(part)
-        self._directed = DirectedTail(part, _THETA)
+    def __init__(self, component: CompiledComponent) -> None:
+        super().__init__(component)
+        self._directed = DirectedTail(component, _THETA)
 
     @classmethod
-    def suits(cls, part: Part) -> bool:
-        columns = len(part.factors[0].columns)
+    def suits(cls, component: CompiledComponent) -> bool:
+        columns = len(component.factors[0].columns)
         return (
-            super().suits(part)
-            and affordable_degree(part.factors[0]) >= 2
+            super().suits(component)
+            and affordable_degree(component.factors[0]) >= 2
             and columns >= _MIN_COLUMNS
-            and len(part) <= _TERMS_PER_COLUMN * columns
+            and len(component) <= _TERMS_PER_COLUMN * columns
         )
 
     def _remainder(

@@ -9,9 +9,9 @@ from botorch_palm._bounding.algebra.geometry import Geometry
 from botorch_palm._bounding.algebra.moments import MomentTable, affordable_degree
 from botorch_palm._bounding.algebra.polynomial import Polynomial
 from botorch_palm._bounding.algebra.summation import summed
-from botorch_palm._bounding.bounds.estimator import Estimator
-from botorch_palm._problem.boxes import Boxes
-from botorch_palm._problem.function import Part
+from botorch_palm._bounding.bounds.underestimator import Underestimator
+from botorch_palm._compiled.boxes import Boxes
+from botorch_palm._compiled.mean import CompiledComponent
 from botorch_palm._rounding import accurate_sum
 
 # Positive terms touch again this share of the way from `d0` to the farthest distance.
@@ -26,7 +26,7 @@ class Curve(Protocol):
     def __call__(self, sq_dist: Tensor) -> Tensor: ...
 
 
-class Hermite(Estimator):
+class Hermite(Underestimator):
     """A polynomial in `Δ = d - d0` under each term, exact to first order at `d0`.
 
     Write `κ(d) = κ(d0) + κ'(d0) Δ + b(d) Δ²`. As `κ` is completely monotone, `b` is
@@ -40,16 +40,16 @@ class Hermite(Estimator):
 
     useful_radii = (0.0, 24.0)
 
-    def __init__(self, part: Part) -> None:
-        super().__init__(part)
+    def __init__(self, component: CompiledComponent) -> None:
+        super().__init__(component)
         self._table = MomentTable(self.factor, affordable_degree(self.factor))
         # A divided difference errs by the profile's noise over a power of its step, and
         # is used up to `1 / _TOUCH` steps away.
-        self._noise = part.noise * (8 / _TOUCH**3 if self._table.degree == 3 else 32)
+        self._noise = component.noise * (8 / _TOUCH**3 if self._table.degree == 3 else 32)
 
     @classmethod
-    def suits(cls, part: Part) -> bool:
-        return len(part.factors) == 1 and affordable_degree(part.factors[0]) >= 2
+    def suits(cls, component: CompiledComponent) -> bool:
+        return len(component.factors) == 1 and affordable_degree(component.factors[0]) >= 2
 
     def __call__(self, boxes: Boxes) -> Polynomial:
         geometry = Geometry(self.factor, boxes)
@@ -62,16 +62,18 @@ class Hermite(Estimator):
         self, polynomials: list[Tensor], geometry: Geometry, case: Tensor
     ) -> Polynomial:
         """Return a polynomial in `s` below their weighted sum. They are overwritten."""
-        weights, (value, *coefficients) = self.part.weights_of(case), polynomials
+        weights, (value, *coefficients) = self.component.weights_of(case), polynomials
         total = summed(self._table, geometry, coefficients, weights[None])
-        total.constant.add_(accurate_sum(value.mul_(weights), self.part.size) - self._noise)
+        total.constant.add_(
+            accurate_sum(value.mul_(weights), self.component.size) - self._noise
+        )
         return total
 
     def _bends(
         self, profile: Curve, value: Tensor, slope: Tensor, geometry: Geometry
     ) -> list[Tensor]:
         """Return the `B x N` coefficients of `Δ²` and perhaps `Δ³`, given the first two."""
-        split, d0 = self.part.num_negative, geometry.midway_sq_dist
+        split, d0 = self.component.num_negative, geometry.midway_sq_dist
         negative, positive = slice(split), slice(split, None)
         down, up = geometry.steps(split)
 

@@ -14,8 +14,8 @@ from botorch_palm._bounding.algebra.norm import rkhs_norm
 from botorch_palm._bounding.algebra.polynomial import Polynomial
 from botorch_palm._bounding.algebra.tail import Tail, exponential_tail, localising_pays
 from botorch_palm._bounding.bounds.hermite import Hermite
-from botorch_palm._problem.boxes import Boxes
-from botorch_palm._problem.function import Part
+from botorch_palm._compiled.boxes import Boxes
+from botorch_palm._compiled.mean import CompiledComponent
 from botorch_palm._problem.profiles import MATERN52, Profile, decay
 from botorch_palm._rounding import ROUND_UP
 
@@ -82,21 +82,21 @@ class Mixture(Hermite):
 
     useful_radii = (0.0, 6.0)
 
-    def __init__(self, part: Part) -> None:
-        super().__init__(part)
-        self._tails = {rate: Tail(part, _THETA, rate) for rate in GAUSSIANS}
+    def __init__(self, component: CompiledComponent) -> None:
+        super().__init__(component)
+        self._tails = {rate: Tail(component, _THETA, rate) for rate in GAUSSIANS}
 
     @classmethod
-    def suits(cls, part: Part) -> bool:
-        factor = part.factors[0]
+    def suits(cls, component: CompiledComponent) -> bool:
+        factor = component.factors[0]
         return (
-            part.is_one_kernel
+            component.is_one_kernel
             and factor.profile == MATERN52
             and affordable_degree(factor) == 3
-            and len(part) <= _MAX_TERMS
-            and localising_pays(part)
-            and part.size * len(factor.columns)
-            > _MIN_RATIO_TIMES_COLUMNS * float(rkhs_norm(part).max())
+            and len(component) <= _MAX_TERMS
+            and localising_pays(component)
+            and component.size * len(factor.columns)
+            > _MIN_RATIO_TIMES_COLUMNS * float(rkhs_norm(component).max())
         )
 
     def __call__(self, boxes: Boxes) -> Polynomial:
@@ -119,7 +119,9 @@ class Mixture(Hermite):
 
         at_center, at_corner = self._remainders(gaussians, geometry, boxes.case)
         # The Gaussians triple the cubics' noise, and their exponents are cut off.
-        margin = geometry.span.pow(3).mul_(1e-60 * self.part.size).add_(3 * self._noise)
+        margin = (
+            geometry.span.pow(3).mul_(1e-60 * self.component.size).add_(3 * self._noise)
+        )
         slope = (at_corner - at_center).div_(radius_sq.clamp(min=1e-300))
         remainder = Polynomial.separable(
             constant=-at_center - margin,
@@ -158,7 +160,7 @@ class Mixture(Hermite):
         `2x`, so `x high'/high = p - x >= 2`, and `high(x) <= high(X) (x/X)²`. The root of
         `low[3]` plus that is convex in `x`, so it lies below its chord.
         """
-        weights, norms = self.part.weights_of(case), []
+        weights, norms = self.component.weights_of(case), []
         for own in gaussians:
             faded = own.root * weights  # As `θ = 1/2`.
             series = self._table(geometry, faded * own.root, 2)

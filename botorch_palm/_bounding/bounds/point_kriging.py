@@ -12,9 +12,9 @@ from torch import Tensor
 from botorch_palm._bounding.algebra.geometry import Geometry
 from botorch_palm._bounding.algebra.polynomial import Polynomial
 from botorch_palm._bounding.bounds.tangent import TangentChord
-from botorch_palm._problem.boxes import Boxes
-from botorch_palm._problem.function import Part
-from botorch_palm._problem.variance import Variance
+from botorch_palm._compiled.boxes import Boxes
+from botorch_palm._compiled.mean import CompiledComponent
+from botorch_palm._compiled.variance import CompiledVariance
 from botorch_palm._rounding import ROUND_UP, gamma
 
 
@@ -27,18 +27,18 @@ class PointKriging:
 
     a kernel sum, which the tangent and chord bound takes from either side. The excess is
     what the data explain of that error. If `a` solves for the centre `c` but for `ξ`, as
-    `Variance.regress` bounds it, that is at most `(D + ξ)²`, where
+    `CompiledVariance.regress` bounds it, that is at most `(D + ξ)²`, where
     `D² = 2 k(c, c) - 2 k(x, c)` is the prior variance of `f(x) - f(c)`.
 
     It needs no derivative at `c`, so it suits rough kernels. The error is of second order,
     but of first from below for Matérn 1/2.
     """
 
-    def __init__(self, variance: Variance) -> None:
+    def __init__(self, variance: CompiledVariance) -> None:
         self._variance = variance
 
     @staticmethod
-    def suits(variance: Variance) -> bool:
+    def suits(variance: CompiledVariance) -> bool:
         return True
 
     def __call__(self, boxes: Boxes, signs: Sequence[int]) -> list[Polynomial]:
@@ -51,10 +51,14 @@ class PointKriging:
         margin = variance.rounding * (1 + sizes).square() * 2
 
         sq_change = torch.zeros_like(constant)
-        for part, prior in zip(variance.parts, variance.priors[:, rows], strict=False):
-            corners = (f.profile(Geometry(f, boxes).radius_sq) for f in part.factors)
+        for component, prior in zip(
+            variance.components, variance.priors[:, rows], strict=False
+        ):
+            corners = (f.profile(Geometry(f, boxes).radius_sq) for f in component.factors)
             sq_change += (
-                2 * prior * (1 - reduce(torch.mul, corners) + gamma(16 * len(part.factors)))
+                2
+                * prior
+                * (1 - reduce(torch.mul, corners) + gamma(16 * len(component.factors)))
             )
         excess = (sq_change.sqrt_() + missed).square_().mul_(ROUND_UP)
         constants = {1: constant - margin - excess, -1: -constant - margin}
@@ -64,14 +68,16 @@ class PointKriging:
         """Bound `constant + weights·k(x)`, by making each box a case of its own."""
         total = Polynomial.flat(constant, self._variance.dim)
         own = replace(boxes, case=torch.arange(len(boxes), device=boxes.case.device))
-        for part in self._variance.parts:
+        for component in self._variance.components:
             factors = tuple(
                 f if f.rows is None else replace(f, rows=f.rows[boxes.case])
-                for f in part.factors
+                for f in component.factors
             )
-            scaled = (weights * part.weights_of(boxes.case)).nan_to_num(0.0, 0.0, 0.0)
+            scaled = (weights * component.weights_of(boxes.case)).nan_to_num(0.0, 0.0, 0.0)
             if scaled.any():
                 total = total.plus(
-                    TangentChord(Part.build(factors, scaled, self._variance.dim))(own)
+                    TangentChord(
+                        CompiledComponent.build(factors, scaled, self._variance.dim)
+                    )(own)
                 )
         return total

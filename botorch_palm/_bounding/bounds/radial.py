@@ -13,26 +13,26 @@ from botorch_palm._bounding.algebra.geometry import Geometry
 from botorch_palm._bounding.algebra.norm import rkhs_norm
 from botorch_palm._bounding.algebra.surroundings import Surroundings
 from botorch_palm._bounding.bounds.spheres import Frame, Spheres
-from botorch_palm._problem.boxes import Boxes
-from botorch_palm._problem.function import Part
+from botorch_palm._compiled.boxes import Boxes
+from botorch_palm._compiled.mean import CompiledComponent
 from botorch_palm._rounding import ROUND_UP, gamma
 
 MAX_RADIUS = 12.0
 _MAX_SPHERES = 160
 
 
-def sphere_cost(part: Part, copies: int) -> float:
+def sphere_cost(component: CompiledComponent, copies: int) -> float:
     """Estimate the multiplications for one sphere."""
-    columns = len(part.factors[0].columns)
+    columns = len(component.factors[0].columns)
     features = columns if copies == 1 else columns * (columns + 1) // 2
     return (
-        len(part) * (6 * features * (len(part) + features) + 32 * len(part))
+        len(component) * (6 * features * (len(component) + features) + 32 * len(component))
         + 100 * features**3
     )
 
 
 class Radial:
-    """Bounds `part + slope·δ + δ' bend δ` on the shells between spheres around the anchor.
+    """Bounds `component + slope·δ + δ' bend δ` on the shells around the anchor.
 
     `Spheres` bounds it on each sphere. Take a point on a ray, `u` and `v` from two of them,
     and expand the part's two end values about it. The slopes cancel in the line through the
@@ -44,7 +44,7 @@ class Radial:
     and keeps its distance from it as a height.
 
     Args:
-        part: One kernel, with one row of weights.
+        component: One kernel, with one row of weights.
         slope: `d`, in the search's coordinates, and zero outside the part's columns.
         bend: `d x d`, likewise.
         around: The anchor, and what is known of the feasible points around it.
@@ -57,16 +57,21 @@ class Radial:
     """
 
     def __init__(
-        self, part: Part, slope: Tensor, bend: Tensor, around: Surroundings, copies: int
+        self,
+        component: CompiledComponent,
+        slope: Tensor,
+        bend: Tensor,
+        around: Surroundings,
+        copies: int,
     ) -> None:
-        factor, self._copies, self._part = part.factors[0], copies, part
+        factor, self._copies, self._component = component.factors[0], copies, component
         columns, scale, anchor = list(factor.columns), factor.lengthscale, around.anchor
         self._anchor = replace(factor, centers=anchor[None, columns], height=None)
         self.reach = (
             float(Geometry(self._anchor, around.root).farthest_sq_dist().sqrt()) * 1.001
         )
         self.radii = anchor.new_zeros(1)
-        self.values = part.value(anchor[None], around.root.case)
+        self.values = component.value(anchor[None], around.root.case)
         basis, normals, off_plane = around.plane(columns, scale, self.reach)
         walls, slack = around.walls_on(columns, scale)
         offsets = (factor.centers - anchor[columns]) / scale
@@ -75,7 +80,7 @@ class Radial:
         self._spheres = Spheres(
             Frame(
                 factor.profile,
-                part.weights[0],
+                component.weights[0],
                 offsets @ basis,
                 factor.base_sq_dist(1)[0] + (offsets @ normals).square().sum(-1),
                 slope @ basis,
@@ -84,19 +89,19 @@ class Radial:
                 slack + off_plane + gamma(len(scale) + 4) * self.reach * bool(len(walls)),
             )
         )
-        self._chunk = max(1, int(1e9 / sphere_cost(part, copies)))
+        self._chunk = max(1, int(1e9 / sphere_cost(component, copies)))
         self._most_bend = float(bend.norm()) * ROUND_UP
         self._off_plane = off_plane
         # No kernel here is steeper than 2, which limits what moving a point can do.
         steepness = (
-            2 * part.size
+            2 * component.size
             + float(slope.norm())
             + 2 * self._most_bend * (self.reach + off_plane)
         )
         projection = around.PROJECTION_ERROR * (
             float(offsets.norm(dim=-1).max()) + self.reach
         )
-        self._margin = part.noise + steepness * (
+        self._margin = component.noise + steepness * (
             off_plane + projection * bool(normals.numel())
         )
 
@@ -142,7 +147,7 @@ class Radial:
 
     @cached_property
     def _norm(self) -> Tensor:
-        return rkhs_norm(self._part)
+        return rkhs_norm(self._component)
 
     def distances(self, boxes: Boxes) -> tuple[Tensor, Tensor]:
         """Bound, as `B x 1`, how near to the anchor and how far from it the boxes reach."""

@@ -9,12 +9,12 @@ from torch import Tensor
 
 from botorch_palm._bounding.algebra.surroundings import Surroundings
 from botorch_palm._bounding.bounds.radial import MAX_RADIUS, Radial, sphere_cost
-from botorch_palm._problem.boxes import Boxes
-from botorch_palm._problem.function import Function, Part
+from botorch_palm._compiled.boxes import Boxes
+from botorch_palm._compiled.mean import CompiledComponent, CompiledMean
 from botorch_palm._rounding import ROUND_UP, gamma
 
 _MAX_TERMS = 1024
-_MAX_PARTS = 32
+_MAX_COMPONENTS = 32
 _MAX_COLUMNS = {1: 128, 2: 20}
 # A part is smooth if the box is at most this share as wide for it as for the leading part.
 _SMOOTH = 0.7
@@ -25,29 +25,30 @@ _REFINEMENTS = 7
 Pair = tuple[Tensor, Tensor]
 
 
-def shell_cost(function: Function, copies: int) -> float:
+def shell_cost(mean: CompiledMean, copies: int) -> float:
     """Estimate the multiplications that `Shells` needs; infinite if it does not apply."""
-    parts = function.parts
-    if not 0 < len(parts) <= _MAX_PARTS or not _leaders(function):
+    components = mean.components
+    if not 0 < len(components) <= _MAX_COMPONENTS or not _leaders(mean):
         return torch.inf
-    for part in parts:
-        factor = part.factors[0]
+    for component in components:
+        factor = component.factors[0]
         if (
-            not part.is_one_kernel
+            not component.is_one_kernel
             or 1 not in factor.profile.remainders
-            or len(part) > _MAX_TERMS
+            or len(component) > _MAX_TERMS
             or len(factor.columns) > _MAX_COLUMNS[copies]
         ):
             return torch.inf
     return sum(
-        40 * sphere_cost(part, copies) + 4000 * len(part) ** 2 + 2e8 for part in parts
+        40 * sphere_cost(component, copies) + 4000 * len(component) ** 2 + 2e8
+        for component in components
     )
 
 
-def _leaders(function: Function) -> list[int]:
+def _leaders(mean: CompiledMean) -> list[int]:
     """List the parts that see every column on which the function depends."""
-    seen = function.precisions > 0
-    needed = seen.any(0) if function.slope is None else seen.any(0) | (function.slope != 0)
+    seen = mean.precisions > 0
+    needed = seen.any(0) if mean.slope is None else seen.any(0) | (mean.slope != 0)
     return (seen == needed).all(-1).nonzero()[:, 0].tolist()
 
 
@@ -61,50 +62,50 @@ class Shells:
     A point in one of the leader's shells is, for another part, at a distance within a known
     range. The lowest floors over those distances add up to a bound.
 
-    That often clears the level to be proved everywhere when one basin dominates the mean,
+    That often clears the cutoff to be proved everywhere when one basin dominates the mean,
     as it does after a Bayesian optimisation loop, however many columns there are.
 
     Args:
-        function: Something for which `shell_cost` is finite, with one row of weights.
+        mean: Something for which `shell_cost` is finite, with one row of weights.
         around: The anchor and its root. Boxes of other cases get no bound.
         copies: See `Spheres`.
     """
 
-    def __init__(self, function: Function, around: Surroundings, copies: int) -> None:
+    def __init__(self, mean: CompiledMean, around: Surroundings, copies: int) -> None:
         self._root, anchor = around.root, around.anchor
-        # `Function.precisions` is clamped, so its ratios would not do for a proof.
-        rates = anchor.new_zeros(len(function.parts), len(anchor))
-        for row, part in zip(rates, function.parts, strict=True):
-            row[list(part.factors[0].columns)] = 1 / part.factors[0].lengthscale
+        # `CompiledMean.precisions` is clamped, so its ratios would not do for a proof.
+        rates = anchor.new_zeros(len(mean.components), len(anchor))
+        for row, component in zip(rates, mean.components, strict=True):
+            row[list(component.factors[0].columns)] = 1 / component.factors[0].lengthscale
         widths = (rates * self._root.half_width).norm(dim=-1)
-        first = max(_leaders(function), key=lambda index: float(widths[index]))
-        slope = torch.zeros_like(anchor) if function.slope is None else function.slope
-        offset, bend = function.offset[self._root.case] + slope @ anchor, slope.diag() * 0
+        first = max(_leaders(mean), key=lambda index: float(widths[index]))
+        slope = torch.zeros_like(anchor) if mean.slope is None else mean.slope
+        offset, bend = mean.offset[self._root.case] + slope @ anchor, slope.diag() * 0
         steps = (self._root.upper - self._root.lower)[0]
         size = offset.abs() + slope.abs() @ (anchor.abs() + steps)
 
         self._others, self._ratios = [], []
-        for index, part in enumerate(function.parts):
+        for index, component in enumerate(mean.components):
             if index != first:
                 is_smooth = bool(widths[index] <= _SMOOTH * widths[first])
-                own_slope, own_bend = _handed_over(part, around, is_smooth)
+                own_slope, own_bend = _handed_over(component, around, is_smooth)
                 is_seen = rates[index] <= _MAX_RATIO * rates[first]
                 own_slope = own_slope * is_seen
                 own_bend = own_bend * is_seen * is_seen[:, None]
-                self._others.append(Radial(part, -own_slope, -own_bend, around, copies))
+                self._others.append(
+                    Radial(component, -own_slope, -own_bend, around, copies)
+                )
                 slope, bend = slope + own_slope, bend + own_bend
                 size += (own_slope.abs() + own_bend.abs() @ steps) @ steps
                 self._ratios.append((rates[index] / rates[first]).square())
-        self._leader = Radial(function.parts[first], slope, bend, around, copies)
-        size += sum(part.size for part in function.parts)
-        self._offset = (
-            offset - function.error - gamma(len(anchor) + 2 * len(widths) + 8) * size
-        )
+        self._leader = Radial(mean.components[first], slope, bend, around, copies)
+        size += sum(component.size for component in mean.components)
+        self._offset = offset - mean.error - gamma(len(anchor) + 2 * len(widths) + 8) * size
         farthest = torch.maximum(self._root.upper[0] - anchor, anchor - self._root.lower[0])
         self._shares = (rates[first] * farthest).square() * ROUND_UP
         self.is_traced = False
 
-    def might_clear(self, level: float, deadline: float) -> bool:
+    def might_clear(self, cutoff: float, deadline: float) -> bool:
         """Try a few spheres, to see whether the whole profile could end the search."""
         if self._leader.reach > MAX_RADIUS:
             return False
@@ -114,9 +115,9 @@ class Shells:
         values = (
             one.on(shares * one.reach, deadline) for one in (self._leader, *self._others)
         )
-        return bool(sum(values, self._offset).min() >= level)
+        return bool(sum(values, self._offset).min() >= cutoff)
 
-    def trace(self, level: float, deadline: float) -> None:
+    def trace(self, cutoff: float, deadline: float) -> None:
         """Compute the profiles, and thin the shells that only their sags keep too low.
 
         Spheres that are not reached in time bound nothing.
@@ -131,7 +132,7 @@ class Shells:
                 on_spheres += other.between(*ends, other.floors + other.sags)
             # Once a sphere fails, the profile can only tighten the reported bound.
             lowest = float(on_spheres.min())
-            wanted = min(level, lowest - 0.1 * (level - lowest))
+            wanted = min(cutoff, lowest - 0.1 * (cutoff - lowest))
             coarse = self._by_shell(self._root, *distances)[0] + self._offset < wanted
             if not coarse.any():
                 break
@@ -183,14 +184,14 @@ class Shells:
 
 
 def _handed_over(
-    part: Part, around: Surroundings, is_smooth: bool
+    component: CompiledComponent, around: Surroundings, is_smooth: bool
 ) -> tuple[Tensor, Tensor]:
     """Return a slope and a form. Any are valid, so differences of gradients will do."""
-    anchor, factor = around.anchor, part.factors[0]
+    anchor, factor = around.anchor, component.factors[0]
     columns, scale = list(factor.columns), factor.lengthscale
     steps = anchor.new_zeros(len(columns) + 1, len(anchor))
     steps[1:, columns] = (1e-4 * scale).diag()
-    gradients = part.value_and_gradient(
+    gradients = component.value_and_gradient(
         anchor + steps, around.root.case.expand(len(steps))
     )[1]
     bend = torch.zeros_like(anchor).diag()

@@ -11,15 +11,15 @@ from torch import Tensor
 
 from botorch_palm._bounding.algebra.geometry import Geometry
 from botorch_palm._bounding.algebra.polynomial import Polynomial
-from botorch_palm._bounding.bounds.estimator import Estimator
-from botorch_palm._problem.boxes import Boxes
-from botorch_palm._problem.function import Part
+from botorch_palm._bounding.bounds.underestimator import Underestimator
+from botorch_palm._compiled.boxes import Boxes
+from botorch_palm._compiled.mean import CompiledComponent
 from botorch_palm._rounding import accurate_sum, gamma
 
 _TINY = 1e-300
 
 
-class TangentChord(Estimator):
+class TangentChord(Underestimator):
     """A line in `d` under each term.
 
     As `κ` is convex, it lies above every tangent and, between the nearest and the
@@ -33,18 +33,18 @@ class TangentChord(Estimator):
     """
 
     @classmethod
-    def suits(cls, part: Part) -> bool:
+    def suits(cls, component: CompiledComponent) -> bool:
         return True
 
     def __call__(self, boxes: Boxes) -> Polynomial:
-        geometries = [Geometry(factor, boxes) for factor in self.part.factors]
-        chord, chord_slopes = _chords(geometries, self.part.num_negative)
-        tangent, tangent_slopes = _tangents(geometries, self.part.num_negative)
-        weights = self.part.weights_of(boxes.case)
+        geometries = [Geometry(factor, boxes) for factor in self.component.factors]
+        chord, chord_slopes = _chords(geometries, self.component.num_negative)
+        tangent, tangent_slopes = _tangents(geometries, self.component.num_negative)
+        weights = self.component.weights_of(boxes.case)
         values = torch.cat([chord, tangent], -1).mul_(weights)
-        size = (1 + len(geometries)) * self.part.size
+        size = (1 + len(geometries)) * self.component.size
         # A line takes the profile at two places, and its value is then summed.
-        constant = accurate_sum(values, size) - 3 * self.part.noise
+        constant = accurate_sum(values, size) - 3 * self.component.noise
         pieces = []
         for geometry, *slopes in zip(geometries, chord_slopes, tangent_slopes, strict=True):
             piece = _sum_of_lines(geometry, torch.cat(slopes, -1).mul_(weights))

@@ -18,8 +18,8 @@ from botorch_palm._bounding.algebra.regression import (
     steepness,
 )
 from botorch_palm._bounding.algebra.summation import summed
-from botorch_palm._problem.boxes import Boxes
-from botorch_palm._problem.variance import Variance
+from botorch_palm._compiled.boxes import Boxes
+from botorch_palm._compiled.variance import CompiledVariance
 from botorch_palm._rounding import ROUND_UP, gamma
 
 
@@ -32,18 +32,20 @@ class TermwiseKriging:
     It is small wherever the data are farther off than the box is wide.
     """
 
-    def __init__(self, variance: Variance) -> None:
+    def __init__(self, variance: CompiledVariance) -> None:
         self._variance, self._slopes = variance, prior_slopes(variance)
-        self._tables = [MomentTable(part.factors[0], 3) for part in variance.parts]
+        self._tables = [
+            MomentTable(component.factors[0], 3) for component in variance.components
+        ]
 
     @staticmethod
-    def suits(variance: Variance) -> bool:
+    def suits(variance: CompiledVariance) -> bool:
         return (
-            bool(variance.parts)
+            bool(variance.components)
             and variance.dim <= MAX_COLUMNS
             and all(
-                len(part.factors) == 1 and 1 in part.factors[0].profile.remainders
-                for part in variance.parts
+                len(component.factors) == 1 and 1 in component.factors[0].profile.remainders
+                for component in variance.components
             )
         )
 
@@ -51,7 +53,9 @@ class TermwiseKriging:
         """Return a polynomial below each sign times the variance."""
         variance, dim = self._variance, self._variance.dim
         fit = Regression(variance, boxes, self._slopes)
-        geometries = [Geometry(part.factors[0], boxes) for part in variance.parts]
+        geometries = [
+            Geometry(component.factors[0], boxes) for component in variance.components
+        ]
         damping, rest = self._damping(fit, geometries, boxes)
         weights = fit.weights.mul_(damping[..., None])
 
@@ -70,10 +74,10 @@ class TermwiseKriging:
             Polynomial(quadratic * sign, dim).lowered(margin + excess * (sign > 0))
             for sign in signs
         ]
-        for part, table, geometry in zip(
-            variance.parts, self._tables, geometries, strict=True
+        for component, table, geometry in zip(
+            variance.components, self._tables, geometries, strict=True
         ):
-            cubics, scales = _Cubics(table, geometry), part.weights_of(boxes.case)
+            cubics, scales = _Cubics(table, geometry), component.weights_of(boxes.case)
             sides = [
                 side.plus(cubics.under(weights * (-2 * sign * scales)))
                 for sign, side in zip(signs, sides, strict=True)

@@ -9,13 +9,13 @@ from torch import Tensor
 from botorch_palm._bounding.algebra.polynomial import Polynomial
 from botorch_palm._bounding.algebra.reduction import quadratic_under
 from botorch_palm._bounding.algebra.square_roots import Root, less_roots, under_root
-from botorch_palm._bounding.choice.ladder import Cuts
+from botorch_palm._bounding.choice.cascade import Cuts
 from botorch_palm._bounding.choice.leaves import Enclosure, MeanLeaf, VarianceLeaf
-from botorch_palm._problem.boxes import Boxes
-from botorch_palm._problem.composite import Composite
-from botorch_palm._problem.function import Function
-from botorch_palm._problem.problem import Problem
-from botorch_palm._problem.variance import Variance
+from botorch_palm._compiled.boxes import Boxes
+from botorch_palm._compiled.expression import CompiledExpression
+from botorch_palm._compiled.mean import CompiledMean
+from botorch_palm._compiled.problem import CompiledProblem
+from botorch_palm._compiled.variance import CompiledVariance
 from botorch_palm._rounding import gamma
 
 
@@ -27,52 +27,56 @@ class Composition:
     polynomials add. Their minima are the leaves' ranges, from which the plane is made.
 
     Attributes:
-        ladders: One for each side of a kernel sum that some formula needs.
+        cascades: One for each side of a kernel sum that some formula needs.
     """
 
-    def __init__(self, problem: Problem) -> None:
+    def __init__(self, problem: CompiledProblem) -> None:
         signs: dict[int, set[int]] = defaultdict(set)
         falls = defaultdict(list)
-        for composite in problem.composites:
-            for index, leaf in enumerate(composite.leaves, len(composite.columns)):
-                signs[id(leaf)] |= composite.formula.ends[index]
-                falls[id(leaf)].append(composite.formula.falls[index])
-        roots, has_company = problem.domain.roots, len(problem.functions) > 1
+        for expression in problem.expressions:
+            for index, leaf in enumerate(expression.leaves, len(expression.columns)):
+                signs[id(leaf)] |= expression.formula.ends[index]
+                falls[id(leaf)].append(expression.formula.falls[index])
+        roots, has_company = problem.space.roots, len(problem.leaves) > 1
         self._leaves: dict[int, MeanLeaf | VarianceLeaf] = {
             id(leaf): MeanLeaf(leaf, roots, signs[id(leaf)], has_company)
-            if isinstance(leaf, Function)
+            if isinstance(leaf, CompiledMean)
             else VarianceLeaf(leaf, roots, signs[id(leaf)], all(falls[id(leaf)]))
-            for leaf in problem.functions
+            for leaf in problem.leaves
             if id(leaf) in signs
         }
         means = (leaf for leaf in self._leaves.values() if isinstance(leaf, MeanLeaf))
-        self.ladders = [ladder for mean in means for ladder in mean.ladders.values()]
+        self.cascades = [cascade for mean in means for cascade in mean.cascades.values()]
 
-    def enclose(self, rung: int, boxes: Boxes) -> dict[int, Enclosure]:
+    def enclose(self, stage: int, boxes: Boxes) -> dict[int, Enclosure]:
         """Enclose each leaf, under its identity."""
-        return {key: leaf.enclose(rung, boxes) for key, leaf in self._leaves.items()}
+        return {key: leaf.enclose(stage, boxes) for key, leaf in self._leaves.items()}
 
     def cuts(
-        self, composite: Composite, boxes: Boxes, level: float, known: dict[int, Enclosure]
+        self,
+        expression: CompiledExpression,
+        boxes: Boxes,
+        cutoff: float,
+        known: dict[int, Enclosure],
     ) -> Cuts:
-        formula, count = composite.formula, len(composite.columns)
-        own = [known[id(leaf)] for leaf in composite.leaves]
+        formula, count = expression.formula, len(expression.columns)
+        own = [known[id(leaf)] for leaf in expression.leaves]
         table = formula.enclose(
-            composite.inputs(boxes.lower, [enclosure.low for enclosure in own]),
-            composite.inputs(boxes.upper, [enclosure.high for enclosure in own]),
+            expression.inputs(boxes.lower, [enclosure.low for enclosure in own]),
+            expression.inputs(boxes.upper, [enclosure.high for enclosure in own]),
         )
-        slopes, constant = formula.planes(table, level)  # inputs x planes x B
-        total = _plane(slopes[:count], constant, level, composite.columns, boxes)
+        slopes, constant = formula.planes(table, cutoff)  # inputs x planes x B
+        total = _plane(slopes[:count], constant, cutoff, expression.columns, boxes)
         planes, subtracted = len(constant), []
         for leaf, (low, high, unders), slope in zip(
-            composite.leaves, own, slopes[count:], strict=True
+            expression.leaves, own, slopes[count:], strict=True
         ):
             for sign, under in zip((1, -1), unders, strict=True):
                 weight = (sign * slope.flatten()).clamp_(min=0)
                 if not weight.any():
                     continue
                 under = Polynomial.stack([under] * planes)
-                if isinstance(leaf, Variance) and leaf.is_root:
+                if isinstance(leaf, CompiledVariance) and leaf.is_std:
                     root = Root(under, low.repeat(planes), high.repeat(planes))
                     if sign < 0:
                         subtracted.append((weight, root))
@@ -87,12 +91,14 @@ class Composition:
 
 
 def _plane(
-    slopes: Tensor, constant: Tensor, level: float, columns: list[int], boxes: Boxes
+    slopes: Tensor, constant: Tensor, cutoff: float, columns: list[int], boxes: Boxes
 ) -> Polynomial:
-    """Write `constant + slopes·x - level` on the unit cube, for all planes in one batch."""
+    """Write `constant + slopes·x - cutoff` on the unit cube, for all planes at once."""
     center, half_width = (x.T[columns, None] for x in (boxes.center, boxes.half_width))
-    size = (slopes.abs() * (center.abs() + half_width)).sum(0) + constant.abs() + abs(level)
-    constant = constant - level + (slopes * center).sum(0) - gamma(len(columns) + 6) * size
+    size = (
+        (slopes.abs() * (center.abs() + half_width)).sum(0) + constant.abs() + abs(cutoff)
+    )
+    constant = constant - cutoff + (slopes * center).sum(0) - gamma(len(columns) + 6) * size
     plane = Polynomial.flat(constant.flatten(), boxes.lower.shape[1])
     plane.linear[columns] = (slopes * half_width).flatten(1)
     return plane

@@ -11,10 +11,10 @@ from botorch_palm._bounding.algebra.minimization import lowest, roughly_lowest
 from botorch_palm._bounding.algebra.polynomial import Polynomial
 from botorch_palm._bounding.bounds.point_kriging import PointKriging
 from botorch_palm._bounding.bounds.termwise_kriging import TermwiseKriging
-from botorch_palm._bounding.choice.ladder import Ladder
-from botorch_palm._problem.boxes import Boxes
-from botorch_palm._problem.function import Function
-from botorch_palm._problem.variance import Variance
+from botorch_palm._bounding.choice.cascade import Cascade
+from botorch_palm._compiled.boxes import Boxes
+from botorch_palm._compiled.mean import CompiledMean
+from botorch_palm._compiled.variance import CompiledVariance
 from botorch_palm._rounding import gamma
 
 # A variance takes so many numbers at a time as fit the cache.
@@ -39,20 +39,20 @@ class Enclosure(NamedTuple):
 
 
 class MeanLeaf:
-    """A kernel sum, with a ladder for each sign that some formula needs."""
+    """A kernel sum, with a cascade for each sign that some formula needs."""
 
     def __init__(
-        self, mean: Function, roots: Boxes, signs: set[int], has_company: bool
+        self, mean: CompiledMean, roots: Boxes, signs: set[int], has_company: bool
     ) -> None:
         self._floors = mean.floors(roots)
-        self.ladders = {
-            sign: Ladder(mean if sign > 0 else mean.negated(), has_company)
+        self.cascades = {
+            sign: Cascade(mean if sign > 0 else mean.negated(), has_company)
             for sign in sorted(signs)
         }
 
-    def enclose(self, rung: int, boxes: Boxes) -> Enclosure:
+    def enclose(self, stage: int, boxes: Boxes) -> Enclosure:
         below, above = (
-            self.ladders[sign].under(rung, boxes) if sign in self.ladders else None
+            self.cascades[sign].under(stage, boxes) if sign in self.cascades else None
             for sign in (1, -1)
         )
         return _enclosure(below, above, self._floors, boxes)
@@ -71,7 +71,7 @@ class VarianceLeaf:
     """
 
     def __init__(
-        self, variance: Variance, roots: Boxes, signs: set[int], is_welcome: bool
+        self, variance: CompiledVariance, roots: Boxes, signs: set[int], is_welcome: bool
     ) -> None:
         self._variance, self._stands_in = variance, 1 in signs and is_welcome
         self._signs = (-1, 1) if 1 in signs and not is_welcome else (-1,)
@@ -80,7 +80,7 @@ class VarianceLeaf:
         self._kriging = kind(variance)
         self._step = max(64, _KRIGING_ENTRIES // (variance.dim * variance.flat.shape[1]))
 
-    def enclose(self, rung: int, boxes: Boxes) -> Enclosure:
+    def enclose(self, stage: int, boxes: Boxes) -> Enclosure:
         step, signs = self._step, self._signs
         chunks = [
             self._kriging(boxes[n : n + step], signs) for n in range(0, len(boxes), step)
@@ -91,7 +91,7 @@ class VarianceLeaf:
         )
         if self._stands_in:
             low = _low_end(above.times(-1), high).maximum(low)
-        if self._variance.is_root:
+        if self._variance.is_std:
             low, high = low.sqrt() * (1 - gamma(2)), high.sqrt() * (1 + gamma(2))
         return Enclosure(low, high, under)
 

@@ -1,4 +1,4 @@
-"""The default method's bound: climb the ladder with the boxes that survive."""
+"""The default method's bound: climb the cascade with the boxes that survive."""
 
 from __future__ import annotations
 
@@ -13,12 +13,12 @@ from torch import Tensor
 from botorch_palm._bounding.algebra.lagrangian import lagrangian
 from botorch_palm._bounding.algebra.minimization import negative_range, separate
 from botorch_palm._bounding.algebra.polynomial import Polynomial
+from botorch_palm._bounding.choice.cascade import Cascade, Cuts
 from botorch_palm._bounding.choice.composition import Composition
-from botorch_palm._bounding.choice.ladder import Cuts, Ladder
-from botorch_palm._problem.boxes import Assessment, Boxes
-from botorch_palm._problem.composite import Composite
-from botorch_palm._problem.function import Function
-from botorch_palm._problem.problem import Problem
+from botorch_palm._compiled.boxes import Assessment, Boxes
+from botorch_palm._compiled.expression import CompiledExpression
+from botorch_palm._compiled.mean import CompiledMean
+from botorch_palm._compiled.problem import CompiledProblem
 from botorch_palm._rounding import round_down, round_up
 
 # A chunk of boxes should fit the cache: its tables have a row of terms for each box, and
@@ -26,7 +26,7 @@ from botorch_palm._rounding import round_down, round_up
 _MAX_CHUNK = 1280
 _TERM_ENTRIES = 2**18
 _MOMENT_ENTRIES = 2**20
-# Closing a box earns a rung one credit, and giving an open box its best bound earns less.
+# Closing a box earns a stage one credit, and giving an open box its best bound earns less.
 _BEST_CREDIT = 0.25
 _MIN_CREDIT = 0.1
 _MAX_PAUSE = 8
@@ -37,7 +37,7 @@ _AMPLE_GAIN, _NO_GAIN = 0.75, 0.05
 
 @dataclass
 class Schedule:
-    """Rests a rung that does not pay, for longer each time.
+    """Rests a stage that does not pay, for longer each time.
 
     It counts boxes and never reads a clock, so a search can be repeated exactly.
     """
@@ -53,20 +53,20 @@ class Schedule:
 
 
 class Relaxation:
-    """Bounds a problem on batches of boxes, and trims what cannot beat a level.
+    """Bounds a problem on batches of boxes, and trims what cannot beat a cutoff.
 
     Attributes:
-        schedules: For each rung, what has been learnt about whether it pays.
+        schedules: For each stage, what has been learnt about whether it pays.
     """
 
-    def __init__(self, problem: Problem) -> None:
+    def __init__(self, problem: CompiledProblem) -> None:
         self._problem, self._composition = problem, Composition(problem)
         quantities = problem.objective, *problem.constraints
-        self._own = {id(q): Ladder(q) for q in quantities if isinstance(q, Function)}
-        self._ladders = [*self._own.values(), *self._composition.ladders]
-        rungs = max(map(len, self._ladders), default=2)
-        self.schedules = [Schedule() for _ in range(rungs)]
-        longest = max((len(p) for f in problem.functions for p in f.parts), default=1)
+        self._own = {id(q): Cascade(q) for q in quantities if isinstance(q, CompiledMean)}
+        self._cascades = [*self._own.values(), *self._composition.cascades]
+        stages = max(map(len, self._cascades), default=2)
+        self.schedules = [Schedule() for _ in range(stages)]
+        longest = max((len(p) for f in problem.leaves for p in f.components), default=1)
         by_moments = max(256, 2 * _MOMENT_ENTRIES // problem.dim**3)
         self._chunk = max(16, min(_MAX_CHUNK, _TERM_ENTRIES // longest, by_moments))
 
@@ -76,7 +76,7 @@ class Relaxation:
         other.schedules = copy.deepcopy(self.schedules)
         return other
 
-    def assess(self, boxes: Boxes, level: float, deadline: float) -> Assessment:
+    def assess(self, boxes: Boxes, cutoff: float, deadline: float) -> Assessment:
         """Bound the boxes. Those that are not reached by the deadline get `-inf`."""
         lower, upper = boxes.lower.clone(), boxes.upper.clone()
         points = boxes.center.clone()
@@ -86,27 +86,27 @@ class Relaxation:
         if not has_width.all():
             bound[~has_width] = self._at_points(boxes[~has_width])
         tried = {}
-        for rung, rows in self._plan(boxes):
-            rows = (rows & has_width & (bound < level)).nonzero()[:, 0]
+        for stage, rows in self._plan(boxes):
+            rows = (rows & has_width & (bound < cutoff)).nonzero()[:, 0]
             if len(rows) == 0:
                 continue
-            tried[rung] = len(rows)
+            tried[stage] = len(rows)
             # An odd size keeps the rows of a table from competing for the same cache lines.
             count = -(-len(rows) // self._chunk)
             for chunk in rows.split(-(-len(rows) // count) | 1):
                 if len(boxes) > 1 and time.monotonic() > deadline:
                     break
                 some = Boxes(lower[chunk], upper[chunk], boxes.case[chunk])
-                result = self._climb(rung, some, level)
+                result = self._apply(stage, some, cutoff)
                 lower[chunk], upper[chunk] = result.boxes.lower, result.boxes.upper
                 better = result.bound > bound[chunk]
                 chunk = chunk[better]
                 bound[chunk], points[chunk] = result.bound[better], result.points[better]
-                winner[chunk] = rung
-        worth = (bound >= level).double().clamp_(min=_BEST_CREDIT)
+                winner[chunk] = stage
+        worth = (bound >= cutoff).double().clamp_(min=_BEST_CREDIT)
         credits = (winner + 1).bincount(worth, len(self.schedules) + 1)[1:].tolist()
-        for rung, count in tried.items():
-            self.schedules[rung].record(credits[rung] / count)
+        for stage, count in tried.items():
+            self.schedules[stage].record(credits[stage] / count)
         trimmed = Boxes(lower, upper, boxes.case)
         return Assessment(
             trimmed, bound, points.clamp_(lower, upper), self._splits(boxes, trimmed)
@@ -125,28 +125,28 @@ class Relaxation:
         return 1 - (gain > _AMPLE_GAIN).long() + (gain < _NO_GAIN).long()
 
     def _plan(self, boxes: Boxes) -> list[tuple[int, Tensor]]:
-        """Choose the rungs to use now, each with the boxes that suit it."""
-        rungs = len(self.schedules)
+        """Choose the stages to use now, each with the boxes that suit it."""
+        stages = len(self.schedules)
         if self._problem.has_variance:
-            # It costs more than any rung, so all boxes go to the first of high order.
-            return [(min(2, rungs - 1), torch.ones_like(boxes.case, dtype=torch.bool))]
+            # It costs more than any stage, so all boxes go to the first of high order.
+            return [(min(2, stages - 1), torch.ones_like(boxes.case, dtype=torch.bool))]
         masks = [
-            ladder.worthwhile(boxes, rungs)
-            for ladder in self._ladders
-            if ladder.has_kernels
+            cascade.worthwhile(boxes, stages)
+            for cascade in self._cascades
+            if cascade.has_kernels
         ]
-        # With no kernel at all, every rung would give the same.
-        only = (boxes.case.new_tensor(range(rungs)) == 1)[:, None].expand(-1, len(boxes))
+        # With no kernel at all, every stage would give the same.
+        only = (boxes.case.new_tensor(range(stages)) == 1)[:, None].expand(-1, len(boxes))
         suited = reduce(torch.logical_or, masks) if masks else only
         plan, covered = [], torch.zeros_like(boxes.case, dtype=torch.bool)
-        for rung, schedule in reversed(list(enumerate(self.schedules))):
+        for stage, schedule in reversed(list(enumerate(self.schedules))):
             if schedule.wait:
                 schedule.wait -= 1
-                if rung == 1:  # The tangent bound takes what no other rung will see.
-                    plan.append((rung, ~covered))
+                if stage == 1:  # The tangent bound takes what no other stage will see.
+                    plan.append((stage, ~covered))
                 continue
-            covered |= suited[rung]
-            plan.append((rung, suited[rung]))
+            covered |= suited[stage]
+            plan.append((stage, suited[stage]))
         return plan[::-1]
 
     def _at_points(self, boxes: Boxes) -> Tensor:
@@ -156,27 +156,27 @@ class Relaxation:
             bound.masked_fill_(constraint.floor_at(x, case) > 0, problem.ceiling)
         return bound
 
-    def _cuts(self, rung: int, boxes: Boxes, level: float) -> list[Cuts]:
-        """Return the objective's cuts at the level, then each constraint's at zero."""
-        problem, sides = self._problem, self._composition.enclose(rung, boxes)
+    def _cuts(self, stage: int, boxes: Boxes, cutoff: float) -> list[Cuts]:
+        """Return the objective's cuts at the cutoff, then each constraint's at zero."""
+        problem, sides = self._problem, self._composition.enclose(stage, boxes)
         return [
             self._composition.cuts(quantity, boxes, height, sides)
-            if isinstance(quantity, Composite)
-            else self._own[id(quantity)].cuts(rung, boxes, height)
+            if isinstance(quantity, CompiledExpression)
+            else self._own[id(quantity)].cuts(stage, boxes, height)
             for quantity, height in [
-                (problem.objective, level),
+                (problem.objective, cutoff),
                 *((c, 0.0) for c in problem.constraints),
             ]
         ]
 
-    def _climb(self, rung: int, boxes: Boxes, level: float) -> Assessment:
-        """Bound the boxes with one rung. Whatever is not finite proves nothing.
+    def _apply(self, stage: int, boxes: Boxes, cutoff: float) -> Assessment:
+        """Bound the boxes with one stage. Whatever is not finite proves nothing.
 
-        A feasible point below the level has every polynomial at most zero, so any of them
+        A feasible point below the cutoff has every polynomial at most zero, so any of them
         can close or trim a box, and so can any positive combination.
         """
-        linear, ceiling = self._problem.domain.linear, self._problem.ceiling
-        objective, *constraints = self._cuts(rung, boxes, level)
+        linear, ceiling = self._problem.space.linear, self._problem.ceiling
+        objective, *constraints = self._cuts(stage, boxes, cutoff)
         first, *others = (q for cuts in (objective, *constraints) for q in cuts.polynomials)
         if others or linear is not None:
             first = lagrangian(first, others, linear, boxes)
@@ -189,8 +189,8 @@ class Relaxation:
         excess = lowest[:own].amax(0)
         if objective.is_damped:
             excess.clamp_(max=0)
-        bound = round_down(excess + level)
-        bound = torch.where(excess >= 0, bound.clamp(min=level), bound)
+        bound = round_down(excess + cutoff)
+        bound = torch.where(excess >= 0, bound.clamp(min=cutoff), bound)
         if objective.floor is not None:
             bound = bound.maximum(objective.floor.clamp(max=ceiling))
         if constraints:
@@ -203,5 +203,5 @@ class Relaxation:
             boxes.case,
         )
         empty = (trimmed.lower > trimmed.upper).any(-1)
-        bound = torch.where(empty, bound.clamp(min=level), bound)
+        bound = torch.where(empty, bound.clamp(min=cutoff), bound)
         return Assessment(trimmed, bound, boxes.point(point.nan_to_num_(0.0)))

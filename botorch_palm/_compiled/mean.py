@@ -9,7 +9,7 @@ from functools import cached_property, reduce
 import torch
 from torch import Tensor
 
-from botorch_palm._problem.boxes import Boxes
+from botorch_palm._compiled.boxes import Boxes
 from botorch_palm._problem.factor import Factor
 from botorch_palm._rounding import accurate_sum, gamma, round_down, round_up
 
@@ -17,7 +17,7 @@ _BLOCK_ENTRIES = 2**17
 
 
 @dataclass(frozen=True)
-class Part:
+class CompiledComponent:
     """`sum_i weights[case, i] * product_f factor_f(x)_i`.
 
     Attributes:
@@ -45,7 +45,7 @@ class Part:
         weights: Tensor,
         width: int,
         rows: Tensor | None = None,
-    ) -> Part:
+    ) -> CompiledComponent:
         """Order the terms by sign. One whose sign depends on the case appears twice.
 
         Args:
@@ -114,18 +114,20 @@ class Part:
         return terms.sum(-1), gradient
 
 
-def precisions_of(parts: tuple[Part, ...], dim: int, like: Tensor) -> Tensor:
-    """Return `parts x d` inverse squared lengthscales; zero for an ignored column."""
-    precisions = like.new_zeros(len(parts), dim)
-    for row, part in zip(precisions, parts, strict=True):
-        for factor in part.factors:
+def precisions_of(
+    components: tuple[CompiledComponent, ...], dim: int, like: Tensor
+) -> Tensor:
+    """Return `components x d` inverse squared lengthscales; zero for an ignored column."""
+    precisions = like.new_zeros(len(components), dim)
+    for row, component in zip(precisions, components, strict=True):
+        for factor in component.factors:
             row[list(factor.columns)] += (factor.lengthscale**-2).clamp(1e-300, 1e300)
     return precisions
 
 
 @dataclass(frozen=True)
-class Function:
-    """`offset[case] + slope · x + sum of parts`.
+class CompiledMean:
+    """`offset[case] + slope · x + sum of components`.
 
     A case is one of the boxes that a search starts from. Each has its own setting of
     the columns that only rescale weights, such as a task or a category.
@@ -134,7 +136,7 @@ class Function:
         dim: `d`.
         offset: `cases`.
         slope: `d`, or `None` for zero.
-        parts: The kernel sums.
+        components: The kernel sums.
         error: Bounds how far the rounding in building this function has moved it from
             the mean that it stands for.
     """
@@ -142,29 +144,29 @@ class Function:
     dim: int
     offset: Tensor
     slope: Tensor | None
-    parts: tuple[Part, ...]
+    components: tuple[CompiledComponent, ...]
     error: float
 
     @cached_property
     def num_terms(self) -> int:
-        return sum(len(part) * len(part.factors) for part in self.parts)
+        return sum(len(component) * len(component.factors) for component in self.components)
 
     @cached_property
     def noise(self) -> float:
         """The margin that no box is small enough to remove."""
-        return self.error + sum(part.noise for part in self.parts)
+        return self.error + sum(component.noise for component in self.components)
 
     @cached_property
     def precisions(self) -> Tensor:
-        return precisions_of(self.parts, self.dim, self.offset)
+        return precisions_of(self.components, self.dim, self.offset)
 
     def magnitude(self, boxes: Boxes) -> float:
         """Bound the function's absolute value on the boxes, as `0 <= κ <= 1`."""
-        total = float(self.offset.abs().max()) + sum(p.size for p in self.parts)
+        total = float(self.offset.abs().max()) + sum(p.size for p in self.components)
         if self.slope is not None:
             reach = torch.maximum(boxes.lower.abs(), boxes.upper.abs())
             total += float((reach @ self.slope.abs()).max())
-        count = len(self.parts) + boxes.lower.shape[1] + 2
+        count = len(self.components) + boxes.lower.shape[1] + 2
         return math.nextafter((total + self.noise) * (1 + gamma(count)), math.inf)
 
     def floors(self, roots: Boxes) -> tuple[float, float]:
@@ -179,44 +181,46 @@ class Function:
         if x.shape[0] > step:
             return torch.cat(list(map(self.value, x.split(step), case.split(step))))
         total = self._affine(x, case)
-        for part in self.parts:
-            total += part.value(x, case)
+        for component in self.components:
+            total += component.value(x, case)
         return total
 
     def range_at(self, x: Tensor, case: Tensor) -> tuple[Tensor, Tensor]:
         """Bound the values at `n x d` points from both sides, rounding included."""
         value = self.value(x, case)
-        sizes = float(self.offset.abs().max()) + sum(part.size for part in self.parts)
-        margin = self.noise + gamma(len(self.parts) + 1) * sizes
+        sizes = float(self.offset.abs().max()) + sum(
+            component.size for component in self.components
+        )
+        margin = self.noise + gamma(len(self.components) + 1) * sizes
         return round_down(value - margin), round_up(value + margin)
 
     def floor_at(self, x: Tensor, case: Tensor) -> Tensor:
         return self.range_at(x, case)[0]
 
-    def negated(self) -> Function:
-        parts = []
-        for part in self.parts:
-            order = torch.arange(len(part), device=self.offset.device).flip(0)
-            parts.append(
+    def negated(self) -> CompiledMean:
+        components = []
+        for component in self.components:
+            order = torch.arange(len(component), device=self.offset.device).flip(0)
+            components.append(
                 replace(
-                    part,
-                    factors=tuple(factor.take(order) for factor in part.factors),
-                    weights=-part.weights[:, order],
-                    num_negative=len(part) - part.num_negative,
+                    component,
+                    factors=tuple(factor.take(order) for factor in component.factors),
+                    weights=-component.weights[:, order],
+                    num_negative=len(component) - component.num_negative,
                 )
             )
         slope = None if self.slope is None else -self.slope
-        return Function(self.dim, -self.offset, slope, tuple(parts), self.error)
+        return CompiledMean(self.dim, -self.offset, slope, tuple(components), self.error)
 
     def value_and_gradient(self, x: Tensor, case: Tensor) -> tuple[Tensor, Tensor]:
         total = self._affine(x, case)
         gradient = torch.zeros_like(x)
         if self.slope is not None:
             gradient += self.slope
-        for part in self.parts:
-            part_value, part_gradient = part.value_and_gradient(x, case)
-            total += part_value
-            gradient += part_gradient
+        for component in self.components:
+            own_value, own_gradient = component.value_and_gradient(x, case)
+            total += own_value
+            gradient += own_gradient
         return total, gradient
 
     def _affine(self, x: Tensor, case: Tensor) -> Tensor:

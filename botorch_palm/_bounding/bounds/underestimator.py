@@ -5,11 +5,11 @@ from abc import ABC, abstractmethod
 
 from botorch_palm._bounding.algebra.polynomial import Polynomial
 from botorch_palm._bounding.algebra.reduction import quadratic_under
-from botorch_palm._problem.boxes import Boxes
-from botorch_palm._problem.function import Part
+from botorch_palm._compiled.boxes import Boxes
+from botorch_palm._compiled.mean import CompiledComponent
 
 
-class Estimator(ABC):
+class Underestimator(ABC):
     """Puts a polynomial under one part on each box of a batch.
 
     The polynomial holds for the part's stored numbers in exact arithmetic: margins for
@@ -22,14 +22,14 @@ class Estimator(ABC):
 
     useful_radii = (0.0, math.inf)
 
-    def __init__(self, part: Part) -> None:
-        self.part = part
-        self.factor = part.factors[0]
+    def __init__(self, component: CompiledComponent) -> None:
+        self.component = component
+        self.factor = component.factors[0]
 
     @classmethod
-    def suits(cls, part: Part) -> bool:
+    def suits(cls, component: CompiledComponent) -> bool:
         """Say whether the bound holds for this part and is worth its cost."""
-        return len(part.factors) == 1
+        return len(component.factors) == 1
 
     @abstractmethod
     def __call__(self, boxes: Boxes) -> Polynomial:

@@ -9,7 +9,7 @@ import torch
 from scipy.optimize import linprog
 from torch import Tensor
 
-from botorch_palm._problem.boxes import Boxes
+from botorch_palm._compiled.boxes import Boxes
 from botorch_palm._rounding import gamma, round_down, round_up
 
 _MAX_PROGRAMS = 64

@@ -20,11 +20,11 @@ from botorch_palm._numbers import as_decimals, as_number
 
 
 @dataclass(frozen=True)
-class Target:
+class Problem:
     """An objective with its direction, and what must be at most zero.
 
     Attributes:
-        yardstick: What gives the scale: the objective, or the mean within it.
+        scale_reference: What gives the scale: the objective, or the mean within it.
         tolerances: The default `atol` and `rtol`, if not those that follow the scale.
     """
 
@@ -32,11 +32,11 @@ class Target:
     objective: Node
     maximize: bool
     constraints: tuple[Node, ...]
-    yardstick: Node
+    scale_reference: Node
     tolerances: tuple[float, float] | None = None
 
 
-def read_target(
+def read_problem(
     subject: Subject,
     maximize: bool = True,
     *,
@@ -46,7 +46,7 @@ def read_target(
     nonlinear_inequality_constraints: Any = None,
     risk_aversion: Any = None,
     confidence: Any = None,
-) -> Target:
+) -> Problem:
     """Read the arguments of `optimize_posterior_mean_global` that say what is wanted."""
     if not isinstance(maximize, bool | np.bool_):
         raise TypeError(f"maximize must be True or False, not {maximize!r}.")
@@ -63,7 +63,7 @@ def read_target(
     if caution < 0:
         raise ValueError(f"risk_aversion must be zero or more, not {risk_aversion!r}.")
     if objective is None:
-        node = yardstick = outputs[0].mean
+        node = scale_reference = outputs[0].mean
         if caution:
             node += (-caution if maximize else caution) * outputs[0].variance ** 0.5
     elif caution:
@@ -72,11 +72,13 @@ def read_target(
             "not known. Use a posterior_transform for a weighted sum."
         )
     else:
-        node = yardstick = _read_objective(objective, [o.mean for o in outputs], subject)
+        node = scale_reference = _read_objective(
+            objective, [o.mean for o in outputs], subject
+        )
     constraints = read_constraints(
         subject, outcome_constraints, nonlinear_inequality_constraints, confidence
     )
-    return Target(subject, node, bool(maximize), constraints, yardstick)
+    return Problem(subject, node, bool(maximize), constraints, scale_reference)
 
 
 def read_constraints(

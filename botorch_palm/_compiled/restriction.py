@@ -9,9 +9,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from botorch_palm._compiled.mean import CompiledComponent, CompiledMean
 from botorch_palm._problem.factor import Factor
-from botorch_palm._problem.function import Function, Part
-from botorch_palm._problem.mean import Mean, Switch, Term, warp
+from botorch_palm._problem.mean import Component, Mean, Switch, warp
 from botorch_palm._problem.profiles import RBF
 from botorch_palm._rounding import gamma
 
@@ -30,13 +30,16 @@ class Cases:
 
     @classmethod
     def of(
-        cls, points: Tensor, switches: Sequence[Switch], moving: Sequence[int] | None = None
+        cls,
+        points: Tensor,
+        switches: Sequence[Switch],
+        free_columns: Sequence[int] | None = None,
     ) -> Cases:
-        """A column is held if a switch sees it, or if it differs but is not `moving`."""
+        """Gather by the columns that a switch sees, or that differ but are not free."""
         held = sorted({column for switch in switches for column in switch.columns})
-        if moving is not None and len(points) > 1:
+        if free_columns is not None and len(points) > 1:
             differing = (points != points[0]).any(0).nonzero()[:, 0].tolist()
-            held = sorted({*held} | ({*differing} - {*moving}))
+            held = sorted({*held} | ({*differing} - {*free_columns}))
         if not held or len(points) == 1:
             return cls(points[:1], torch.zeros_like(points[:, 0], dtype=torch.long))
         seen = points[:, held].cpu().numpy()
@@ -45,22 +48,22 @@ class Cases:
 
 
 def restrict(
-    mean: Mean, points: Tensor, moving: Sequence[int], reach: Tensor | None = None
-) -> Function:
-    """Return `mean` as a function of the `moving` columns, after their warpings.
+    mean: Mean, points: Tensor, free_columns: Sequence[int], reach: Tensor | None = None
+) -> CompiledMean:
+    """Return `mean` as a function of the `free_columns` columns, after their warpings.
 
     Args:
         mean: The mean.
         points: `cases x d`, in the user's units. They give each case's values for the
             columns that do not move, and for those that switches see.
-        moving: Increasing column numbers.
+        free_columns: Increasing column numbers.
         reach: The largest size of each moving coordinate. Only ramps need it.
     """
-    cases = Cases.of(points, mean.switches, moving)
-    position = {column: index for index, column in enumerate(moving)}
+    cases = Cases.of(points, mean.switches, free_columns)
+    position = {column: index for index, column in enumerate(free_columns)}
     offset = points.new_full(cases.points.shape[:1], mean.offset)
-    slope = points.new_zeros(len(moving))
-    parts, error, summed = [], 0.0, abs(mean.offset)
+    slope = points.new_zeros(len(free_columns))
+    components, error, summed = [], 0.0, abs(mean.offset)
     for ramp in mean.ramps:
         if ramp.column in position:
             assert reach is not None
@@ -70,9 +73,9 @@ def restrict(
             constant = ramp.slope * ramp.warping.forward(cases.points[:, ramp.column])
             offset += constant
             summed += float(constant.abs().max())
-    for term in mean.terms:
-        factors, weights, roundings = restrict_term(term, cases, position)
-        size = float(term.weights_at(cases.points).abs().sum(-1).max())
+    for component in mean.components:
+        factors, weights, roundings = restrict_component(component, cases, position)
+        size = float(component.weights_at(cases.points).abs().sum(-1).max())
         if not factors:
             offset += weights.sum(-1)
             summed += weights.shape[1] * float(weights.abs().sum(-1).max())
@@ -80,25 +83,29 @@ def restrict(
             factors, weights, copies = _merge_duplicates(factors, weights)
             roundings += copies - 1
             if weights.any():
-                parts.append(Part.build(factors, weights, mean.dim, cases.rows))
+                components.append(
+                    CompiledComponent.build(factors, weights, mean.dim, cases.rows)
+                )
         error += gamma(roundings) * size
-    error += gamma(len(mean.terms) + len(mean.ramps) + 1) * summed
+    error += gamma(len(mean.components) + len(mean.ramps) + 1) * summed
     linear = slope if slope.any() else None
-    return Function(len(moving), offset[cases.rows], linear, tuple(parts), error)
+    return CompiledMean(
+        len(free_columns), offset[cases.rows], linear, tuple(components), error
+    )
 
 
-def restrict_term(
-    term: Term, cases: Cases, position: dict[int, int]
+def restrict_component(
+    component: Component, cases: Cases, position: dict[int, int]
 ) -> tuple[tuple[Factor, ...], Tensor, int]:
     """Return the factors that still vary, their weights, and the roundings in those.
 
     Fixed columns and lifts add a constant to each squared distance. That only rescales
     the weights if the kernel is an RBF or sees no moving column.
     """
-    weights = term.weights_at(cases.points)
-    points, lifts = warp(cases.points, term.warpings), dict(term.lifts)
-    factors, roundings = [], len(term.switches)
-    for index, factor in enumerate(term.factors):
+    weights = component.weights_at(cases.points)
+    points, lifts = warp(cases.points, component.warpings), dict(component.lifts)
+    factors, roundings = [], len(component.switches)
+    for index, factor in enumerate(component.factors):
         free = [i for i, column in enumerate(factor.columns) if column in position]
         height = None
         if len(free) < len(factor.columns) or index in lifts:

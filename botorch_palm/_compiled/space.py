@@ -8,13 +8,14 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from botorch_palm._problem.boxes import Boxes
-from botorch_palm._problem.cardinality import Cardinality
-from botorch_palm._problem.linear import LinearConstraints
+from botorch_palm._compiled.boxes import Boxes
+from botorch_palm._compiled.cardinality import CompiledCardinality
+from botorch_palm._compiled.linear import LinearConstraints
+from botorch_palm._problem.space import nearest_level
 
 
 @dataclass(frozen=True)
-class Domain:
+class CompiledSpace:
     """The points of any root box that are on the levels and obey the constraints.
 
     Attributes:
@@ -28,7 +29,7 @@ class Domain:
     roots: Boxes
     levels: dict[int, Tensor]
     linear: LinearConstraints | None
-    cardinalities: tuple[Cardinality, ...] = ()
+    cardinalities: tuple[CompiledCardinality, ...] = ()
     avoided: frozenset[tuple[float, ...]] = frozenset()
 
     @property
@@ -94,10 +95,3 @@ class Domain:
     def _is_avoided(self, x: Tensor) -> Tensor:
         found = [tuple(point) in self.avoided for point in x.tolist()]
         return torch.tensor(found, dtype=torch.bool, device=x.device)
-
-
-def nearest_level(levels: Tensor, values: Tensor) -> Tensor:
-    """Return the index of the sorted level that is nearest to each value."""
-    above = torch.searchsorted(levels, values.contiguous()).clamp_(max=len(levels) - 1)
-    below = (above - 1).clamp_(min=0)
-    return torch.where(values - levels[below] < levels[above] - values, below, above)

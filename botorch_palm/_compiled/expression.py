@@ -7,15 +7,15 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from botorch_palm._compiled.mean import CompiledMean
+from botorch_palm._compiled.variance import CompiledVariance
 from botorch_palm._formula.formula import Formula
-from botorch_palm._problem.function import Function
-from botorch_palm._problem.variance import Variance
 
-Leaf = Function | Variance
+Leaf = CompiledMean | CompiledVariance
 
 
 @dataclass(frozen=True, eq=False)
-class Composite:
+class CompiledExpression:
     """`formula(x[columns], leaves(x))`. It is NaN where the formula is not defined."""
 
     formula: Formula

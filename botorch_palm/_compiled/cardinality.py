@@ -7,12 +7,12 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from botorch_palm._problem.boxes import Boxes
+from botorch_palm._compiled.boxes import Boxes
 from botorch_palm._rounding import round_down
 
 
 @dataclass(frozen=True)
-class Cardinality:
+class CompiledCardinality:
     """At most `at_most` of the member columns are not zero, and `at_least` are large.
 
     A box that holds zero in a column is split into zero itself and the rest, which starts
