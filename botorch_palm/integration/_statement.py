@@ -41,6 +41,22 @@ class Objective:
     value: Mapping[str, float] | Callable[[Table, Table], ArrayLike]
     offset: float = 0.0
 
+    def at(self, parameters: Table, means: Table) -> Array:
+        if callable(self.value):
+            return np.array(self.value(parameters, means), dtype=float)
+        return _terms(self.value, means).sum(0) + self.offset
+
+    def deviation(self, parameters: Table, means: Table, deviations: Table) -> Array:
+        """The search takes caution only on a weighted sum of independent outcomes."""
+        if not callable(self.value):
+            return _deviation(self.value, deviations)
+        steps = []
+        for name, mean in means.items():
+            moved = means.copy()
+            moved[name] = np.add(mean, deviations[name])
+            steps.append(self.at(parameters, moved) - self.at(parameters, means))
+        return np.linalg.norm(steps, axis=0)
+
 
 @dataclass(frozen=True)
 class Limit:
@@ -96,16 +112,13 @@ class Statement:
         is_cautious = risk_aversion or confidence is not None
         deviations = self.deviations(parameters) if is_cautious else None
 
-        values = []
-        for objective in self.objectives:
-            if callable(objective.value):
-                values.append(np.asarray(objective.value(parameters, means), dtype=float))
-                continue
-            value = _terms(objective.value, means).sum(0) + objective.offset
-            if risk_aversion:
-                margin = float(risk_aversion) * _deviation(objective.value, deviations)
-                value += -margin if objective.maximize else margin
-            values.append(value)
+        values = [objective.at(parameters, means) for objective in self.objectives]
+        if risk_aversion:
+            for value, objective in zip(values, self.objectives, strict=True):
+                deviation = objective.deviation(parameters, means, deviations)
+                value += (
+                    float(risk_aversion) * deviation * (-1 if objective.maximize else 1)
+                )
 
         is_feasible = np.array(self.allows(parameters), dtype=bool)
         for name, held in self.fixed.items():
@@ -134,7 +147,6 @@ def _terms(weights: Mapping[str, float], table: Table) -> Array:
 
 
 def _deviation(weights: Mapping[str, float], deviations: Table) -> Array:
-    """The search refuses caution on a sum of outcomes that are not independent."""
     return np.linalg.norm(_terms(weights, deviations), axis=0)
 
 

@@ -2,146 +2,184 @@
 
 from __future__ import annotations
 
+import copy
+from collections.abc import Iterator, Mapping
 from typing import Any
 
-import torch
+from botorch.exceptions import UnsupportedError
 
-from botorch_palm.integration._recommendation import Recommendation
-from botorch_palm.integration._translation import (
-    Translation,
+from botorch_palm.integration._allow_list import (
+    AllowList,
     needs_extra,
     refusal,
     several_objectives,
 )
+from botorch_palm.integration._fixed import Interval, read_fixed
+from botorch_palm.integration._recommendation import Recommendation
+from botorch_palm.integration._study import Study, random_state_kept
+from botorch_palm.integration._translation import Translation
 
 with needs_extra("baybe"):
-    import pandas as pd
-    from baybe import Campaign
-    from baybe.campaign import _EXCLUDED
-    from baybe.constraints import (
-        ContinuousCardinalityConstraint,
-        ContinuousLinearConstraint,
-    )
-    from baybe.constraints.utils import is_cardinality_fulfilled
-    from baybe.objectives import DesirabilityObjective, SingleTargetObjective
-    from baybe.parameters import NumericalContinuousParameter
-    from baybe.surrogates import GaussianProcessSurrogate
+    from baybe import Campaign, constraints, objectives, parameters, transformations
+    from baybe.constraints.base import ContinuousConstraint
+    from baybe.objectives.base import Objective
+    from baybe.parameters.base import ContinuousParameter
     from baybe.targets import NumericalTarget
-    from baybe.transformations import IdentityTransformation
+    from baybe.targets.base import Target
+
+    from botorch_palm.integration._baybe_statement import (
+        candidates,
+        plain_target,
+        statement,
+    )
+    from botorch_palm.integration._baybe_surrogate import fitted_surrogate
 
 __all__ = ["best_point"]
 
+# Discrete parameters and constraints need no list, since they are read from BayBE's table
+# of candidates. Nor do transformations, which are traced.
+_OBJECTIVES = AllowList(
+    Objective,
+    [objectives.SingleTargetObjective, objectives.DesirabilityObjective],
+    ["ParetoObjective"],
+    "Use a single target or a desirability.",
+)
+_TARGETS = AllowList(
+    Target, [NumericalTarget], ["BinaryTarget", "LegacyTarget"], "Use a NumericalTarget."
+)
+_PARAMETERS = AllowList(
+    ContinuousParameter,
+    [parameters.NumericalContinuousParameter],
+    ["_FixedNumericalContinuousParameter"],
+    "Use a NumericalContinuousParameter.",
+)
+_CONSTRAINTS = AllowList(
+    ContinuousConstraint,
+    [constraints.ContinuousLinearConstraint, constraints.ContinuousCardinalityConstraint],
+    ["ContinuousNonlinearConstraint"],
+    "Use linear and cardinality constraints.",
+)
 
-def best_point(campaign: Campaign, **options: Any) -> Recommendation:
+
+def best_point(
+    campaign: Campaign, *, fixed_parameters: Mapping[str, Any] | None = None, **options: Any
+) -> Recommendation:
     """Return the proved best point of the campaign's surrogate, given all its measurements.
 
     Args:
-        campaign: Its measurements and its record of recommendations stay as they are.
+        campaign: Its measurements, its recommenders and their models stay as they are.
+        fixed_parameters: `{name: value}` for the parameters that are not to be chosen.
         options: Limits, tolerances, `progress` and `risk_aversion`, as for
             `optimize_posterior_mean_global`.
     """
+    with random_state_kept():
+        return _translate(campaign, fixed_parameters).best_point(options)
+
+
+def _translate(campaign: Campaign, fixed_parameters: Any) -> Study:
     if not isinstance(campaign, Campaign):
         raise TypeError(f"Expected a BayBE Campaign, not {type(campaign).__name__}.")
     space, objective = campaign.searchspace, campaign.objective
     if objective is None or campaign.measurements.empty:
         raise ValueError("The campaign needs an objective and some measurements.")
-    problem = Translation(space.comp_rep_columns, options)
-    _add_objective(problem, objective)
-    _add_continuous(problem, space.continuous)
-    # The table has the discrete constraints applied, whatever their type.
-    labels, codes = space.discrete.get_candidates()
+    if space.discrete.empty_encoding and not space.discrete.is_empty:
+        raise UnsupportedError(
+            "With empty_encoding, no model sees the discrete parameters. Leave it out."
+        )
+    for parameter in space.continuous.parameters:
+        _PARAMETERS.check(parameter, f"The parameter {parameter.name!r}")
+    fixed = read_fixed(
+        fixed_parameters,
+        {
+            p.name: p.active_values if p.is_discrete else [Interval(*p.bounds.to_tuple())]
+            for p in space.parameters
+        },
+    )
+
+    translation = Translation(space.comp_rep_columns)
+    _add_objective(translation, objective)
+    _add_continuous(translation, space.continuous, fixed)
     if not space.discrete.is_empty:
-        is_open = ~campaign._searchspace_metadata[_EXCLUDED].astype(bool).to_numpy()
-        labels, codes = labels[is_open], codes[is_open]
-        problem.table(list(codes.columns), codes)
-
-    with torch.random.fork_rng():
-        surrogate = campaign.get_surrogate()
-    for part in getattr(surrogate, "_surrogates_flat", [surrogate]):
-        if not isinstance(part, GaussianProcessSurrogate):
-            raise refusal("The surrogate", part, "Use a GaussianProcessSurrogate.")
-    columns, result = problem.solve(surrogate.to_botorch())
-
-    point = {name: columns[name] for name in space.continuous.parameter_names}
-    if not space.discrete.is_empty:
-        row = (codes - pd.Series(columns)[codes.columns]).abs().sum(axis=1).argmin()
-        point = {name: labels[name].iloc[row] for name in labels.columns} | point
-    frame = pd.DataFrame([point])
-    stats = surrogate.posterior_stats(frame, ["mean"])
-    means = {
-        name: stats[f"{name}_mean"].item() for name in objective._modeled_quantity_names
-    }
-    return problem.recommendation(result, point, means, _is_feasible(space, frame))
+        codes = candidates(campaign, fixed)[1]
+        translation.table(list(codes.columns), codes)
+    surrogate = fitted_surrogate(campaign)
+    return Study(surrogate.to_botorch(), translation, statement(campaign, surrogate, fixed))
 
 
-def _add_objective(problem: Translation, objective: Any) -> None:
+def _add_objective(translation: Translation, objective: Any) -> None:
     if objective.is_multi_output:
-        raise several_objectives("Combine the targets in a DesirabilityObjective.")
-    if type(objective) not in (SingleTargetObjective, DesirabilityObjective):
-        raise refusal("The objective", objective, "Use a single target or a desirability.")
+        raise several_objectives(
+            f"Combine the targets of this {type(objective).__name__} in a "
+            "DesirabilityObjective."
+        )
+    _OBJECTIVES.check(objective, "The objective")
     for target in objective.targets:
-        if type(target) is not NumericalTarget:
-            raise refusal(f"The target {target.name!r}", target, "Use a NumericalTarget.")
-    if (
-        type(objective) is SingleTargetObjective
-        and type(target.transformation) is IdentityTransformation
-    ):
-        problem.weigh([1.0], 0.0, not target.minimize)
-    else:
-        outputs = len(objective._modeled_quantity_names)
-        problem.maximize(objective.to_botorch(), outputs, f"The {type(objective).__name__}")
+        _TARGETS.check(target, f"The target {target.name!r}")
+    if (target := plain_target(objective)) is not None:
+        translation.weigh([1.0], 0.0, not target.minimize)
+        return
+    powers = {
+        id(step): _UncheckedPower(step.exponent)
+        for target in objective.targets
+        for step in _steps(target.transformation)
+        if type(step) is transformations.PowerTransformation
+    }
+    function = copy.deepcopy(objective, powers).to_botorch()
+    translation.optimize(
+        lambda Y, X: function(Y),
+        len(objective._modeled_quantity_names),
+        f"The {type(objective).__name__} on {[t.name for t in objective.targets]}",
+    )
 
 
-def _add_continuous(problem: Translation, space: Any) -> None:
-    for parameter in space.parameters:
-        if type(parameter) is not NumericalContinuousParameter:
-            raise refusal(
-                f"The parameter {parameter.name!r}",
-                parameter,
-                "Use a NumericalContinuousParameter.",
-            )
-        problem.interval(parameter.name, *parameter.bounds.to_tuple())
+class _UncheckedPower(transformations.PowerTransformation):  # type: ignore[misc]
+    """BayBE's own power tests its argument's sign with an `if`, which cannot be traced."""
+
+    def __call__(self, x: Any, /) -> Any:
+        return x.pow(self.exponent)
+
+
+def _steps(transformation: Any) -> Iterator[Any]:
+    yield transformation
+    for inner in getattr(transformation, "transformations", ()):
+        yield from _steps(inner)
+
+
+def _add_continuous(translation: Translation, space: Any, fixed: Mapping[str, Any]) -> None:
     bounds = {parameter.name: parameter.bounds for parameter in space.parameters}
-    for constraint in (
+    for name, ends in bounds.items():
+        translation.interval(name, fixed.get(name, ends.lower), fixed.get(name, ends.upper))
+    for rule in (
         *space.constraints_lin_eq,
         *space.constraints_lin_ineq,
         *space.constraints_nonlin,
     ):
-        name = f"The constraint on {list(constraint.parameters)}"
-        if type(constraint) is ContinuousLinearConstraint:
-            # In a batch of one point, an interpoint constraint says the same.
-            terms = zip(constraint.parameters, constraint.coefficients, strict=True)
-            problem.linear(terms, constraint.operator, constraint.rhs)
-        elif type(constraint) is ContinuousCardinalityConstraint:
-            zones = {
-                p: constraint.get_absolute_thresholds(bounds[p])
-                for p in constraint.parameters
-            }
-            sizes = {
-                p: {abs(end) for end in zone.to_tuple()} - {0} for p, zone in zones.items()
-            }
-            if constraint.min_cardinality and any(len(size) > 1 for size in sizes.values()):
-                raise refusal(
-                    name,
-                    constraint,
-                    "With min_cardinality, bounds must end at zero or be symmetric.",
-                )
-            thresholds = {p: max(size) for p, size in sizes.items()}
-            problem.few(thresholds, constraint.min_cardinality, constraint.max_cardinality)
+        what = f"The constraint on {list(rule.parameters)}"
+        _CONSTRAINTS.check(rule, what)
+        if type(rule) is constraints.ContinuousCardinalityConstraint:
+            _add_cardinality(translation, rule, bounds, what)
+        elif rule.is_interpoint:
+            raise refusal(
+                what,
+                rule,
+                "It is interpoint: it limits a batch's total, which does not say what one "
+                "point may be. Leave it out, or state a limit for each point.",
+            )
         else:
-            raise refusal(name, constraint, "Use linear and cardinality constraints.")
+            terms = zip(rule.parameters, rule.coefficients, strict=True)
+            translation.linear(terms, rule.operator, rule.rhs)
 
 
-def _is_feasible(space: Any, frame: pd.DataFrame) -> bool:
-    continuous = space.continuous
-    x = torch.tensor(frame[list(space.continuous.parameter_names)].to_numpy(float))
-    for constraint in (*continuous.constraints_lin_eq, *continuous.constraints_lin_ineq):
-        ((indices, coefficients, rhs),) = constraint.to_botorch(
-            continuous.parameters, batch_size=1, flatten=True
+def _add_cardinality(
+    translation: Translation, rule: Any, bounds: Mapping[str, Any], what: str
+) -> None:
+    sizes = {
+        name: {*map(abs, rule.get_absolute_thresholds(bounds[name]).to_tuple())} - {0}
+        for name in rule.parameters
+    }
+    if rule.min_cardinality and any(len(size) > 1 for size in sizes.values()):
+        raise refusal(
+            what, rule, "With min_cardinality, bounds must end at zero or be symmetric."
         )
-        terms = x[0, indices] * coefficients
-        excess, slack = float(terms.sum()) - rhs, 1e-6 * (1 + float(terms.abs().sum()))
-        if excess < -slack or (constraint.is_eq and excess > slack):
-            return False
-    in_range = all(p.is_in_range(frame[p.name].item()) for p in space.parameters)
-    return in_range and is_cardinality_fulfilled(frame, continuous)
+    thresholds = {name: max(size) for name, size in sizes.items()}
+    translation.few(thresholds, rule.min_cardinality, rule.max_cardinality)

@@ -1,0 +1,113 @@
+"""A BayBE campaign in BayBE's own terms."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from baybe.campaign import _EXCLUDED
+from baybe.objectives import SingleTargetObjective
+from baybe.parameters.utils import is_inactive
+from baybe.transformations import IdentityTransformation
+from scipy.spatial import KDTree
+
+from botorch_palm.integration._statement import Array, Mask, Objective, Statement, Table
+
+# The share of their size by which float32 rounds a constraint's terms.
+_ROUNDING = 1e-6
+
+
+def statement(campaign: Any, surrogate: Any, fixed: Mapping[str, Any]) -> Statement:
+    """State the campaign by its surrogate's `posterior_stats` and its search space."""
+    space, (labels, codes) = campaign.searchspace, candidates(campaign, fixed)
+    # Rows that the model cannot tell apart are equally good.
+    rows = KDTree(codes.to_numpy(float), balanced_tree=False) if codes.size else None
+
+    def decode(columns: Table) -> Table:
+        table = pd.DataFrame(columns)
+        numbers = {
+            p.name: table[p.name].clip(*p.bounds.to_tuple())
+            for p in space.continuous.parameters
+        }
+        if rows is None:
+            return pd.DataFrame(numbers)
+        nearest = rows.query(table[codes.columns].to_numpy())[1]
+        return labels.iloc[nearest].reset_index(drop=True).assign(**numbers)
+
+    def predict(statistic: str, parameters: Table) -> Table:
+        table = surrogate.posterior_stats(parameters, [statistic]).astype(float)
+        return table.rename(columns=lambda name: name.removesuffix(f"_{statistic}"))
+
+    return Statement(
+        decode,
+        partial(predict, "mean"),
+        partial(predict, "std"),
+        partial(_allows, space.continuous, _ROUNDING),
+        [_objective(campaign.objective)],
+        surely_allows=partial(_allows, space.continuous, 0.0),
+        fixed=fixed,
+    )
+
+
+def candidates(campaign: Any, fixed: Mapping[str, Any]) -> tuple[Table, Table]:
+    """Return the labels and the codes of the discrete rows that may be recommended.
+
+    BayBE has applied the discrete constraints to its table, whatever their type.
+    """
+    labels, codes = campaign.searchspace.discrete.get_candidates()
+    excluded = campaign._searchspace_metadata[_EXCLUDED].astype(bool)
+    is_open = ~labels.index.isin(excluded.index[excluded])
+    for name in fixed.keys() & {*labels.columns}:
+        is_open &= (labels[name] == fixed[name]).to_numpy()
+    return labels[is_open], codes[is_open]
+
+
+def plain_target(objective: Any) -> Any:
+    """Return the target, if the objective is only to maximise or minimise it."""
+    target = objective.targets[0]
+    is_plain = type(target.transformation) is IdentityTransformation
+    return target if is_plain and type(objective) is SingleTargetObjective else None
+
+
+def _objective(objective: Any) -> Objective:
+    (name,) = objective.output_names
+    if (target := plain_target(objective)) is not None:
+        return Objective(name, not target.minimize, {name: 1.0})
+    if getattr(objective, "as_pre_transformation", False):
+        return Objective(name, True, {name: 1.0})
+    return Objective(name, True, lambda _, means: _transformed(objective, means))
+
+
+def _transformed(objective: Any, means: Table) -> Array:
+    """BayBE raises for a whole table if one row has a root of a negative number."""
+    table = pd.DataFrame(means)
+    try:
+        return objective.transform(table, allow_extra=True).to_numpy(float)[:, 0]
+    except RuntimeError:
+        if len(table) == 1:
+            return np.full(1, np.nan)
+    halves = table[: len(table) // 2], table[len(table) // 2 :]
+    return np.concatenate([_transformed(objective, half) for half in halves])
+
+
+def _allows(space: Any, tolerance: float, parameters: Table) -> Mask:
+    """Test the continuous constraints. `decode` gives only what the rest allows."""
+    is_met = np.ones(len(parameters), dtype=bool)
+    bounds = {parameter.name: parameter.bounds for parameter in space.parameters}
+    for rule in (*space.constraints_lin_eq, *space.constraints_lin_ineq):
+        excess = parameters[rule.parameters].to_numpy() @ rule.coefficients - rule.rhs
+        sizes = [max(map(abs, bounds[name].to_tuple())) for name in rule.parameters]
+        violation = {"<=": excess, ">=": -excess, "=": abs(excess)}[rule.operator]
+        is_met &= violation <= tolerance * (np.abs(rule.coefficients) @ sizes)
+    for rule in space.constraints_cardinality:
+        x = parameters[rule.parameters].to_numpy()
+        zones = [rule.get_absolute_thresholds(bounds[name]) for name in rule.parameters]
+        ends = np.array([zone.to_tuple() for zone in zones]).T
+        is_active = ~is_inactive(x * (1 + tolerance), *ends)
+        is_met &= is_active.sum(1) >= rule.min_cardinality
+        # BayBE's test lets an unused input be nearly zero, but its search makes it zero.
+        is_met &= (is_active if tolerance else x != 0).sum(1) <= rule.max_cardinality
+    return is_met
