@@ -21,7 +21,7 @@ class Boxes:
     Attributes:
         lower: `B x d`.
         upper: `B x d`.
-        case: `B` integers: which row of the function's weights applies in each box.
+        case: `B` integers: which row of a mean's weights applies in each box.
     """
 
     lower: Tensor
@@ -51,11 +51,11 @@ class Boxes:
 
 @dataclass(frozen=True)
 class Assessment:
-    """What a method has learnt about `B` boxes, given a level to beat.
+    """What a method has learnt about `B` boxes, given a cutoff.
 
     Attributes:
         boxes: The boxes, perhaps trimmed. No feasible point that was trimmed away lies
-            below the level.
+            below the cutoff.
         bound: `B` lower bounds on the feasible points that remain, or `-inf`.
         points: `B x d` promising points.
         splits: How often to bisect each box that stays open, if not once.

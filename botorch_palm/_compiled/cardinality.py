@@ -54,18 +54,18 @@ class CompiledCardinality:
         lower, upper = self.zero.where(unused, lower), self.zero.where(unused, upper)
         return Boxes(lower, upper, boxes.case), alive & (count[:, 0] <= self.at_most)
 
-    def cuts(self, lower: Tensor, upper: Tensor) -> Tensor:
-        """Return the last value of the left part, for each undecided edge, and else NaN."""
-        cuts = torch.full_like(lower, torch.nan)
+    def split_points(self, lower: Tensor, upper: Tensor) -> Tensor:
+        """Return the left child's last value, for each undecided edge, and else NaN."""
+        points = torch.full_like(lower, torch.nan)
         if self.at_least:
             is_large = self.members & ((lower >= self.above) | (upper <= self.below))
             is_open = self.members & (is_large.sum(-1, keepdim=True) < self.at_least)
-            for cut in (self.below, round_down(self.above)):
-                cuts = cut.where(is_open & (lower <= cut) & (cut < upper), cuts)
+            for last in (self.below, round_down(self.above)):
+                points = last.where(is_open & (lower <= last) & (last < upper), points)
         may = self.members & ((lower != self.zero) | (upper != self.zero))
         is_open = may & (may.sum(-1, keepdim=True) > self.at_most)
-        cut = torch.where(lower < self.zero, round_down(self.zero), self.zero)
-        return cut.where(is_open & ~self._is_used(lower, upper), cuts)
+        last = torch.where(lower < self.zero, round_down(self.zero), self.zero)
+        return last.where(is_open & ~self._is_used(lower, upper), points)
 
     def decided(self, boxes: Boxes, x: Tensor) -> Boxes:
         """Shrink boxes to the choice of columns that suits their `B x d` points best."""

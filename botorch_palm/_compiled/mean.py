@@ -1,9 +1,10 @@
-"""A sum of kernel sums, in the form that the search evaluates and bounds."""
+"""A mean, in the form that the search evaluates and bounds."""
 
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass, replace
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
 from functools import cached_property, reduce
 
 import torch
@@ -17,26 +18,47 @@ _BLOCK_ENTRIES = 2**17
 
 
 @dataclass(frozen=True)
-class CompiledComponent:
-    """`sum_i weights[case, i] * product_f factor_f(x)_i`.
+class Terms:
+    """The `N` terms `weights[case, i] * product_f factor_f(x)_i` of one additive kernel.
 
     Attributes:
         factors: Usually one; several for a product that is not itself one kernel.
-        weights: `rows x N`. No weight before `num_negative` is positive, and no later one
-            is negative.
-        num_negative: Where the signs change.
-        size: The largest sum of absolute weights of a case.
-        noise: Bounds the rounding error of the part's value, when it is computed from
-            `Factor.sq_dist` and `accurate_sum`.
-        rows: Each case's row of weights, if there is more than one.
+        weights: `rows x N`.
+        rows: Each case's row of weights, if that is not the case's own number.
     """
 
     factors: tuple[Factor, ...]
     weights: Tensor
+    rows: Tensor | None = field(default=None, kw_only=True)
+
+    def __len__(self) -> int:
+        return self.weights.shape[1]
+
+    def per_box(self, per_row: Tensor, case: Tensor) -> Tensor:
+        """Return each box's row, or the one row that all cases share."""
+        if per_row.shape[0] == 1:
+            return per_row
+        return per_row[case if self.rows is None else self.rows[case]]
+
+    def weights_of(self, case: Tensor) -> Tensor:
+        """Return weights that broadcast to `B x N`."""
+        return self.per_box(self.weights, case)
+
+
+@dataclass(frozen=True)
+class CompiledComponent(Terms):
+    """The sum of some terms, which are ordered by the signs of their weights.
+
+    Attributes:
+        num_negative: No weight before this is positive, and no later one is negative.
+        size: The largest sum of absolute weights of a case.
+        noise: Bounds the rounding error of the component's value, when it is computed from
+            `Factor.sq_dist` and `accurate_sum`.
+    """
+
     num_negative: int
     size: float
     noise: float
-    rows: Tensor | None = None
 
     @classmethod
     def build(
@@ -70,23 +92,10 @@ class CompiledComponent:
             rows=rows,
         )
 
-    def __len__(self) -> int:
-        return self.weights.shape[1]
-
     @property
     def is_one_kernel(self) -> bool:
         """Say whether the terms are one kernel's, about centres that all cases share."""
         return len(self.factors) == 1 and self.factors[0].rows is None
-
-    def per_box(self, per_row: Tensor, case: Tensor) -> Tensor:
-        """Return each box's row, or the one row that all cases share."""
-        if per_row.shape[0] == 1:
-            return per_row
-        return per_row[case if self.rows is None else self.rows[case]]
-
-    def weights_of(self, case: Tensor) -> Tensor:
-        """Return weights that broadcast to `B x N`."""
-        return self.per_box(self.weights, case)
 
     def value(self, x: Tensor, case: Tensor) -> Tensor:
         kernels = (f.profile(f.sq_dist(f.select(x), case)) for f in self.factors)
@@ -114,9 +123,7 @@ class CompiledComponent:
         return terms.sum(-1), gradient
 
 
-def precisions_of(
-    components: tuple[CompiledComponent, ...], dim: int, like: Tensor
-) -> Tensor:
+def precisions_of(components: Sequence[Terms], dim: int, like: Tensor) -> Tensor:
     """Return `components x d` inverse squared lengthscales; zero for an ignored column."""
     precisions = like.new_zeros(len(components), dim)
     for row, component in zip(precisions, components, strict=True):
@@ -137,8 +144,7 @@ class CompiledMean:
         offset: `cases`.
         slope: `d`, or `None` for zero.
         components: The kernel sums.
-        error: Bounds how far the rounding in building this function has moved it from
-            the mean that it stands for.
+        error: Bounds how far the rounding in compiling has moved it from the stated mean.
     """
 
     dim: int
@@ -161,7 +167,7 @@ class CompiledMean:
         return precisions_of(self.components, self.dim, self.offset)
 
     def magnitude(self, boxes: Boxes) -> float:
-        """Bound the function's absolute value on the boxes, as `0 <= κ <= 1`."""
+        """Bound the mean's absolute value on the boxes, as `0 <= κ <= 1`."""
         total = float(self.offset.abs().max()) + sum(p.size for p in self.components)
         if self.slope is not None:
             reach = torch.maximum(boxes.lower.abs(), boxes.upper.abs())
@@ -170,7 +176,7 @@ class CompiledMean:
         return math.nextafter((total + self.noise) * (1 + gamma(count)), math.inf)
 
     def floors(self, roots: Boxes) -> tuple[float, float]:
-        """Bound the function and its negative from below, on all the roots."""
+        """Bound the mean and its negative from below, on all the root boxes."""
         least, most = map(float, self.offset.aminmax())
         reach = self.magnitude(roots) * (1 + gamma(4)) - max(-least, most)
         return least - reach, -most - reach

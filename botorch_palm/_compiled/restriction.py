@@ -1,4 +1,4 @@
-"""Restrict a mean to the columns that a search moves."""
+"""Restrict a mean to the free columns of a search."""
 
 from __future__ import annotations
 
@@ -18,7 +18,7 @@ from botorch_palm._rounding import gamma
 
 @dataclass(frozen=True)
 class Cases:
-    """The cases of a search, gathered by their values in the columns that are held.
+    """The cases of a search, gathered by their values in the columns that are fixed.
 
     Attributes:
         points: `rows x d`, in the user's units: one case for each set of such values.
@@ -36,13 +36,13 @@ class Cases:
         free_columns: Sequence[int] | None = None,
     ) -> Cases:
         """Gather by the columns that a switch sees, or that differ but are not free."""
-        held = sorted({column for switch in switches for column in switch.columns})
+        fixed = sorted({column for switch in switches for column in switch.columns})
         if free_columns is not None and len(points) > 1:
             differing = (points != points[0]).any(0).nonzero()[:, 0].tolist()
-            held = sorted({*held} | ({*differing} - {*free_columns}))
-        if not held or len(points) == 1:
+            fixed = sorted({*fixed} | ({*differing} - {*free_columns}))
+        if not fixed or len(points) == 1:
             return cls(points[:1], torch.zeros_like(points[:, 0], dtype=torch.long))
-        seen = points[:, held].cpu().numpy()
+        seen = points[:, fixed].cpu().numpy()
         _, first, rows = np.unique(seen, return_index=True, return_inverse=True, axis=0)
         return cls(points[first], torch.as_tensor(rows.reshape(-1), device=points.device))
 
@@ -50,14 +50,14 @@ class Cases:
 def restrict(
     mean: Mean, points: Tensor, free_columns: Sequence[int], reach: Tensor | None = None
 ) -> CompiledMean:
-    """Return `mean` as a function of the `free_columns` columns, after their warpings.
+    """Return `mean` as a function of the `free_columns`, after their warpings.
 
     Args:
         mean: The mean.
         points: `cases x d`, in the user's units. They give each case's values for the
-            columns that do not move, and for those that switches see.
+            fixed columns, and for those that switches see.
         free_columns: Increasing column numbers.
-        reach: The largest size of each moving coordinate. Only ramps need it.
+        reach: The largest size of each free coordinate. Only ramps need it.
     """
     cases = Cases.of(points, mean.switches, free_columns)
     position = {column: index for index, column in enumerate(free_columns)}
@@ -100,7 +100,7 @@ def restrict_component(
     """Return the factors that still vary, their weights, and the roundings in those.
 
     Fixed columns and lifts add a constant to each squared distance. That only rescales
-    the weights if the kernel is an RBF or sees no moving column.
+    the weights if the kernel is an RBF or sees no free column.
     """
     weights = component.weights_at(cases.points)
     points, lifts = warp(cases.points, component.warpings), dict(component.lifts)

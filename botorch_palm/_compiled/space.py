@@ -23,7 +23,7 @@ class CompiledSpace:
         levels: The sorted allowed values of each discrete column.
         linear: The linear constraints, if there are any.
         cardinalities: The limits on how many columns are in use.
-        avoided: Points that are left out, of a domain that has only finitely many.
+        avoided: Points that are left out, of a space that has only finitely many.
     """
 
     roots: Boxes
@@ -73,7 +73,7 @@ class CompiledSpace:
         return total + self._is_avoided(x) if self.avoided else total
 
     def decided(self, x: Tensor, case: Tensor) -> Boxes:
-        """Return the roots of `n x d` points, with each discrete choice made near them."""
+        """Return the root boxes of `n x d` points, with discrete choices made near them."""
         boxes = self.roots[case]
         for cardinality in self.cardinalities:
             boxes = cardinality.decided(boxes, x)

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from botorch_palm._compiled.boxes import Boxes
-from botorch_palm._compiled.mean import CompiledComponent, precisions_of
+from botorch_palm._compiled.mean import Terms, precisions_of
 from botorch_palm._compiled.restriction import Cases, restrict_component
 from botorch_palm._problem.variance import Observations, Variance, times
 from botorch_palm._rounding import ROUND_UP, gamma
@@ -19,24 +19,36 @@ _BLOCK_ENTRIES = 2**17
 
 
 @dataclass(frozen=True)
+class Covariances(Terms):
+    """One additive kernel's share of `k(x)`: a term for each training point, in order.
+
+    They are never summed, and a task kernel may give them either sign.
+
+    Attributes:
+        size: The kernel's largest prior variance, which says how much it matters.
+    """
+
+    size: float
+
+
+@dataclass(frozen=True)
 class CompiledVariance:
     """`k(x, x) - k(x)' K̃⁻¹ k(x)`: the least squared error of predicting `f(x)` by `a·y`.
 
     Attributes:
         dim: `d`.
-        components: The kernel's terms that vary. Their weights multiply `k(x)`, in data
-            order.
-        flat: `rows x N`: the terms that do not.
-        priors: `(components + 1) x rows` shares of `k(x, x)`, with that of `flat` last.
+        components: The additive kernels that vary with the free columns.
+        constant: `rows x N`: the share of `k(x)` from those that do not.
+        priors: `(components + 1) x rows` shares of `k(x, x)`, with that of `constant` last.
         rows: Each case's row.
         observations: What it is conditioned on.
         is_std: Whether its values are the standard deviation's. Formulas that need that
-            take it whole, because it can be bounded better than a root of something.
+            take it whole, because it can be bounded better than any square root.
     """
 
     dim: int
-    components: tuple[CompiledComponent, ...]
-    flat: Tensor
+    components: tuple[Covariances, ...]
+    constant: Tensor
     priors: Tensor
     rows: Tensor
     observations: Observations
@@ -52,8 +64,8 @@ class CompiledVariance:
         cases = Cases.of(points, variance.switches, free_columns)
         count = len(variance.observations.noise)
         position = {column: index for index, column in enumerate(free_columns)}
-        flat = points.new_zeros(len(cases.points), count)
-        components, priors, rest = [], [], torch.zeros_like(flat[:, 0])
+        constant = points.new_zeros(len(cases.points), count)
+        components, priors, rest = [], [], torch.zeros_like(constant[:, 0])
         for stated, prior in zip(
             variance.components, variance.priors(cases.points), strict=True
         ):
@@ -61,19 +73,17 @@ class CompiledVariance:
             if factors:
                 size = float(prior.max())
                 components.append(
-                    CompiledComponent(
-                        factors, weights.expand(-1, count), 0, size, 0.0, cases.rows
-                    )
+                    Covariances(factors, weights.expand(-1, count), size, rows=cases.rows)
                 )
                 priors.append(prior)
             else:
-                flat += weights
+                constant += weights
                 rest += prior
         priors.append(rest)
         return cls(
             len(free_columns),
             tuple(components),
-            flat,
+            constant,
             torch.stack(priors),
             cases.rows,
             variance.observations,
@@ -81,8 +91,8 @@ class CompiledVariance:
 
     @cached_property
     def num_terms(self) -> int:
-        """A solve is a matrix product, which is far quicker than as many kernel values."""
-        count = self.flat.shape[1]
+        """The cost of a value, in kernel values. A solve's products are far quicker."""
+        count = self.constant.shape[1]
         return (
             count * sum(len(component.factors) for component in self.components)
             + count**2 // 64
@@ -91,7 +101,7 @@ class CompiledVariance:
 
     @cached_property
     def precisions(self) -> Tensor:
-        return precisions_of(self.components, self.dim, self.flat)
+        return precisions_of(self.components, self.dim, self.constant)
 
     @cached_property
     def largest(self) -> float:
@@ -104,7 +114,7 @@ class CompiledVariance:
     def rounding(self) -> float:
         """Bounds the error of an entry of `K̃ W` or `W'K̃W`, for each unit of `Σ|W|`."""
         return self.largest * (
-            4 * self.observations.error + gamma(2 * self.flat.shape[1] + 8)
+            4 * self.observations.error + gamma(2 * self.constant.shape[1] + 8)
         )
 
     @cached_property
@@ -130,8 +140,10 @@ class CompiledVariance:
 
     def covariances(self, x: Tensor, case: Tensor, with_gradient: bool) -> Tensor:
         """Return `1 x n x N` values of `k(x)`, and perhaps their `d` derivatives."""
-        total = x.new_zeros(1 + self.dim * with_gradient, len(x), self.flat.shape[1])
-        total[0] = self.flat if len(self.flat) == 1 else self.flat[self.rows[case]]
+        total = x.new_zeros(1 + self.dim * with_gradient, len(x), self.constant.shape[1])
+        total[0] = (
+            self.constant if len(self.constant) == 1 else self.constant[self.rows[case]]
+        )
         for component in self.components:
             terms, rates = component.weights_of(case), []
             for factor in component.factors:
@@ -153,23 +165,26 @@ class CompiledVariance:
         return total
 
     def value(self, x: Tensor, case: Tensor) -> Tensor:
-        step = max(64, _BLOCK_ENTRIES // self.flat.shape[1])
+        step = max(64, _BLOCK_ENTRIES // self.constant.shape[1])
         if len(x) > step:
             return torch.cat(list(map(self.value, x.split(step), case.split(step))))
         covariances = self.covariances(x, case, False)[0]
         explained = (self.observations.solve(covariances) * covariances).sum(-1)
-        return self._rooted(self.prior(case) - explained)
+        return self._as_values(self.prior(case) - explained)
 
     def value_and_gradient(self, x: Tensor, case: Tensor) -> tuple[Tensor, Tensor]:
         covariances = self.covariances(x, case, True)
         weights = self.observations.solve(covariances[0])
         explained = (covariances * weights).sum(-1)
-        value, gradient = self._rooted(self.prior(case) - explained[0]), -2 * explained[1:]
+        value, gradient = (
+            self._as_values(self.prior(case) - explained[0]),
+            -2 * explained[1:],
+        )
         if self.is_std:
             gradient = gradient.div_(2 * value).nan_to_num_(0.0, 0.0, 0.0)
         return value, gradient.T
 
-    def _rooted(self, variances: Tensor) -> Tensor:
+    def _as_values(self, variances: Tensor) -> Tensor:
         variances.clamp_(min=self.least)
         return variances.sqrt_() if self.is_std else variances
 
@@ -183,7 +198,9 @@ class CompiledVariance:
         weights, residuals, sizes, missed = self.regress(covariances)
         error = self.prior(case) + (weights * (residuals - covariances)).sum(-1)
         margin = self.rounding * (1 + sizes).square()
-        return self._rooted(error - margin - missed.square()), self._rooted(error + margin)
+        return self._as_values(error - margin - missed.square()), self._as_values(
+            error + margin
+        )
 
     def regress(
         self, covariances: Tensor, levers: Tensor | float = 1.0
@@ -193,7 +210,7 @@ class CompiledVariance:
         Returns:
             The weights; the residuals `r`; the `... x n` sums of the weights' sizes, with
             the noise counted in; and bounds on `sqrt(r'K̃⁻¹r)`, which is at most the norm
-            of `r` over the roots of `Observations.least`.
+            of `r` over the square roots of `Observations.least`.
         """
         observations = self.observations
         weights = observations.solve_quickly(covariances)

@@ -1,4 +1,4 @@
-"""From an exact GP to the spread of one of its outputs."""
+"""From an exact GP to the variance of one of its outputs."""
 
 from __future__ import annotations
 

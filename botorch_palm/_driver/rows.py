@@ -23,21 +23,21 @@ def with_tolerances(space: Space, corners: Tensor, dtype: torch.dtype) -> Linear
         return LinearConstraints(matrix, low, high, low)
     reach, width = corners.abs().amax((0, 1)), corners[1] - corners[0]
     width[:, list(space.levels)] = 0
-    play = (width @ matrix.abs().T).amin(0)
+    variation = (width @ matrix.abs().T).amin(0)
     size = matrix.abs() @ reach + low.abs()
 
     # A row with no continuous column cannot be met more exactly than its data was
     # written, so it gets BoTorch's whole tolerance.
     botorch = 1e-8 if dtype == torch.float64 else 1e-6
     tolerance = torch.where(
-        play > 0, (1e-10 * play).clamp(max=1e-9), botorch * size.clamp(max=1)
+        variation > 0, (1e-10 * variation).clamp(max=1e-9), botorch * size.clamp(max=1)
     )
     tolerance += gamma(space.dim + 2) * torch.minimum(size, 1e6 * (1 + low.abs()))
 
     rounded = (is_doubtful(corners[0]) & (width == 0)).any(0)
     for column, levels in space.levels.items():
         rounded[column] |= bool(is_doubtful(levels).any())
-    is_rigid = (play == 0)[:, None]
+    is_rigid = (variation == 0)[:, None]
     doubt = (matrix.abs() * (rounded | (is_doubtful(matrix) & is_rigid))) @ reach
     doubt += low.abs() * (is_doubtful(low) & is_rigid[:, 0])
     return LinearConstraints(matrix, low, high, tolerance + 2 * FLOAT32_EPS * doubt)

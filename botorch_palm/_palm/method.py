@@ -12,7 +12,7 @@ from torch.quasirandom import SobolEngine
 from botorch_palm._compiled.boxes import Assessment, Boxes
 from botorch_palm._compiled.problem import CompiledProblem
 from botorch_palm._palm.miqcp import Env, NodeBuilder
-from botorch_palm._palm.node import Node
+from botorch_palm._palm.node import PiecewiseRelaxation
 from botorch_palm._palm.settings import PalmMean
 from botorch_palm._search.incumbent import Incumbent
 from botorch_palm._search.local import LocalProblem
@@ -42,7 +42,7 @@ class Palm(Method):
             self.resolution = (1 / half_width).nan_to_num(posinf=0.0)
 
     def first_boxes(self) -> Boxes:
-        """Cut the root into a grid whose cells' edges are as alike as they can be."""
+        """Divide the root box into a grid whose cells' edges are as alike as possible."""
         root = self.problem.space.roots
         lengths = (root.half_width[0] * self.resolution).tolist()
         counts = [1] * self.problem.dim
@@ -95,7 +95,7 @@ class Palm(Method):
             bound = -math.inf
         return max(bound, node.analytic_bound), point
 
-    def _dips_below(self, node: Node, start: Tensor, cutoff: float) -> bool:
+    def _dips_below(self, node: PiecewiseRelaxation, start: Tensor, cutoff: float) -> bool:
         """Look for a feasible point that shows that the MIQCP cannot close the box."""
         box = node.box
         for radius in (2.0, 0.6, 0.2):

@@ -15,7 +15,7 @@ from botorch_palm._bounding.algebra.geometry import Geometry
 from botorch_palm._compiled.boxes import Boxes
 from botorch_palm._compiled.mean import CompiledMean
 from botorch_palm._compiled.problem import CompiledProblem
-from botorch_palm._palm.node import Important, Node, relax
+from botorch_palm._palm.node import Important, PiecewiseRelaxation, relax
 from botorch_palm._palm.settings import PalmMean
 from botorch_palm._problem.profiles import Matern
 from botorch_palm._search.tolerance import Units
@@ -151,7 +151,7 @@ class NodeBuilder:
                     f"licence. {_NO_LICENCE_NEEDED}"
                 )
 
-    def relax(self, box: Boxes) -> Node:
+    def relax(self, box: Boxes) -> PiecewiseRelaxation:
         """Relax the problem on a box, within what the licence allows."""
         mean, segments = self._mean, self._settings.segments
         node = relax(mean, box, self._threshold, segments, self._most_terms)
@@ -166,7 +166,9 @@ class NodeBuilder:
             )
         return node
 
-    def build(self, node: Node, unit: float = 1.0, offset: float = 0.0) -> gp.Model:
+    def build(
+        self, node: PiecewiseRelaxation, unit: float = 1.0, offset: float = 0.0
+    ) -> gp.Model:
         """Return the MIQCP that optimises `offset + unit * relaxation`."""
         model = _new_model(self._env, "palm_node")
         model.Params.Threads, model.Params.NonConvex = self._settings.threads, 2
@@ -187,7 +189,9 @@ class NodeBuilder:
         model.update()
         return model
 
-    def lower_bound(self, node: Node, cutoff: float, gap: float, seconds: float) -> float:
+    def lower_bound(
+        self, node: PiecewiseRelaxation, cutoff: float, gap: float, seconds: float
+    ) -> float:
         """Solve a node's MIQCP, and return its proved bound: `-inf` if it fails."""
         early_stop = self._settings.early_stop
         try:
@@ -216,7 +220,7 @@ class NodeBuilder:
 def _add_terms(
     model: gp.Model, s: list[gp.Var], terms: Important, box: Boxes, unit: float, index: int
 ) -> None:
-    """Add a part's envelopes, and tie each term's distance to `s` exactly.
+    """Add a component's envelopes, and link each term's distance to `s` exactly.
 
     Every squared distance is `|y|² - 2 y·δ + t` with the same `t = |δ|²`. For the RBF
     kernel, that leaves a single nonconvex row.

@@ -17,15 +17,15 @@ from botorch_palm._problem.factor import Factor
 
 @dataclass(frozen=True)
 class Important:
-    """One part's important terms, and their envelopes."""
+    """One component's important terms, and their envelopes."""
 
     factor: Factor
     envelopes: Envelopes
 
 
 @dataclass(frozen=True)
-class Node:
-    """`constant + linear·s + sum of envelopes`, which lies below the function on a box.
+class PiecewiseRelaxation:
+    """`constant + linear·s + sum of envelopes`, which lies below the mean on a box.
 
     Attributes:
         box: The box.
@@ -56,7 +56,7 @@ class Node:
 
 def relax(
     mean: CompiledMean, box: Boxes, threshold: float, segments: int, most: int | None
-) -> Node:
+) -> PiecewiseRelaxation:
     """Give envelopes to the terms with β at least `threshold`, or the `most` largest."""
     constant = float(mean.offset[box.case]) - mean.noise
     linear = torch.zeros_like(box.lower[0])
@@ -65,7 +65,9 @@ def relax(
         linear = box.half_width[0] * mean.slope
     analytic_bound = constant - float(linear.abs().sum())
     if not mean.components:
-        return Node(box, constant, linear, (), analytic_bound, was_capped=False)
+        return PiecewiseRelaxation(
+            box, constant, linear, (), analytic_bound, was_capped=False
+        )
 
     pairs = [Analytic(component).floors_and_scores(box) for component in mean.components]
     floors, scores = (torch.cat(rows, -1)[0] for rows in zip(*pairs, strict=True))
@@ -89,7 +91,7 @@ def relax(
             ranges = nearest[mask], farthest[mask]
             envelopes = build_envelopes(factor.profile, weights[mask], *ranges, segments)
             important.append(Important(factor, envelopes))
-    return Node(
+    return PiecewiseRelaxation(
         box=box,
         constant=constant + float(floors[~chosen].sum()),
         linear=linear,

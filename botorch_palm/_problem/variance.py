@@ -96,10 +96,10 @@ def times(rows: Tensor, matrix: Tensor) -> Tensor:
 
 @dataclass(frozen=True)
 class Variance:
-    """`k(x, x) - k(x)' K̃⁻¹ k(x)`, where the terms' summands add up to `k(x)`.
+    """`k(x, x) - k(x)' K̃⁻¹ k(x)`, where the components' terms add up to `k(x)`.
 
     Attributes:
-        components: The kernel. Each term's weights are its outputscale.
+        components: The kernel. Each component's weights are its outputscale.
         observations: What it is conditioned on.
         varying_priors: Stands for `priors`, unless those are just the outputscales.
     """
@@ -109,7 +109,7 @@ class Variance:
     varying_priors: Callable[[Tensor], Tensor] | None = None
 
     def priors(self, x: Tensor) -> Tensor:
-        """Return each term's `k(x, x)` at `n x d` points, as `components x n`."""
+        """Return each component's `k(x, x)` at `n x d` points, as `components x n`."""
         if self.varying_priors is not None:
             return self.varying_priors(x)
         return torch.stack([component.weights[:1] for component in self.components]).expand(

@@ -23,7 +23,7 @@ _AS_RISKY = 4.0
 class Brancher:
     """Bisects each box's longest edge, after multiplying the edges by `resolution`.
 
-    Of a box that reaches far beyond the data, the empty part is cut off first. Then
+    Of a box that reaches far beyond the data, the empty end is split off first. Then
     come the columns that a cardinality constraint has yet to decide.
     """
 
@@ -47,7 +47,7 @@ class Brancher:
         """Say which boxes float64 cannot split in any column that still matters."""
         lower, upper = boxes.lower, boxes.upper
         longest = ((upper - lower) * self._resolution).amax(-1).clamp_(max=1e300)
-        return self._cuts(lower, upper)[1].amax(-1) <= 1e-3 * longest
+        return self._split_points(lower, upper)[1].amax(-1) <= 1e-3 * longest
 
     def split(self, boxes: Boxes, times: Tensor) -> tuple[Boxes, Tensor]:
         """Bisect each box up to so many times. Also return each child's parent."""
@@ -81,40 +81,42 @@ class Brancher:
         return boxes, parents
 
     def _bisect(self, boxes: Boxes, rows: Tensor) -> tuple[Boxes, Tensor]:
-        """Cut those of the rows that can be, and append their right parts. Return them."""
+        """Split the rows where possible, append the right children, and return the rows."""
         lower, upper = boxes.lower.index_select(0, rows), boxes.upper.index_select(0, rows)
-        cuts, lengths, apart = self._cuts(lower, upper)
+        points, lengths, apart = self._split_points(lower, upper)
         longest, column = lengths.max(-1, keepdim=True)
         if not longest.all():
             return self._bisect(boxes, rows[longest[:, 0] > 0])
-        cut = resume = cuts.gather(1, column)
+        point = resume = points.gather(1, column)
         if apart is not None:
-            resume = torch.where(apart.gather(1, column), round_up(cut), cut)
+            resume = torch.where(apart.gather(1, column), round_up(point), point)
         halves = Boxes(
             torch.cat([boxes.lower, lower.scatter_(1, column, resume)]),
             torch.cat([boxes.upper, upper]),
             torch.cat([boxes.case, boxes.case[rows]]),
         )
-        halves.upper[rows, column[:, 0]] = cut[:, 0]
+        halves.upper[rows, column[:, 0]] = point[:, 0]
         return halves, rows
 
-    def _cuts(self, lower: Tensor, upper: Tensor) -> tuple[Tensor, Tensor, Tensor | None]:
-        """Return where to cut each edge, and its length: zero if it cannot be cut.
+    def _split_points(
+        self, lower: Tensor, upper: Tensor
+    ) -> tuple[Tensor, Tensor, Tensor | None]:
+        """Return each edge's split point, and its length: zero if it cannot be split.
 
-        Also say which cuts belong to the left part alone, if any do.
+        Also say which split points belong to the left child alone, if any do.
         """
-        cuts = torch.add(lower / 2, upper, alpha=0.5)
-        divisible = (lower < cuts).logical_and_(cuts < upper)
+        points = torch.add(lower / 2, upper, alpha=0.5)
+        divisible = (lower < points).logical_and_(points < upper)
         lengths = torch.where(divisible, (upper - lower).mul_(self._resolution), 0.0)
-        apart = None if self._discrete is None else self._discrete.expand_as(cuts)
+        apart = None if self._discrete is None else self._discrete.expand_as(points)
         for cardinality in self._cardinalities:
-            own = cardinality.cuts(lower, upper)
+            own = cardinality.split_points(lower, upper)
             undecided = ~own.isnan()
-            cuts = own.where(undecided, cuts)
+            points = own.where(undecided, points)
             lengths = torch.where(undecided, _URGENCY * (lengths + 1e-9), lengths)
             apart = undecided if apart is None else apart | undecided
         for edge in self._horizon or ():
             inside = (lower < edge) & (edge < upper)
-            cuts = torch.where(inside, edge, cuts)
+            points = torch.where(inside, edge, points)
             lengths.masked_fill_(inside, torch.inf)
-        return cuts, lengths, apart
+        return points, lengths, apart

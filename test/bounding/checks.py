@@ -192,13 +192,13 @@ def check_square_roots(seed, dim):
         spread = line[1:].abs().sum(0)
         line[0].abs_().add_(spread)
         sigma, ends = Polynomial.of(line, dim), (line[0] - spread, line[0] + spread)
-        below = square_roots.Root(sigma.times_affine(line), *ends)
-        assert (square_roots.under_root(below)(s) <= sigma(s) + 1e-13).all()
+        below = square_roots.SquareRoot(sigma.times_affine(line), *ends)
+        assert (square_roots.under_sqrt(below)(s) <= sigma(s) + 1e-13).all()
         weight = torch.rand(len(spread), generator=generator).double().sub(0.1).relu()
-        terms.append((weight, square_roots.Root(sigma.times_affine(-line), *ends)))
+        terms.append((weight, square_roots.SquareRoot(sigma.times_affine(-line), *ends)))
         subtracted += weight * sigma(s)
     total = random_polynomials(generator, dim, count_monomials(dim, 2 + (dim < 5)))
-    claim, truth = square_roots.less_roots(total, terms)(s), total(s) - subtracted
+    claim, truth = square_roots.minus_sqrts(total, terms)(s), total(s) - subtracted
     assert (claim.clamp(max=0) <= truth).all()
     assert (claim[truth <= 0] <= 0).all()
     assert (claim[truth > 0] > 0).any()

@@ -8,7 +8,7 @@ import torch
 from flint import arb
 from scipy.linalg import null_space
 
-from botorch_palm._bounding.algebra.surroundings import Surroundings
+from botorch_palm._bounding.algebra.active_set import ActiveSet
 from botorch_palm._bounding.bounds.shells import Shells
 from botorch_palm._bounding.bounds.spheres import Frame, Spheres
 from botorch_palm._compiled.linear import LinearConstraints
@@ -17,7 +17,7 @@ from test.problems import boxes_of, profile
 
 
 def frame(made, anchor, **changes):
-    """Return the sum as the anchor sees it, with no slope, bend or wall."""
+    """Return the sum as the anchor sees it, with no slope, bend or inequality."""
     zeros = np.zeros((made.dim, made.dim))
     fields = {
         "weights": made.weights,
@@ -25,22 +25,24 @@ def frame(made, anchor, **changes):
         "sq_height": 0 * made.weights,
         "slope": zeros[0],
         "bend": zeros,
-        "walls": zeros[:0],
+        "normals": zeros[:0],
     }
     tensors = {name: torch.tensor(x) for name, x in (fields | changes).items()}
     return Frame(profile(made.kernel), **tensors)
 
 
 def check_spheres(made, seed, copies):
-    """No direction within the walls does worse than a sphere's bound."""
+    """No feasible direction does worse than a sphere's bound."""
     rng, dim = np.random.default_rng(seed + 1), made.dim
     anchor = rng.uniform(*made.bounds) if seed % 3 else made.centers[0]
     slope, bend = rng.normal(size=dim), rng.normal(size=(dim, dim))
     slope, bend = slope * rng.integers(2), (bend + bend.T) * rng.integers(2)
-    walls = rng.normal(size=(rng.integers(min(dim, 3) + 1), dim))
-    walls /= np.linalg.norm(walls, axis=1, keepdims=True) * (1 + 1e-15)
+    normals = rng.normal(size=(rng.integers(min(dim, 3) + 1), dim))
+    normals /= np.linalg.norm(normals, axis=1, keepdims=True) * (1 + 1e-15)
     slack = rng.choice([0.0, 0.003])
-    seen = replace(frame(made, anchor, slope=slope, bend=bend, walls=walls), slack=slack)
+    seen = replace(
+        frame(made, anchor, slope=slope, bend=bend, normals=normals), slack=slack
+    )
     offsets, radii = seen.offsets.numpy(), np.array([0.01, 0.1, 0.4, 1.0, 2.0, 4.0, 7.0])
     bounds = Spheres(seen).lower_bounds(torch.tensor(radii), copies)
 
@@ -50,7 +52,7 @@ def check_spheres(made, seed, copies):
     for radius, bound in zip(radii, bounds.tolist(), strict=True):
         steps = radius * directions
         values = scaled(steps) + ((steps @ bend + slope) * steps).sum(-1)
-        values[(steps @ walls.T < 1e-12 - slack).any(-1)] = math.inf
+        values[(steps @ normals.T < 1e-12 - slack).any(-1)] = math.inf
         if values.min() < math.inf:
             worst = directions[values.argmin()].tolist()
             length = sum((arb(w) * w for w in worst), arb(0)).sqrt()
@@ -60,9 +62,9 @@ def check_spheres(made, seed, copies):
 
 
 def check_shells(made, seed, copies, count=60, plain=False):
-    """No feasible point of a box is below the bound from profiles around some anchor.
+    """No feasible point of a box is below the bound from shells around some anchor.
 
-    The seed decides on further parts, a slope, an equality and an active inequality. A
+    The seed decides on further components, a slope, an equality and an active inequality. A
     `plain` case has none, and an anchor away from the minimum.
     """
     rng, dim = np.random.default_rng(seed + 2), made.dim
@@ -93,11 +95,11 @@ def check_shells(made, seed, copies, count=60, plain=False):
     def values(x):
         return sum(component(x) for component in components) + x @ slope
 
-    around = Surroundings(torch.tensor(anchor), boxes_of(lower, upper), linear or None)
-    shells = Shells(function, around, copies)
-    shells.trace(float(values(anchor)) - 1e-4, math.inf)
+    active_set = ActiveSet(torch.tensor(anchor), boxes_of(lower, upper), linear or None)
+    shells = Shells(function, active_set, copies)
+    shells.compute(float(values(anchor)) - 1e-4, math.inf)
 
-    # Each box is the hull of a cluster of points, from tiny to as wide as the root.
+    # Each box is the hull of a cluster of points, from tiny to as wide as the root box.
     basis = null_space(rows[:1] * side).T if used[0] else np.eye(dim)
     middles = rng.normal(size=(count, 1, len(basis))) * 10 ** rng.uniform(
         -3, 0, (count, 1, 1)

@@ -5,13 +5,13 @@ from functools import partial
 import pytest
 
 from botorch_palm._bounding.algebra import (
+    active_set,
     directed_tail,
     minimization,
     moments,
     reduction,
     square_roots,
     summation,
-    surroundings,
 )
 from botorch_palm._bounding.bounds import (
     analytic,
@@ -75,15 +75,15 @@ CHECKS |= {square_roots: square_roots_check, spheres: spheres_check}
 CHECKS |= dict.fromkeys((minimization, reduction), minimization_check)
 CHECKS[directed_tail] = CHECKS[directed_series]
 CHECKS |= dict.fromkeys((moments, summation), CHECKS[hermite])
-CHECKS |= dict.fromkeys((radial, shells, surroundings), shells_check)
+CHECKS |= dict.fromkeys((radial, shells, active_set), shells_check)
 
 MUTANTS = [
     (analytic, "torch.minimum(near, far)", "near"),
     (analytic, " - self.component.noise", ""),
     (
         tangent,
-        "value.addcmul_(slope, lift, value=-1)",
-        "value.addcmul_(slope, lift, value=-2)",
+        "value.addcmul_(slope, shift, value=-1)",
+        "value.addcmul_(slope, shift, value=-2)",
     ),
     (tangent, ".mul_(-2)", ".mul_(2)"),
     (tangent, " - 3 * self.component.noise", ""),
@@ -131,19 +131,23 @@ MUTANTS = [
     (minimization, " & (a + c + b > 0)", ""),
     (spheres, " - left_over", ""),
     (spheres, "exact - penalty", "exact"),
-    (spheres, "_form(walls, pull)", "_form(walls, 4 * pull)"),
-    (spheres, "@ torch.linalg.pinv(walls, rtol=1e-06)).clamp_(min=0)", "@ walls.T)"),
+    (spheres, "_form(normals, pull)", "_form(normals, 4 * pull)"),
+    (spheres, "@ torch.linalg.pinv(normals, rtol=1e-06)).clamp_(min=0)", "@ normals.T)"),
     (spheres, "(self._error + leak)", "self._error"),
     (spheres, ".square(), frame.bend)", ".square(), frame.bend.abs())"),
     (radial, "values[:-1]) - self.sags", "values[:-1])"),
-    (radial, " + (offsets @ normals).square().sum(-1)", ""),
+    (radial, " + (offsets @ across).square().sum(-1)", ""),
     (shells, "-own_slope, -own_bend", "-own_slope, own_bend"),
-    (shells, "Radial(component, -own_slope", "Radial(component, own_slope"),
+    (shells, "RadialBound(component, -own_slope", "RadialBound(component, own_slope"),
     (shells, " / ROUND_UP - loss", " / ROUND_UP"),
     (shells, "above + gain", "above"),
-    (surroundings, "self.walls, matrix[is_active]", "self.walls, -matrix[is_active]"),
-    (surroundings, "inward.diag()", "(-inward).diag()"),
-    (surroundings, "rows[:, columns] * lengthscale", "rows[:, columns] / lengthscale"),
+    (
+        active_set,
+        "self.inequalities, matrix[is_active]",
+        "self.inequalities, -matrix[is_active]",
+    ),
+    (active_set, "inward.diag()", "(-inward).diag()"),
+    (active_set, "rows[:, columns] * lengthscale", "rows[:, columns] / lengthscale"),
 ]
 
 

@@ -8,10 +8,10 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from botorch_palm._bounding.algebra import moments
+from botorch_palm._bounding.algebra.active_set import ActiveSet
 from botorch_palm._bounding.algebra.minimization import lowest
-from botorch_palm._bounding.algebra.surroundings import Surroundings
 from botorch_palm._bounding.bounds import mixture
-from botorch_palm._bounding.bounds.radial import Radial
+from botorch_palm._bounding.bounds.radial import RadialBound
 from botorch_palm._bounding.bounds.tangent import TangentChord
 from botorch_palm._compiled.mean import CompiledComponent
 from botorch_palm._compiled.restriction import restrict
@@ -160,8 +160,9 @@ def test_shells(kernel, copies):
 
 def test_a_range_of_distances_gets_the_lowest_floor_that_it_meets():
     made = random_sum(0, "rbf")
-    around = Surroundings(torch.zeros(2).double(), boxes_of(*made.bounds), None)
-    radial = Radial(made.component(), around.anchor, around.anchor.diag(), around, 1)
+    active_set = ActiveSet(torch.zeros(2).double(), boxes_of(*made.bounds), None)
+    zero = active_set.anchor
+    radial = RadialBound(made.component(), zero, zero.diag(), active_set, 1)
     radial.radii, floors = torch.arange(5.0).double(), torch.tensor([3.0, 1, 4, 2])
     ends = torch.tensor([[0, 0.5], [0.5, 2.5], [2.5, 3.5], [2, 2.5], [3, 5], [2, 1]])
     assert radial.between(*ends.double().T, floors).tolist() == [

@@ -46,9 +46,9 @@ def test_error_shrinks_at_the_stated_order(name, kernel):
 def test_the_least_variance_is_nearly_reached_on_replicates(noise):
     x = torch.full((9, 1), 0.5, dtype=torch.float64)
     model = SingleTaskGP(x, x * 0, x * 0 + noise, outcome_transform=None)
-    spread = Surrogate(model, with_variance=True).outputs[0].latent_variance.source
+    stated = Surrogate(model, with_variance=True).outputs[0].latent_variance.source
     exact = 1 / (1 + 9 / noise)
-    assert 0.4 * exact < CompiledVariance.of(spread, x[:1], [0]).least < exact
+    assert 0.4 * exact < CompiledVariance.of(stated, x[:1], [0]).least < exact
 
 
 @pytest.mark.parametrize("kernel", ["rbf", "matern32", "matern52", "rq"])

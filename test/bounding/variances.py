@@ -83,7 +83,7 @@ def random_posterior(seed, kernel, dim, style):
             covar_module=kernels.AdditiveKernel(*scaled),
             outcome_transform=None,
         )
-        spread = Surrogate(model, with_variance=True).outputs[0].latent_variance.source
+        stated = Surrogate(model, with_variance=True).outputs[0].latent_variance.source
     numbers = [
         (
             float(scale.outputscale.detach()),
@@ -101,8 +101,8 @@ def random_posterior(seed, kernel, dim, style):
             for scale, factors in numbers
         )
 
-    exact = oracle.variance(covariance, x.tolist(), spread.observations.noise.tolist())
-    return Posterior(made, CompiledVariance.of(spread, x[:1], range(dim)), exact)
+    exact = oracle.variance(covariance, x.tolist(), stated.observations.noise.tolist())
+    return Posterior(made, CompiledVariance.of(stated, x[:1], range(dim)), exact)
 
 
 def sides(name, posterior, boxes):

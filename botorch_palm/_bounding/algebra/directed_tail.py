@@ -16,7 +16,7 @@ _PANEL_WIDTH = 24
 
 
 class DirectedTail:
-    """Bounds the terms of degree 3 and more in the series of an RBF part.
+    """Bounds the terms of degree 3 and more in the series of an RBF component.
 
     In the notation of `Tail`, keep one copy of `δ` and apply Cauchy-Schwarz to the rest:
 
@@ -32,12 +32,12 @@ class DirectedTail:
     def __init__(self, component: CompiledComponent, theta: float) -> None:
         self._component, self._theta = component, theta
         scaled = component.factors[0].scaled.T
-        lifted = torch.cat([torch.ones_like(scaled[:1]), scaled])
+        augmented = torch.cat([torch.ones_like(scaled[:1]), scaled])
         self._panels = [
             (
                 start,
-                (panel * lifted[:, None, start:]).flatten(0, 1),
-                lifted[:, start : start + len(panel)].expand(len(lifted), -1, -1),
+                (panel * augmented[:, None, start:]).flatten(0, 1),
+                augmented[:, start : start + len(panel)].expand(len(augmented), -1, -1),
             )
             for start, panel in gram_panels(component, theta, _PANEL_WIDTH)
         ]

@@ -1,4 +1,4 @@
-"""Constraints in the bound: add multiples of them to the objective's polynomial."""
+"""The Lagrangian relaxation: add multiples of the constraints to the objective's bound."""
 
 from __future__ import annotations
 
@@ -57,7 +57,7 @@ def _multipliers(objective: Polynomial, rows: Tensor, low: Tensor, high: Tensor)
 
     Each row gets a slack variable, which makes it an equality. The dual of the separable
     problem is then a sum of Huber functions of the reduced slopes, and iteratively
-    reweighted least squares climbs it.
+    reweighted least squares maximises it.
     """
     reach = rows.abs().sum(-1).add_(1e-150)
     rows = rows / reach[:, :, None]
@@ -77,6 +77,6 @@ def _multipliers(objective: Polynomial, rows: Tensor, low: Tensor, high: Tensor)
         multipliers = torch.linalg.solve_ex(system, target)[0]
         reduced = slope + (multipliers[:, :, None] * rows).sum(1)
         stiffness = torch.maximum(reduced.abs_(), floor)
-    # A row that the whole box satisfies has nothing to give.
+    # A row that the whole box satisfies has the multiplier zero.
     idle = torch.where(multipliers > 0, high >= 1, low <= -1)
     return (multipliers * size / reach).masked_fill_(idle, 0).nan_to_num_(0.0, 0.0, 0.0)

@@ -1,4 +1,4 @@
-"""Lower bounds for a polynomial on the unit cube, and the part where it can be negative."""
+"""Lower bounds for a polynomial on the unit cube, and where it can be negative."""
 
 from __future__ import annotations
 
@@ -57,8 +57,8 @@ def _convexifying_shift(matrix: Tensor, row_sizes: Tensor, quadratic: Polynomial
     """Return a `d x B` diagonal `D` that makes the Hessian plus `D` positive semi-definite.
 
     `matrix` is the Hessian's off-diagonal part. Let `S` be minus that, with rows and
-    columns divided by the roots of any weights. Then `D = weights * λ - diagonal` will do,
-    for `λ` at least the highest eigenvalue of `S`. For any `c`, that is at most
+    columns divided by the square roots of any weights. Then `D = weights * λ - diagonal`
+    will do, for `λ` at least the highest eigenvalue of `S`. For any `c`, that is at most
     `|S + cI| - c`, and the spectral norm is at most the `n`-th root of the Frobenius norm
     of the `n`-th power, which costs far less than an eigensolver.
     """
@@ -66,17 +66,17 @@ def _convexifying_shift(matrix: Tensor, row_sizes: Tensor, quadratic: Polynomial
     free = quadratic.diagonal.add(quadratic.linear.abs(), alpha=0.5).clamp_(min=0)
     weights = free.clamp_(max=row_sizes).add_(row_sizes)
     weights.add_(weights.amax(0), alpha=1e-6).add_(_TINY)
-    root = weights.rsqrt()
-    scaled = (matrix * root).mul_(-root[:, None])
+    scales = weights.rsqrt()
+    scaled = (matrix * scales).mul_(-scales[:, None])
     size = scaled.square().sum((0, 1)).sqrt_()
-    lift = size * len(matrix) ** -0.5
-    _diagonal(scaled).copy_(lift)
+    offset = size * len(matrix) ** -0.5
+    _diagonal(scaled).copy_(offset)
     norm = size.mul_(2**0.5).add_(_TINY)
     # Each squaring of a matrix of norm at most 1 errs by `gamma(d)`, and doubles what was
     # there. `1e-12` covers that up to 600 columns, and beyond it `1e-6` of the root does,
     # with the `d + 8` roundings in the scaled matrix.
     ratio = _norm_of_power(scaled.div_(norm)).add_(1e-12).pow_(0.5**_SQUARINGS)
-    highest = ratio.mul_(norm).mul_(1 + 1e-6).sub_(lift)
+    highest = ratio.mul_(norm).mul_(1 + 1e-6).sub_(offset)
     return weights.mul_(highest).sub_(quadratic.diagonal)
 
 
@@ -136,17 +136,17 @@ def negative_range(separable: Polynomial) -> tuple[Tensor, Tensor]:
     """Return the `B` minima, and `2 x d x B` limits on `-s` and `s` where it is negative.
 
     With every other column at its best, column `j` leaves `φ(s) = a s² + b s + c`. The
-    end beyond a root is cut off if `φ` is checked to be positive at both ends of that
-    piece and cannot dip between them. A limit of 1 cuts nothing. A quadratic that is not
-    finite has minimum `-inf` and no cuts.
+    end beyond a zero of `φ` is cut off if `φ` is checked to be positive at both ends of
+    that piece and cannot dip between them. A limit of 1 trims nothing. A quadratic that is
+    not finite has minimum `-inf` and trims nothing.
     """
     least, shares = _minima(separable)
     a, c = separable.diagonal, least - shares
     b = torch.stack([-separable.linear, separable.linear])
-    root = b.square().addcmul_(a, c, value=-4).sqrt_().add_(b)
-    # The root is only a guess. Moving it on by `1e-6` lets the checks pass despite
+    zero = b.square().addcmul_(a, c, value=-4).sqrt_().add_(b)
+    # The zero is only a guess. Moving it on by `1e-6` lets the checks pass despite
     # rounding, and `1e-12` covers the 3 roundings that turn a limit into a coordinate.
-    root = (c / root).mul_(-2).add_(1e-6)
-    slope = b.addcmul(a, root)
-    valid = (c.addcmul(slope, root) > 0) & (a + c + b > 0) & (slope.addcmul_(a, root) > 0)
-    return least, torch.where(valid, root.add_(1e-12).clamp_(-1, 1), 1.0)
+    zero = (c / zero).mul_(-2).add_(1e-6)
+    slope = b.addcmul(a, zero)
+    valid = (c.addcmul(slope, zero) > 0) & (a + c + b > 0) & (slope.addcmul_(a, zero) > 0)
+    return least, torch.where(valid, zero.add_(1e-12).clamp_(-1, 1), 1.0)

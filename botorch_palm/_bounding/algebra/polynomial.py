@@ -1,4 +1,4 @@
-"""The common currency of the bounds: a polynomial on the unit cube for each box."""
+"""What every bound returns: a polynomial on the unit cube for each box."""
 
 from __future__ import annotations
 
@@ -35,7 +35,7 @@ class Polynomial:
     dim: int
 
     @classmethod
-    def flat(cls, constant: Tensor, dim: int) -> Polynomial:
+    def of_constant(cls, constant: Tensor, dim: int) -> Polynomial:
         return cls(_padded(constant[None], 1 + 2 * dim), dim)
 
     @classmethod

@@ -94,7 +94,7 @@ def _cubic_majorant(table: Tensor, basis: Monomials) -> Tensor:
 
 
 def _gram(entries: Tensor, places: Tensor, weights: Tensor) -> Tensor:
-    """Return `G`, as `d x d x B`. Float32 halves the time of this, the dearest step.
+    """Return `G`, as `d x d x B`. Float32 halves the time of this, the costliest step.
 
     An entry errs by `(pairs + 8) ε sqrt(G_aa G_bb)`, which `d` times as much on the
     diagonal covers. No factor exceeds 2e6, so what underflows is below 1e-20 in all.

@@ -67,7 +67,7 @@ def steepness(profile: Profile) -> float:
 def prior_slopes(variance: CompiledVariance) -> Tensor:
     """Return `components x d` prior variances of the derivatives, over the value's."""
     own = [steepness(component.factors[0].profile) for component in variance.components]
-    slopes = variance.flat.new_zeros(len(own), variance.dim)
+    slopes = variance.constant.new_zeros(len(own), variance.dim)
     for row, component, value in zip(slopes, variance.components, own, strict=True):
         row[list(component.factors[0].columns)] = (
             value / component.factors[0].lengthscale ** 2

@@ -14,28 +14,30 @@ from botorch_palm._bounding.algebra.reduction import quadratic_under
 from botorch_palm._bounding.algebra.regression import MAX_COLUMNS
 from botorch_palm._rounding import ROUND_UP, gamma
 
-# The shape `ρ` takes this share of the roots' slope, which curvature makes too steep. And
-# it stays within that share of its value at the box's centre.
+# The shape `ρ` takes this share of the square roots' slope, which curvature makes too
+# steep. And it stays within that share of its value at the box's centre.
 _TILT = 0.85
 
 
-class Root(NamedTuple):
-    """A root `σ` in `[low, high]`, with a polynomial below `σ²` or below `-σ²`."""
+class SquareRoot(NamedTuple):
+    """A square root `σ` in `[low, high]`, with a polynomial below `σ²` or below `-σ²`."""
 
     square: Polynomial
     low: Tensor
     high: Tensor
 
 
-def under_root(root: Root) -> Polynomial:
+def under_sqrt(sqrt: SquareRoot) -> Polynomial:
     """Return a quadratic below `σ`, which lies above its chord in `σ²`."""
-    square, low, high = root
+    square, low, high = sqrt
     scale = (low + high).clamp_(min=1e-150).reciprocal_()
-    shift = Polynomial.flat(low * high * scale * (1 - gamma(4)), square.dim)
+    shift = Polynomial.of_constant(low * high * scale * (1 - gamma(4)), square.dim)
     return quadratic_under(square).times(scale).plus(shift)
 
 
-def less_roots(total: Polynomial, terms: Sequence[tuple[Tensor, Root]]) -> Polynomial:
+def minus_sqrts(
+    total: Polynomial, terms: Sequence[tuple[Tensor, SquareRoot]]
+) -> Polynomial:
     """Return a polynomial below `ρ (total - Σ w σ)`, for weights `w >= 0` and a `ρ >= 1`.
 
     For any positive `r` and `ρ`,
@@ -43,9 +45,10 @@ def less_roots(total: Polynomial, terms: Sequence[tuple[Tensor, Root]]) -> Polyn
         2 r ρ σ <= σ² + r² ρ²,
 
     which loses `(σ - r ρ)²`. With a constant `ρ` that is of second order, and on a flat
-    ridge it outweighs every other error. So `ρ` is affine, and follows the roots' slope.
+    ridge it outweighs every other error. So `ρ` is affine, and follows the square roots'
+    slope.
     """
-    middles = [_at_corners(root) for _, root in terms]
+    middles = [_at_corners(sqrt) for _, sqrt in terms]
     halves = [
         weight / (2 * middle) for (weight, _), middle in zip(terms, middles, strict=True)
     ]
@@ -54,7 +57,7 @@ def less_roots(total: Polynomial, terms: Sequence[tuple[Tensor, Root]]) -> Polyn
     )
     squares = reduce(
         Polynomial.plus,
-        (root.square.times(half) for (_, root), half in zip(terms, halves, strict=True)),
+        (sqrt.square.times(half) for (_, sqrt), half in zip(terms, halves, strict=True)),
     )
     if total.dim > MAX_COLUMNS:
         return total.lowered(height * (ROUND_UP / 2)).plus(squares)
@@ -66,7 +69,7 @@ def less_roots(total: Polynomial, terms: Sequence[tuple[Tensor, Root]]) -> Polyn
     return rest.times_affine(shape * scale).plus(squares.times(scale))
 
 
-def _at_corners(root: Root) -> Tensor:
-    """Estimate the root at the box's corners, where a bound is most often decided."""
-    negative = root.square.constant + root.square.diagonal.sum(0)
-    return negative.neg_().clamp_(min=0).sqrt_().clamp_(root.low, root.high).add_(1e-150)
+def _at_corners(sqrt: SquareRoot) -> Tensor:
+    """Estimate `σ` at the box's corners, where a bound is most often decided."""
+    negative = sqrt.square.constant + sqrt.square.diagonal.sum(0)
+    return negative.neg_().clamp_(min=0).sqrt_().clamp_(sqrt.low, sqrt.high).add_(1e-150)

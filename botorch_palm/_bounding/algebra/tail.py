@@ -19,7 +19,7 @@ _PANEL_WIDTH = 96
 
 
 def localising_pays(component: CompiledComponent) -> bool:
-    """It costs N² a box. In few columns the boxes that it saves do not repay that."""
+    """Say whether the localised norm saves enough boxes to repay its N² for each."""
     return len(component) <= min(2048, 16 * len(component.factors[0].columns) ** 3)
 
 
@@ -37,7 +37,7 @@ class Tail:
 
     Args:
         component: Gives the centres and weights.
-        theta: `θ`. It may be 1 only for an RBF part at rate 1.
+        theta: `θ`. It may be 1 only for an RBF component at rate 1.
         rate: The Gaussians' precision.
     """
 
@@ -54,7 +54,7 @@ class Tail:
         degree: int,
         faded: Tensor | None = None,
     ) -> tuple[Tensor, Tensor]:
-        """Bound the roots of `sum θ^m E_m` up to the degree, and over the rest.
+        """Bound the square roots of `sum θ^m E_m` up to the degree, and over the rest.
 
         `series` is from a `MomentTable`, and `faded` is `v` if the caller has it. The rest
         is a difference of two nearly equal numbers, so the norm is rounded up and what is

@@ -27,7 +27,7 @@ class Analytic(Underestimator):
     def __call__(self, boxes: Boxes) -> Polynomial:
         floors, _ = self.floors_and_scores(boxes)
         constant = accurate_sum(floors, self.component.size) - self.component.noise
-        return Polynomial.flat(constant, boxes.lower.shape[1])
+        return Polynomial.of_constant(constant, boxes.lower.shape[1])
 
     def floors_and_scores(self, boxes: Boxes) -> tuple[Tensor, Tensor]:
         """Return each term's least value and its largest size β, both `B x N`."""

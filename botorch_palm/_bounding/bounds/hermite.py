@@ -18,7 +18,7 @@ from botorch_palm._rounding import accurate_sum
 _TOUCH = 0.125
 
 
-class Curve(Protocol):
+class ProfileLike(Protocol):
     """What the polynomials need of a `Profile`."""
 
     def derivatives(self, sq_dist: Tensor, order: int) -> list[Tensor]: ...
@@ -70,7 +70,7 @@ class Hermite(Underestimator):
         return total
 
     def _bends(
-        self, profile: Curve, value: Tensor, slope: Tensor, geometry: Geometry
+        self, profile: ProfileLike, value: Tensor, slope: Tensor, geometry: Geometry
     ) -> list[Tensor]:
         """Return the `B x N` coefficients of `Δ²` and perhaps `Δ³`, given the first two."""
         split, d0 = self.component.num_negative, geometry.midway_sq_dist

@@ -1,4 +1,4 @@
-"""The mixture bound, which lends the RBF series' tail to the Matérn 5/2 kernel."""
+"""The mixture bound, which applies the RBF series' tail bound to the Matérn 5/2 kernel."""
 
 from __future__ import annotations
 
@@ -37,12 +37,12 @@ class _Gaussian:
     """`amplitude * exp(-rate d / 2)`, whose `B x 1` amplitudes depend on the box.
 
     Attributes:
-        root: The root of its shape at the box's centre, `B x N`.
+        sqrt_shape: The square root of its shape at the box's centre, `B x N`.
     """
 
     rate: float
     amplitude: Tensor
-    root: Tensor
+    sqrt_shape: Tensor
 
 
 @dataclass(frozen=True)
@@ -107,7 +107,7 @@ class Mixture(Hermite):
         value, fall = (derivative.clone() for derivative in tangent)
         for own in gaussians:
             height = decay(radius_sq[:, None], own.rate / 4).mul_(own.amplitude)
-            shapes.append(own.root.square().mul_(height))
+            shapes.append(own.sqrt_shape.square().mul_(height))
             value.sub_(shapes[-1])
             fall.add_(shapes[-1], alpha=own.rate / 2)
         residual = _Residual(self.factor.profile, gaussians)
@@ -149,7 +149,7 @@ class Mixture(Hermite):
 
         Let `X = rate radius_sq` be the largest `x`. By Cauchy-Schwarz, any set of degrees
         adds up to at most `sqrt(sum θ^m E_m) sqrt(sum c_m² (x/θ)^m / m!)`. `Tail` gives the
-        first root: `kept` for degrees 0 to 2, and `dropped` for the others.
+        first factor: `kept` for degrees 0 to 2, and `dropped` for the others.
 
         Up to degree 3, let `n = 4 - m`. As `|rate τ / 2| <= X/4`, Lagrange's remainder
         gives `|c_m| <= (X/4)^n / n!`. Either `τ >= 0`, and `c_m²` gains the factor
@@ -157,13 +157,13 @@ class Mixture(Hermite):
 
         With `θ = 1/2`, the degrees above 3 give `high(x) = exp(-x) R(2x)`, for `R` the tail
         of the exponential series. The mean power `p` in `R(2x)` is at least 4 and at least
-        `2x`, so `x high'/high = p - x >= 2`, and `high(x) <= high(X) (x/X)²`. The root of
-        `low[3]` plus that is convex in `x`, so it lies below its chord.
+        `2x`, so `x high'/high = p - x >= 2`, and `high(x) <= high(X) (x/X)²`. The square
+        root of `low[3]` plus that is convex in `x`, so it lies below its chord.
         """
         weights, norms = self.component.weights_of(case), []
         for own in gaussians:
-            faded = own.root * weights  # As `θ = 1/2`.
-            series = self._table(geometry, faded * own.root, 2)
+            faded = own.sqrt_shape * weights  # As `θ = 1/2`.
+            series = self._table(geometry, faded * own.sqrt_shape, 2)
             pair = self._tails[own.rate](geometry, case, series, 2, faded)
             norms.append(torch.stack(pair).mul_(own.amplitude.T))
         kept, dropped = torch.stack(norms, 1)  # each is Gaussians x B

@@ -46,7 +46,7 @@ class PointKriging:
         variance, rows = self._variance, self._variance.rows[boxes.case]
         covariances = variance.covariances(boxes.center, boxes.case, False)[0]
         weights, residuals, sizes, missed = variance.regress(covariances)
-        varying = residuals + covariances - 2 * variance.flat[rows]
+        varying = residuals + covariances - 2 * variance.constant[rows]
         constant = variance.prior(boxes.case) + (weights * varying).sum(-1)
         margin = variance.rounding * (1 + sizes).square() * 2
 
@@ -66,7 +66,7 @@ class PointKriging:
 
     def _under(self, weights: Tensor, constant: Tensor, boxes: Boxes) -> Polynomial:
         """Bound `constant + weights·k(x)`, by making each box a case of its own."""
-        total = Polynomial.flat(constant, self._variance.dim)
+        total = Polynomial.of_constant(constant, self._variance.dim)
         own = replace(boxes, case=torch.arange(len(boxes), device=boxes.case.device))
         for component in self._variance.components:
             factors = tuple(

@@ -1,4 +1,4 @@
-"""One part's lower bound as a function of the distance from an anchor."""
+"""The radial bound: one component's lower bound at each distance from an anchor."""
 
 from __future__ import annotations
 
@@ -9,9 +9,9 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
+from botorch_palm._bounding.algebra.active_set import ActiveSet
 from botorch_palm._bounding.algebra.geometry import Geometry
 from botorch_palm._bounding.algebra.norm import rkhs_norm
-from botorch_palm._bounding.algebra.surroundings import Surroundings
 from botorch_palm._bounding.bounds.spheres import Frame, Spheres
 from botorch_palm._compiled.boxes import Boxes
 from botorch_palm._compiled.mean import CompiledComponent
@@ -31,23 +31,24 @@ def sphere_cost(component: CompiledComponent, copies: int) -> float:
     )
 
 
-class Radial:
+class RadialBound:
     """Bounds `component + slope·δ + δ' bend δ` on the shells around the anchor.
 
     `Spheres` bounds it on each sphere. Take a point on a ray, `u` and `v` from two of them,
-    and expand the part's two end values about it. The slopes cancel in the line through the
-    ends, so the part lies below that line by at most `c |f| (v u^p + u v^p) / (u + v)`,
-    with `c` and `p <= 2` from `Profile.remainders` and `|f|` the RKHS norm. That is largest
-    at `u = v`, where it is the remainder at half the distance.
+    and expand the component's two end values about it. The slopes cancel in the line
+    through the ends, so the component lies below that line by at most
+    `c |f| (v u^p + u v^p) / (u + v)`, with `c` and `p <= 2` from `Profile.remainders` and
+    `|f|` the RKHS norm. That is largest at `u = v`, where it is the remainder at half the
+    distance.
 
     Under equalities the spheres lie within their plane: each centre is projected onto it,
     and keeps its distance from it as a height.
 
     Args:
         component: One kernel, with one row of weights.
-        slope: `d`, in the search's coordinates, and zero outside the part's columns.
+        slope: `d`, in the search's coordinates, and zero outside the component's columns.
         bend: `d x d`, likewise.
-        around: The anchor, and what is known of the feasible points around it.
+        active_set: The anchor, and the constraints that are active there.
         copies: See `Spheres`.
 
     Attributes:
@@ -61,19 +62,20 @@ class Radial:
         component: CompiledComponent,
         slope: Tensor,
         bend: Tensor,
-        around: Surroundings,
+        active_set: ActiveSet,
         copies: int,
     ) -> None:
         factor, self._copies, self._component = component.factors[0], copies, component
-        columns, scale, anchor = list(factor.columns), factor.lengthscale, around.anchor
+        columns, scale, anchor = list(factor.columns), factor.lengthscale, active_set.anchor
         self._anchor = replace(factor, centers=anchor[None, columns], height=None)
         self.reach = (
-            float(Geometry(self._anchor, around.root).farthest_sq_dist().sqrt()) * 1.001
+            float(Geometry(self._anchor, active_set.root_box).farthest_sq_dist().sqrt())
+            * 1.001
         )
         self.radii = anchor.new_zeros(1)
-        self.values = component.value(anchor[None], around.root.case)
-        basis, normals, off_plane = around.plane(columns, scale, self.reach)
-        walls, slack = around.walls_on(columns, scale)
+        self.values = component.value(anchor[None], active_set.root_box.case)
+        basis, across, off_plane = active_set.plane(columns, scale, self.reach)
+        normals, slack = active_set.normals_on(columns, scale)
         offsets = (factor.centers - anchor[columns]) / scale
         slope = slope[columns] * scale
         bend = bend[columns][:, columns] * scale[:, None] * scale
@@ -82,11 +84,11 @@ class Radial:
                 factor.profile,
                 component.weights[0],
                 offsets @ basis,
-                factor.base_sq_dist(1)[0] + (offsets @ normals).square().sum(-1),
+                factor.base_sq_dist(1)[0] + (offsets @ across).square().sum(-1),
                 slope @ basis,
                 basis.T @ bend @ basis,
-                walls @ basis,
-                slack + off_plane + gamma(len(scale) + 4) * self.reach * bool(len(walls)),
+                normals @ basis,
+                slack + off_plane + gamma(len(scale) + 4) * self.reach * bool(len(normals)),
             )
         )
         self._chunk = max(1, int(1e9 / sphere_cost(component, copies)))
@@ -98,11 +100,11 @@ class Radial:
             + float(slope.norm())
             + 2 * self._most_bend * (self.reach + off_plane)
         )
-        projection = around.PROJECTION_ERROR * (
+        projection = active_set.PROJECTION_ERROR * (
             float(offsets.norm(dim=-1).max()) + self.reach
         )
         self._margin = component.noise + steepness * (
-            off_plane + projection * bool(normals.numel())
+            off_plane + projection * bool(across.numel())
         )
 
     def on(self, radii: Tensor, deadline: float) -> Tensor:
@@ -132,7 +134,7 @@ class Radial:
 
     @property
     def sags(self) -> Tensor:
-        """How far the function can lie below the lower of each shell's two spheres."""
+        """How far the component can lie below the lower of each shell's two spheres."""
         size, power = self._anchor.profile.remainders[1]
         half = self.radii.diff() / 2
         return (

@@ -27,9 +27,8 @@ class Frame:
         sq_height: `N` further squared distances, from outside the `k` coordinates.
         slope: `k`. The function is the kernel sum plus `slope·δ + δ' bend δ`.
         bend: `k x k` and symmetric.
-        walls: `m x k` vectors of length at most 1, with `wall·δ >= -slack` where it
-            matters.
-        slack: See `walls`.
+        normals: `m x k` normals `n` of the active inequalities, of length at most 1.
+        slack: Every feasible point has `n·δ >= -slack`.
     """
 
     profile: Profile
@@ -38,12 +37,12 @@ class Frame:
     sq_height: Tensor
     slope: Tensor
     bend: Tensor
-    walls: Tensor
+    normals: Tensor
     slack: float = 0.0
 
 
 class Spheres:
-    """Bounds a frame's function at `δ = r ω`, over all unit vectors `ω` within its walls.
+    """Bounds a frame's function at `δ = r ω`, over all feasible unit vectors `ω`.
 
     Let centre `i` lie at distance `L_i` in direction `u_i`. On the sphere its squared
     distance is `L_i² + r² - 2 r L_i (u_i·ω)`, so Taylor's series in `d` gives
@@ -61,8 +60,9 @@ class Spheres:
     to one form, and its least eigenvalue bounds them all at once. Each kept copy gains
     up to `sqrt(k)`, which is why this does best where boxes do worst.
 
-    A wall `n` has `n·ω >= (n·ω)²`. So each sphere can move any positive multiple of `n` out
-    of its slope, where it would count against the bound, and into its quadratic form.
+    An active inequality's normal `n` has `n·ω >= (n·ω)²`. So each sphere can move any
+    positive multiple of `n` out of its slope, where it would count against the bound, and
+    into its quadratic form.
     """
 
     def __init__(self, frame: Frame) -> None:
@@ -96,7 +96,7 @@ class Spheres:
 
     def _low_degrees(self, series: Tensor, radii: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """Return each sphere's slope and quadratic form, and the margin that they need."""
-        frame, walls = self._frame, self._frame.walls
+        frame, normals = self._frame, self._frame.normals
         slope = (series[1] @ self._directions).addcmul_(radii, frame.slope)
         exact = _form(self._directions, series[2]).addcmul_(
             radii[..., None].square(), frame.bend
@@ -105,15 +105,17 @@ class Spheres:
             frame.slope.abs().sum() + radii[:, 0] * frame.bend.abs().sum()
         )
         # Any positive multipliers are valid. These leave about the least slope.
-        pull = (slope @ torch.linalg.pinv(walls, rtol=1e-6)).clamp_(min=0)
-        gram = walls @ walls.T
+        pull = (slope @ torch.linalg.pinv(normals, rtol=1e-6)).clamp_(min=0)
+        gram = normals @ normals.T
         step = 1 / (gram.abs().sum(-1) + 1e-12)
-        for _ in range(_ROUNDS * (len(walls) > 1)):
-            pull = pull.addcmul_(slope @ walls.T - pull @ gram, step).clamp_(min=0)
-        # With `t = n·ω >= -ε`, `t - t² >= -ε - ε²`, and it is at least -2 in any case.
+        for _ in range(_ROUNDS * (len(normals) > 1)):
+            pull = pull.addcmul_(slope @ normals.T - pull @ gram, step).clamp_(min=0)
+        # The slack lets `t = n·ω` fall to `-ε`, for `ε = slack / r`, and always `|t| <= 1`.
+        # The concave `t - t²` is then at least `-ε - ε²`, which is at least `-2ε` for
+        # `ε <= 1`. For a larger `ε` it is at least -2.
         leak = (2 * frame.slack / radii[:, 0]).clamp_(max=2)
         loss = self._error * size + (self._error + leak) * pull.sum(-1)
-        return slope - pull @ walls, exact + _form(walls, pull), loss
+        return slope - pull @ normals, exact + _form(normals, pull), loss
 
     def _series(self, radii: Tensor) -> tuple[Tensor, Tensor]:
         """Return the `b_im`, and each term's highest value on each sphere."""

@@ -72,17 +72,17 @@ def _chords(geometries: list[Geometry], count: int) -> tuple[Tensor, list[Tensor
 
 def _tangents(geometries: list[Geometry], start: int) -> tuple[Tensor, list[Tensor]]:
     """Return the other terms' tangents, which touch where `t` is half its largest."""
-    lifts = [g.radius_sq[:, None] / 2 + _TINY for g in geometries]
+    shifts = [g.radius_sq[:, None] / 2 + _TINY for g in geometries]
     touching = [
-        g.factor.profile.derivatives(g.sq_dist[:, start:] + lift, 1)
-        for g, lift in zip(geometries, lifts, strict=True)
+        g.factor.profile.derivatives(g.sq_dist[:, start:] + shift, 1)
+        for g, shift in zip(geometries, shifts, strict=True)
     ]
     value = reduce(torch.mul, [own for own, _ in touching])
     slopes = [slope for _, slope in touching]
     if len(geometries) > 1:
         slopes = [slope / own * value for own, slope in touching]
-    for slope, lift in zip(slopes, lifts, strict=True):
-        value.addcmul_(slope, lift, value=-1)
+    for slope, shift in zip(slopes, shifts, strict=True):
+        value.addcmul_(slope, shift, value=-1)
     return value, slopes
 
 

@@ -50,7 +50,7 @@ class Taylor(Underestimator):
 def taylor_polynomial(
     component: CompiledComponent, table: MomentTable, geometry: Geometry, case: Tensor
 ) -> Polynomial:
-    """Return the part's Taylor polynomial of the table's degree, lowered for rounding.
+    """Return the component's Taylor polynomial of the table's degree, lowered for rounding.
 
     A term's is `κ - 2 κ' y·δ` at degree 1, and degree 2 adds `κ' t + 2 κ'' (y·δ)²`.
     """

@@ -22,6 +22,13 @@ from botorch_palm._compiled.boxes import Boxes
 from botorch_palm._compiled.variance import CompiledVariance
 from botorch_palm._rounding import ROUND_UP, gamma
 
+# Bounds the sizes that a term's cubic sums, for a weight of 1, and so scales its rounding.
+# The Taylor terms of `κ(d0 - d0)` are positive and sum to 1, and `|Δ| <= 2 d0` on the box,
+# so `Σ |κ_m Δ^m| <= 2³`. The gap is `κ` less that cubic, over `Δ²`, at an end of the range.
+# That sums at most 1 + 8 at the upper end. At the lower end it sums at most 1 + 1, and is
+# used up to twice as far out, which makes 8. The total is 17, and the rest is to spare.
+_CUBIC_SIZE = 64
+
 
 class TermwiseKriging:
     """Polynomials below a variance or below its negative, for a sum of smooth kernels.
@@ -62,13 +69,13 @@ class TermwiseKriging:
         form = fit.gram.mul_(damping).mul_(damping[:, None])
         form[0, 0] += fit.sq_levers[0]
         if variance.priors[-1].any():
-            form[0] -= 2 * (weights * variance.flat[variance.rows[boxes.case]]).sum(-1)
+            form[0] -= 2 * (weights * variance.constant[variance.rows[boxes.case]]).sum(-1)
         basis = monomials(dim, 2, form.device)
         quadratic = form.new_zeros(count(dim, 2), len(boxes))
         quadratic[: dim + 1] = form[:, 0]
         quadratic.index_add_(0, basis.raised(dim + 1), form[:, 1:].flatten(0, 1))
-        # Times their powers of `Δ`, a term's coefficients sum to under 64 weights.
-        margin = fit.margin * (1 + 128 * len(geometries) / fit.size)
+        # Each component adds the rounding of its cubics, whose weights are `2 a`.
+        margin = fit.margin * (1 + 2 * _CUBIC_SIZE * len(geometries) / fit.size)
         excess = (rest + fit.missed).square_().mul_(ROUND_UP)
         sides = [
             Polynomial(quadratic * sign, dim).lowered(margin + excess * (sign > 0))

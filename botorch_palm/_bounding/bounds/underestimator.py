@@ -10,9 +10,9 @@ from botorch_palm._compiled.mean import CompiledComponent
 
 
 class Underestimator(ABC):
-    """Puts a polynomial under one part on each box of a batch.
+    """Puts a polynomial under one component on each box of a batch.
 
-    The polynomial holds for the part's stored numbers in exact arithmetic: margins for
+    The polynomial holds for the component's stored numbers in exact arithmetic: margins for
     rounding are already subtracted. Where a bound overflows it may hold NaN or infinity,
     which callers discard.
 
@@ -28,7 +28,7 @@ class Underestimator(ABC):
 
     @classmethod
     def suits(cls, component: CompiledComponent) -> bool:
-        """Say whether the bound holds for this part and is worth its cost."""
+        """Say whether the bound holds for this component and is worth its cost."""
         return len(component.factors) == 1
 
     @abstractmethod

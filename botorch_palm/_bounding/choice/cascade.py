@@ -1,4 +1,4 @@
-"""Polynomials under a whole function, from cheap to dear."""
+"""The cascade of bounds: polynomials under a whole mean, in order of rising cost."""
 
 from __future__ import annotations
 
@@ -22,7 +22,7 @@ from botorch_palm._compiled.boxes import Boxes
 from botorch_palm._compiled.mean import CompiledComponent, CompiledMean
 from botorch_palm._rounding import gamma
 
-# Weights count as cancelling when they outgrow the function, whose unit is 1, this much.
+# Weights count as cancelling when they outgrow the mean, whose unit is 1, this much.
 _CANCELLING = 1e3
 _USUAL: list[type[Underestimator]] = [
     Analytic,
@@ -35,9 +35,13 @@ _USUAL: list[type[Underestimator]] = [
 _FOR_CANCELLING: list[type[Underestimator]] = [Taylor, Dipole]
 _MAX_STAGES = len(_USUAL + _FOR_CANCELLING)
 
+# The first two stages suit every component. From the third on, the underestimator depends
+# on the component, and one that has run out of them repeats its last.
+ANALYTIC, TANGENT, FIRST_HIGH_ORDER = range(3)
+
 
 def underestimators_for(component: CompiledComponent) -> list[type[Underestimator]]:
-    """List the bounds worth trying on a part, in the order in which to try them."""
+    """List the bounds worth trying on a component, in the order in which to try them."""
     cancels = component.size > _CANCELLING and not Series.suits(component)
     kinds = _USUAL + _FOR_CANCELLING if cancels else _USUAL
     kinds = [kind for kind in kinds if kind.suits(component)]
@@ -52,7 +56,7 @@ def underestimators_for(component: CompiledComponent) -> list[type[Underestimato
 
 
 class _Stages:
-    """One part's underestimators, each built when it is first needed."""
+    """One component's underestimators, each built when it is first needed."""
 
     def __init__(self, component: CompiledComponent) -> None:
         self.component, self.kinds = component, underestimators_for(component)
@@ -69,47 +73,54 @@ class _Stages:
 
 
 class Cuts(NamedTuple):
-    """What one stage shows of `f - cutoff` on a batch of boxes.
+    """Polynomials that are at most zero wherever `f <= cutoff`, on a batch of boxes.
 
     Attributes:
-        polynomials: Each `q` has `f - cutoff >= min(q, 0)`, and `q <= 0` where
-            `f <= cutoff`.
-        is_damped: If not, even `f - cutoff >= q`.
+        polynomials: Each `q` also has `f - cutoff >= min(q, 0)`.
+        only_sign_is_valid: Whether a positive `q` shows only that `f > cutoff`, as when it
+            bounds a multiple of `f - cutoff`. Otherwise `f - cutoff >= q` everywhere.
         floor: A further lower bound on `f` itself.
     """
 
     polynomials: list[Polynomial]
-    is_damped: bool
+    only_sign_is_valid: bool
     floor: Tensor | None = None
 
 
 class Cascade:
-    """Stage `n` of a function's cascade adds up each part's `n`-th underestimator.
+    """A mean's bounds, in stages. Stage `n` adds up each component's `n`-th underestimator.
 
     Args:
-        mean: The function.
-        has_company: Whether other functions have a say in which boxes a stage gets.
+        mean: The mean.
+        shares_boxes: Whether a stage also gets the boxes that suit only other means.
     """
 
-    def __init__(self, mean: CompiledMean, has_company: bool = False) -> None:
+    def __init__(self, mean: CompiledMean, shares_boxes: bool = False) -> None:
         self.mean = mean
         self._components = [_Stages(component) for component in mean.components]
-        self._has_company = has_company or len(self._components) > 1
+        self._shares_boxes = shares_boxes or len(self._components) > 1
 
     def __len__(self) -> int:
-        return max((len(component.kinds) for component in self._components), default=2)
+        return max(
+            (len(component.kinds) for component in self._components),
+            default=FIRST_HIGH_ORDER,
+        )
 
     @property
     def has_kernels(self) -> bool:
         return bool(self._components)
 
     def worthwhile(self, boxes: Boxes, stages: int) -> Tensor:
-        """Say, as `stages x B`, which boxes are of a size that suits some part's bound."""
+        """Say, as `stages x B`, which boxes' sizes suit some component's bound."""
         radius_sq, (least, most) = self._radius_sq(boxes), self._useful_radii[:, :stages]
         return ((radius_sq >= least) & (radius_sq <= most)).any(-1)
 
     def cuts(self, stage: int, boxes: Boxes, cutoff: float) -> Cuts:
-        """Use `Series.excess` if its part is the only one that is rough on these boxes."""
+        """Return a stage's cut.
+
+        That is the tighter `Series.excess`, if a series bounds the only component that is
+        rough on these boxes.
+        """
         sizes = self._radius_sq(boxes).sum(0).tolist()
         rough = [
             p
@@ -118,17 +129,17 @@ class Cascade:
         ]
         series = rough[0][stage] if len(rough) == 1 else None
         if not isinstance(series, Series):
-            return Cuts([self.under(stage, boxes, cutoff)], False)
+            return Cuts([self.under(stage, boxes, cutoff)], only_sign_is_valid=False)
         others = [
             component
             for component in self._components
             if component.component is not series.component
         ]
         if not others and self.mean.slope is None:
-            return Cuts([series.excess(boxes, self._offset(boxes, cutoff).neg_())], True)
-        return Cuts(
-            [series.excess_with(boxes, self._sum(others, stage, boxes, cutoff))], True
-        )
+            cut = series.excess(boxes, self._offset(boxes, cutoff).neg_())
+        else:
+            cut = series.excess_with(boxes, self._sum(others, stage, boxes, cutoff))
+        return Cuts([cut], only_sign_is_valid=True)
 
     def under(self, stage: int, boxes: Boxes, cutoff: float = 0.0) -> Polynomial:
         """Return a polynomial below `f - cutoff`."""
@@ -137,7 +148,7 @@ class Cascade:
     def _sum(
         self, components: list[_Stages], stage: int, boxes: Boxes, cutoff: float
     ) -> Polynomial:
-        pieces = [self._estimate(component, stage, boxes) for component in components]
+        pieces = [self._underestimate(component, stage, boxes) for component in components]
         if self.mean.slope is not None or not pieces:
             pieces.append(self._linear_part(boxes))
         total = reduce(Polynomial.plus, pieces)
@@ -151,13 +162,13 @@ class Cascade:
         """`B x components`."""
         return boxes.half_width.square().clamp_(max=1e300) @ self._precisions
 
-    def _estimate(self, component: _Stages, stage: int, boxes: Boxes) -> Polynomial:
+    def _underestimate(self, component: _Stages, stage: int, boxes: Boxes) -> Polynomial:
         polynomial = component[stage](boxes)
-        # A box that is small for one part may be huge for another.
-        if self._has_company and component.kind(stage) not in (Analytic, TangentChord):
+        # A box that is small for one component may be huge for another.
+        if self._shares_boxes and min(stage, len(component.kinds) - 1) >= FIRST_HIGH_ORDER:
             radius_sq = self._radius_sq(boxes)[:, self._components.index(component)]
             if not radius_sq.max() <= component.kind(stage).useful_radii[1] / 4:
-                return polynomial.tighter(component[1](boxes))
+                return polynomial.tighter(component[TANGENT](boxes))
         return polynomial
 
     def _linear_part(self, boxes: Boxes) -> Polynomial:

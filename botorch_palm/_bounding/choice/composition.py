@@ -8,7 +8,7 @@ from torch import Tensor
 
 from botorch_palm._bounding.algebra.polynomial import Polynomial
 from botorch_palm._bounding.algebra.reduction import quadratic_under
-from botorch_palm._bounding.algebra.square_roots import Root, less_roots, under_root
+from botorch_palm._bounding.algebra.square_roots import SquareRoot, minus_sqrts, under_sqrt
 from botorch_palm._bounding.choice.cascade import Cuts
 from botorch_palm._bounding.choice.leaves import Enclosure, MeanLeaf, VarianceLeaf
 from botorch_palm._compiled.boxes import Boxes
@@ -20,14 +20,14 @@ from botorch_palm._rounding import gamma
 
 
 class Composition:
-    """Bounds all of a problem's formulas, and each leaf only once for them.
+    """The bounds of a problem's formulas, which share one enclosure of each leaf.
 
     A formula lies above a plane `c + g·x + Σ λ_j leaf_j` (see `Formula.planes`). The sign
     of `λ_j` picks the polynomial under the leaf or the one under its negative, and
     polynomials add. Their minima are the leaves' ranges, from which the plane is made.
 
     Attributes:
-        cascades: One for each side of a kernel sum that some formula needs.
+        cascades: One for each side of a mean that some formula needs.
     """
 
     def __init__(self, problem: CompiledProblem) -> None:
@@ -37,9 +37,9 @@ class Composition:
             for index, leaf in enumerate(expression.leaves, len(expression.columns)):
                 signs[id(leaf)] |= expression.formula.ends[index]
                 falls[id(leaf)].append(expression.formula.falls[index])
-        roots, has_company = problem.space.roots, len(problem.leaves) > 1
+        roots, shares_boxes = problem.space.roots, len(problem.leaves) > 1
         self._leaves: dict[int, MeanLeaf | VarianceLeaf] = {
-            id(leaf): MeanLeaf(leaf, roots, signs[id(leaf)], has_company)
+            id(leaf): MeanLeaf(leaf, roots, signs[id(leaf)], shares_boxes)
             if isinstance(leaf, CompiledMean)
             else VarianceLeaf(leaf, roots, signs[id(leaf)], all(falls[id(leaf)]))
             for leaf in problem.leaves
@@ -59,6 +59,7 @@ class Composition:
         cutoff: float,
         known: dict[int, Enclosure],
     ) -> Cuts:
+        """Return a cut for each of the formula's planes, from what `enclose` gave."""
         formula, count = expression.formula, len(expression.columns)
         own = [known[id(leaf)] for leaf in expression.leaves]
         table = formula.enclose(
@@ -77,17 +78,19 @@ class Composition:
                     continue
                 under = Polynomial.stack([under] * planes)
                 if isinstance(leaf, CompiledVariance) and leaf.is_std:
-                    root = Root(under, low.repeat(planes), high.repeat(planes))
+                    sqrt = SquareRoot(under, low.repeat(planes), high.repeat(planes))
                     if sign < 0:
-                        subtracted.append((weight, root))
+                        subtracted.append((weight, sqrt))
                         continue
-                    under = under_root(root)
+                    under = under_sqrt(sqrt)
                 total = total.plus(under.times(weight))
         if subtracted:
-            total = less_roots(
+            total = minus_sqrts(
                 total if total.degree < 4 else quadratic_under(total), subtracted
             )
-        return Cuts(total.split(len(boxes)), True, formula.floor(table))
+        return Cuts(
+            total.split(len(boxes)), only_sign_is_valid=True, floor=formula.floor(table)
+        )
 
 
 def _plane(
@@ -99,6 +102,6 @@ def _plane(
         (slopes.abs() * (center.abs() + half_width)).sum(0) + constant.abs() + abs(cutoff)
     )
     constant = constant - cutoff + (slopes * center).sum(0) - gamma(len(columns) + 6) * size
-    plane = Polynomial.flat(constant.flatten(), boxes.lower.shape[1])
+    plane = Polynomial.of_constant(constant.flatten(), boxes.lower.shape[1])
     plane.linear[columns] = (slopes * half_width).flatten(1)
     return plane

@@ -1,4 +1,4 @@
-"""Polynomials and ranges around the functions of which formulas are made."""
+"""Polynomials and ranges around a formula's leaves: its means and variances."""
 
 from __future__ import annotations
 
@@ -24,13 +24,14 @@ _WIDE = 0.15
 
 
 class Enclosure(NamedTuple):
-    """What is known of a leaf on a batch of boxes.
+    """Constant and polynomial bounds on a leaf, on a batch of boxes.
 
     Attributes:
-        low: `B` constants below it.
+        low: `B` constants below it; or below its overestimator, where `VarianceLeaf` lets
+            that take its place.
         high: `B` constants above it.
-        under: Finite polynomials below it and below its negative; or, for a root, below its
-            square and the negative of that.
+        under: Finite polynomials below it and below its negative; or, for a standard
+            deviation, below its square and the negative of that.
     """
 
     low: Tensor
@@ -39,14 +40,14 @@ class Enclosure(NamedTuple):
 
 
 class MeanLeaf:
-    """A kernel sum, with a cascade for each sign that some formula needs."""
+    """A mean's enclosures, from a cascade for each sign that some formula needs."""
 
     def __init__(
-        self, mean: CompiledMean, roots: Boxes, signs: set[int], has_company: bool
+        self, mean: CompiledMean, roots: Boxes, signs: set[int], shares_boxes: bool
     ) -> None:
         self._floors = mean.floors(roots)
         self.cascades = {
-            sign: Cascade(mean if sign > 0 else mean.negated(), has_company)
+            sign: Cascade(mean if sign > 0 else mean.negated(), shares_boxes)
             for sign in sorted(signs)
         }
 
@@ -59,26 +60,35 @@ class MeanLeaf:
 
 
 class VarianceLeaf:
-    """A variance or its root.
+    """The enclosures of a variance or of a standard deviation.
 
     Args:
         variance: The leaf.
-        roots: The search's first boxes.
+        roots: The root boxes.
         signs: The ends of its range that some formula needs, as in `Formula.ends`.
-        is_welcome: Whether every formula falls as the leaf rises. Its upper bound can then
-            stand in for it, and has a narrower range than the two bounds leave between
-            them.
+        formulas_decrease: Whether every formula falls as the leaf rises. Its overestimator
+            can then take its place, and has a narrower range than the two bounds leave
+            between them.
     """
 
     def __init__(
-        self, variance: CompiledVariance, roots: Boxes, signs: set[int], is_welcome: bool
+        self,
+        variance: CompiledVariance,
+        roots: Boxes,
+        signs: set[int],
+        formulas_decrease: bool,
     ) -> None:
-        self._variance, self._stands_in = variance, 1 in signs and is_welcome
-        self._signs = (-1, 1) if 1 in signs and not is_welcome else (-1,)
+        self._variance, self._uses_overestimator = (
+            variance,
+            1 in signs and formulas_decrease,
+        )
+        self._signs = (-1, 1) if 1 in signs and not formulas_decrease else (-1,)
         self._floors = variance.least, -variance.magnitude(roots)
         kind = TermwiseKriging if TermwiseKriging.suits(variance) else PointKriging
         self._kriging = kind(variance)
-        self._step = max(64, _KRIGING_ENTRIES // (variance.dim * variance.flat.shape[1]))
+        self._step = max(
+            64, _KRIGING_ENTRIES // (variance.dim * variance.constant.shape[1])
+        )
 
     def enclose(self, stage: int, boxes: Boxes) -> Enclosure:
         step, signs = self._step, self._signs
@@ -89,7 +99,9 @@ class VarianceLeaf:
         low, high, under = _enclosure(
             below[0] if below else None, above, self._floors, boxes
         )
-        if self._stands_in:
+        if self._uses_overestimator:
+            # `low` now bounds the overestimator `U >= variance`, not the variance itself.
+            # That is valid since each formula `F` falls as it rises: `F(variance) >= F(U)`.
             low = _low_end(above.times(-1), high).maximum(low)
         if self._variance.is_std:
             low, high = low.sqrt() * (1 - gamma(2)), high.sqrt() * (1 + gamma(2))
@@ -97,7 +109,10 @@ class VarianceLeaf:
 
 
 def _low_end(variance: Polynomial, high: Tensor) -> Tensor:
-    """A chord in the root loses most if it starts near zero, so take more care there."""
+    """Bound a polynomial from below, more tightly where its range is wide.
+
+    A chord of the square root loses most if it starts near zero.
+    """
     low = roughly_lowest(variance)
     if len(rows := (low < _WIDE * high).nonzero()[:, 0]):
         low[rows] = lowest(
@@ -112,11 +127,11 @@ def _enclosure(
     floors: tuple[float, float],
     boxes: Boxes,
 ) -> Enclosure:
-    """A floor takes the place of a polynomial that is missing or does worse."""
+    """Join both sides. A floor replaces a polynomial that is missing or does worse."""
     sides = []
     for under, floor in zip((below, above), floors, strict=True):
         least = torch.full_like(boxes.lower[:, 0], floor)
-        best = Polynomial.flat(least, boxes.lower.shape[1])
+        best = Polynomial.of_constant(least, boxes.lower.shape[1])
         if under is not None:
             least = roughly_lowest(under)
             is_useful = least.isfinite() & (under.typical() >= floor)

@@ -1,4 +1,4 @@
-"""The default method's bound: climb the cascade with the boxes that survive."""
+"""The default method's relaxation: each stage bounds the boxes that are still open."""
 
 from __future__ import annotations
 
@@ -13,7 +13,7 @@ from torch import Tensor
 from botorch_palm._bounding.algebra.lagrangian import lagrangian
 from botorch_palm._bounding.algebra.minimization import negative_range, separate
 from botorch_palm._bounding.algebra.polynomial import Polynomial
-from botorch_palm._bounding.choice.cascade import Cascade, Cuts
+from botorch_palm._bounding.choice.cascade import FIRST_HIGH_ORDER, TANGENT, Cascade, Cuts
 from botorch_palm._bounding.choice.composition import Composition
 from botorch_palm._compiled.boxes import Assessment, Boxes
 from botorch_palm._compiled.expression import CompiledExpression
@@ -37,9 +37,14 @@ _AMPLE_GAIN, _NO_GAIN = 0.75, 0.05
 
 @dataclass
 class Schedule:
-    """Rests a stage that does not pay, for longer each time.
+    """Exponential back-off for one stage.
 
+    A stage that closes or tightens too few boxes is skipped for 1, 2, 4, then 8 batches.
     It counts boxes and never reads a clock, so a search can be repeated exactly.
+
+    Attributes:
+        wait: How many more batches to skip.
+        pause: How many to skip after the next batch with too little credit.
     """
 
     wait: int = 0
@@ -55,8 +60,12 @@ class Schedule:
 class Relaxation:
     """Bounds a problem on batches of boxes, and trims what cannot beat a cutoff.
 
+    `_plan` chooses the stages for a batch. `_apply` applies one to the boxes that are still
+    open: it takes each quantity's `_cuts`, and minimises them. A box that is a single point
+    is just evaluated.
+
     Attributes:
-        schedules: For each stage, what has been learnt about whether it pays.
+        schedules: For each stage, its back-off.
     """
 
     def __init__(self, problem: CompiledProblem) -> None:
@@ -64,7 +73,7 @@ class Relaxation:
         quantities = problem.objective, *problem.constraints
         self._own = {id(q): Cascade(q) for q in quantities if isinstance(q, CompiledMean)}
         self._cascades = [*self._own.values(), *self._composition.cascades]
-        stages = max(map(len, self._cascades), default=2)
+        stages = max(map(len, self._cascades), default=FIRST_HIGH_ORDER)
         self.schedules = [Schedule() for _ in range(stages)]
         longest = max((len(p) for f in problem.leaves for p in f.components), default=1)
         by_moments = max(256, 2 * _MOMENT_ENTRIES // problem.dim**3)
@@ -81,19 +90,17 @@ class Relaxation:
         lower, upper = boxes.lower.clone(), boxes.upper.clone()
         points = boxes.center.clone()
         bound = torch.full_like(lower[:, 0], -torch.inf)
-        winner = torch.full_like(boxes.case, -1)
+        best_stage = torch.full_like(boxes.case, -1)
         has_width = (lower != upper).any(-1)
         if not has_width.all():
             bound[~has_width] = self._at_points(boxes[~has_width])
-        tried = {}
-        for stage, rows in self._plan(boxes):
-            rows = (rows & has_width & (bound < cutoff)).nonzero()[:, 0]
+        num_tried = {}
+        for stage, is_suited in self._plan(boxes):
+            rows = (is_suited & has_width & (bound < cutoff)).nonzero()[:, 0]
             if len(rows) == 0:
                 continue
-            tried[stage] = len(rows)
-            # An odd size keeps the rows of a table from competing for the same cache lines.
-            count = -(-len(rows) // self._chunk)
-            for chunk in rows.split(-(-len(rows) // count) | 1):
+            num_tried[stage] = len(rows)
+            for chunk in self._chunks(rows):
                 if len(boxes) > 1 and time.monotonic() > deadline:
                     break
                 some = Boxes(lower[chunk], upper[chunk], boxes.case[chunk])
@@ -102,20 +109,58 @@ class Relaxation:
                 better = result.bound > bound[chunk]
                 chunk = chunk[better]
                 bound[chunk], points[chunk] = result.bound[better], result.points[better]
-                winner[chunk] = stage
-        worth = (bound >= cutoff).double().clamp_(min=_BEST_CREDIT)
-        credits = (winner + 1).bincount(worth, len(self.schedules) + 1)[1:].tolist()
-        for stage, count in tried.items():
-            self.schedules[stage].record(credits[stage] / count)
+                best_stage[chunk] = stage
+        self._credit(num_tried, best_stage, bound >= cutoff)
         trimmed = Boxes(lower, upper, boxes.case)
         return Assessment(
             trimmed, bound, points.clamp_(lower, upper), self._splits(boxes, trimmed)
         )
 
-    def _splits(self, boxes: Boxes, trimmed: Boxes) -> Tensor:
-        """Trimming shows how near a bound came, and may do a bisection's work itself.
+    def _plan(self, boxes: Boxes) -> list[tuple[int, Tensor]]:
+        """Choose the stages to use now, each with a mask of the boxes that suit it."""
+        num_stages = len(self.schedules)
+        every = torch.ones_like(boxes.case, dtype=torch.bool)
+        if self._problem.has_variance:
+            # Use one stage only, since each would bound the variance, which costs the most.
+            return [(min(FIRST_HIGH_ORDER, num_stages - 1), every)]
+        masks = [
+            cascade.worthwhile(boxes, num_stages)
+            for cascade in self._cascades
+            if cascade.has_kernels
+        ]
+        if not masks:  # With no kernel at all, every stage would give the same.
+            masks = [torch.stack([every & (n == TANGENT) for n in range(num_stages)])]
+        suited, plan, uncovered = reduce(torch.logical_or, masks), [], every
+        for stage, schedule in reversed(list(enumerate(self.schedules))):
+            if not schedule.wait:
+                plan.append((stage, suited[stage]))
+                uncovered = uncovered & ~suited[stage]
+                continue
+            schedule.wait -= 1
+            if stage == TANGENT:  # Even while it waits, it takes what no later stage sees.
+                plan.append((stage, uncovered))
+        return plan[::-1]
 
-        The unit is what bisecting the longest edge takes off the squared radius.
+    def _chunks(self, rows: Tensor) -> tuple[Tensor, ...]:
+        """Divide rows evenly into chunks that fit the cache."""
+        count = -(-len(rows) // self._chunk)
+        # An odd size keeps the rows of a table from competing for the same cache lines.
+        return tuple(rows.split(-(-len(rows) // count) | 1))
+
+    def _credit(
+        self, num_tried: dict[int, int], best_stage: Tensor, closed: Tensor
+    ) -> None:
+        """Tell each stage's schedule what it earned, for each box that it was tried on."""
+        worth = closed.double().clamp_(min=_BEST_CREDIT)
+        credits = (best_stage + 1).bincount(worth, len(self.schedules) + 1)[1:].tolist()
+        for stage, count in num_tried.items():
+            self.schedules[stage].record(credits[stage] / count)
+
+    def _splits(self, boxes: Boxes, trimmed: Boxes) -> Tensor:
+        """Return how often to bisect each box: 0, 1 or 2 times.
+
+        Trimming shows how near a bound came, and may do a bisection's work itself. The unit
+        of its gain is what bisecting the longest edge takes off the squared radius.
         """
         before, after = (
             ((some.upper - some.lower) * self._problem.resolution).square_()
@@ -124,32 +169,8 @@ class Relaxation:
         gain = (before - after).sum(-1) / (0.75 * after.amax(-1))
         return 1 - (gain > _AMPLE_GAIN).long() + (gain < _NO_GAIN).long()
 
-    def _plan(self, boxes: Boxes) -> list[tuple[int, Tensor]]:
-        """Choose the stages to use now, each with the boxes that suit it."""
-        stages = len(self.schedules)
-        if self._problem.has_variance:
-            # It costs more than any stage, so all boxes go to the first of high order.
-            return [(min(2, stages - 1), torch.ones_like(boxes.case, dtype=torch.bool))]
-        masks = [
-            cascade.worthwhile(boxes, stages)
-            for cascade in self._cascades
-            if cascade.has_kernels
-        ]
-        # With no kernel at all, every stage would give the same.
-        only = (boxes.case.new_tensor(range(stages)) == 1)[:, None].expand(-1, len(boxes))
-        suited = reduce(torch.logical_or, masks) if masks else only
-        plan, covered = [], torch.zeros_like(boxes.case, dtype=torch.bool)
-        for stage, schedule in reversed(list(enumerate(self.schedules))):
-            if schedule.wait:
-                schedule.wait -= 1
-                if stage == 1:  # The tangent bound takes what no other stage will see.
-                    plan.append((stage, ~covered))
-                continue
-            covered |= suited[stage]
-            plan.append((stage, suited[stage]))
-        return plan[::-1]
-
     def _at_points(self, boxes: Boxes) -> Tensor:
+        """Bound boxes that are single points. An infeasible one gets the ceiling."""
         problem, x, case = self._problem, boxes.lower, boxes.case
         bound = problem.objective.floor_at(x, case).clamp_(max=problem.ceiling)
         for constraint in problem.constraints:
@@ -158,9 +179,9 @@ class Relaxation:
 
     def _cuts(self, stage: int, boxes: Boxes, cutoff: float) -> list[Cuts]:
         """Return the objective's cuts at the cutoff, then each constraint's at zero."""
-        problem, sides = self._problem, self._composition.enclose(stage, boxes)
+        problem, enclosures = self._problem, self._composition.enclose(stage, boxes)
         return [
-            self._composition.cuts(quantity, boxes, height, sides)
+            self._composition.cuts(quantity, boxes, height, enclosures)
             if isinstance(quantity, CompiledExpression)
             else self._own[id(quantity)].cuts(stage, boxes, height)
             for quantity, height in [
@@ -180,28 +201,42 @@ class Relaxation:
         first, *others = (q for cuts in (objective, *constraints) for q in cuts.polynomials)
         if others or linear is not None:
             first = lagrangian(first, others, linear, boxes)
-        separable, point = separate(Polynomial.stack([first, *others]))
-        lowest, limits = negative_range(separable)
-        lowest = lowest.view(-1, len(boxes))
-        limits = limits.view(2, first.dim, -1, len(boxes)).amin(2).mT
-        point, own = point[:, : len(boxes)].T, len(objective.polynomials)
+        lowest, trimmed, points = _minimised([first, *others], boxes)
 
-        excess = lowest[:own].amax(0)
-        if objective.is_damped:
-            excess.clamp_(max=0)
-        bound = round_down(excess + cutoff)
-        bound = torch.where(excess >= 0, bound.clamp(min=cutoff), bound)
-        if objective.floor is not None:
-            bound = bound.maximum(objective.floor.clamp(max=ceiling))
+        own = len(objective.polynomials)
+        bound = _objective_bound(objective, lowest[:own], cutoff, ceiling)
         if constraints:
             floors = [cuts.floor[None] for cuts in constraints if cuts.floor is not None]
             bound.masked_fill_((torch.cat([lowest[own:], *floors]) > 0).any(0), ceiling)
-        reach = boxes.half_width * limits
-        trimmed = Boxes(
-            torch.maximum(boxes.lower, round_down(boxes.center - reach[0])),
-            torch.minimum(boxes.upper, round_up(boxes.center + reach[1])),
-            boxes.case,
-        )
-        empty = (trimmed.lower > trimmed.upper).any(-1)
-        bound = torch.where(empty, bound.clamp(min=cutoff), bound)
-        return Assessment(trimmed, bound, boxes.point(point.nan_to_num_(0.0)))
+        is_empty = (trimmed.lower > trimmed.upper).any(-1)
+        return Assessment(trimmed, bound.clamp(min=cutoff).where(is_empty, bound), points)
+
+
+def _minimised(cuts: list[Polynomial], boxes: Boxes) -> tuple[Tensor, Boxes, Tensor]:
+    """Minimise each cut on each box.
+
+    Returns:
+        `cuts x B` lower bounds; the boxes, trimmed to where all cuts can be at most zero;
+        and `B x d` points at which the first cut is low.
+    """
+    separable, s = separate(Polynomial.stack(cuts))
+    lowest, limits = negative_range(separable)
+    limits = limits.view(2, separable.dim, len(cuts), len(boxes)).amin(2).mT
+    down, up = boxes.half_width * limits
+    trimmed = Boxes(
+        torch.maximum(boxes.lower, round_down(boxes.center - down)),
+        torch.minimum(boxes.upper, round_up(boxes.center + up)),
+        boxes.case,
+    )
+    points = boxes.point(s[:, : len(boxes)].T.nan_to_num_(0.0))
+    return lowest.view(len(cuts), len(boxes)), trimmed, points
+
+
+def _objective_bound(cuts: Cuts, lowest: Tensor, cutoff: float, ceiling: float) -> Tensor:
+    """Bound an objective on each box, given the minima of its cuts at `cutoff`."""
+    excess = lowest.amax(0)
+    if cuts.only_sign_is_valid:
+        excess.clamp_(max=0)
+    bound = round_down(excess + cutoff)
+    bound = torch.where(excess >= 0, bound.clamp(min=cutoff), bound)
+    return bound if cuts.floor is None else bound.maximum(cuts.floor.clamp(max=ceiling))
