@@ -27,7 +27,7 @@ def searchable(strategy: Any) -> Any:
         if type(surrogate) is CategoricalDeterministicSurrogate:
             (feature,), (output,) = surrogate.inputs, surrogate.outputs
             index = strategy.domain.inputs.get_keys().index(feature.key)
-            values = dict(enumerate(surrogate.mapping[x] for x in feature.categories))
+            values = [surrogate.mapping[label] for label in feature.categories]
             formulas[output.key] = GenericDeterministicModel(partial(_known, values, index))
     return ModelList(*(models | formulas).values()) if formulas else strategy.model
 
@@ -64,5 +64,5 @@ def encoded(strategy: Any, points: Table) -> Tensor:
     return torch.tensor(columns.to_numpy(float, copy=True))
 
 
-def _known(values: dict[float, float], index: int, X: Tensor) -> Tensor:
-    return look_up(values, X[..., index, None])
+def _known(values: list[float], index: int, X: Tensor) -> Tensor:
+    return look_up(range(len(values)), values, X[..., index, None])

@@ -5,7 +5,7 @@ from __future__ import annotations
 import itertools
 import math
 import operator
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from functools import partial
 from typing import Any
 
@@ -77,7 +77,7 @@ class Space:
             lower, upper = _hull(self._pieces[key])
             lowers, uppers = zip(*(_hull(pieces_of[x]) for x in labels), strict=True)
             for ends, width in (lowers, upper - lower), (uppers, lower - upper):
-                end_of = dict(zip(codes, ends, strict=True))
+                end_of = partial(look_up, codes, ends)
                 translation.at_least_zero(partial(_margin, key, category, end_of, width))
         if self._rules_on_levels:
             table = self._combinations()
@@ -147,10 +147,9 @@ class Space:
         return table[np.all([rule.is_fulfilled(table) for rule in rules], axis=0)]
 
 
-def look_up(values: Mapping[float, float], code: Tensor) -> Tensor:
-    """Return `values[code]`, in a form that can be traced."""
-    codes, entries = code.new_tensor([[*values], [*values.values()]])
-    return (entries * (code[..., None] == codes)).sum(-1)
+def look_up(codes: Sequence[float], values: Sequence[float], code: Tensor) -> Tensor:
+    """Return the value of a code, in a form that can be traced."""
+    return (code.new_tensor(values) * (code[..., None] == code.new_tensor(codes))).sum(-1)
 
 
 def _allowed(feature: Any) -> list[Any]:
@@ -203,9 +202,9 @@ def _depth(key: str, pieces: Pieces, x: Mapping[str, Tensor]) -> Tensor:
 def _margin(
     key: str,
     category: str,
-    ends: Mapping[float, float],
+    end_of: Callable[[Tensor], Tensor],
     width: float,
     x: Mapping[str, Tensor],
 ) -> Tensor:
     """How far an input is above its label's end, in widths, which may be negative."""
-    return (x[key] - look_up(ends, x[category])) / width
+    return (x[key] - end_of(x[category])) / width
