@@ -28,18 +28,30 @@ def with_prior(mean: Mean, prior: Any, view: View) -> Mean:
         slopes = pick(prior.weights, view.member, 2)[:, 0].tolist()
         if len(slopes) == len(view.features):
             return with_slopes(mean.rescaled(1.0, bias), list(enumerate(slopes)), view)
-    if kind is means.MultitaskMean and view.tasks is not None:
-        others = [base for base in prior.base_means if type(base) not in _CONSTANT]
+    if (by_task := _by_task(prior, view)) is not None:
+        bases, index = by_task
+        others = [base for base in bases if type(base) not in _CONSTANT]
         if not others:
-            constants = [_constant(base, view.member) for base in prior.base_means]
-            values = partial(_task_values, constants, view)
-            switch = Switch("MultitaskMean", view.columns_of([view.tasks.column]), values)
+            constants = [_constant(base, view.member) for base in bases]
+            values = partial(_task_values, constants, view, index=index)
+            switch = Switch(kind.__name__, view.columns_of([index]), values)
             return plus_switch(mean, switch, view)
         kind = type(others[0])
     raise UnsupportedError(
         f"The prior mean {kind.__name__} is not supported here. Use ZeroMean, "
         "ConstantMean, a LinearMean of all the inputs, or a constant for each task."
     )
+
+
+def _by_task(prior: Any, view: View) -> tuple[Any, int] | None:
+    """Return each task's prior mean, and which of the kernel's inputs is the task."""
+    kind = type(prior)
+    if kind is means.MultitaskMean and view.tasks is not None:
+        return prior.base_means, view.tasks.column
+    # BayBE is optional, so its class is known by name.
+    if kind.__module__.startswith("baybe.") and kind.__name__ == "HadamardConstantMean":
+        return prior.multitask_mean.base_means, prior.task_feature % len(view.features)
+    return None
 
 
 def _constant(prior: Any, member: int) -> float:
@@ -64,9 +76,14 @@ def _scaled_input(slope: float, index: int, view: View, x: Tensor) -> Tensor:
     return slope * pick(view.indexed(view.run(x)), view.member, 2)[:, index, None]
 
 
-def _task_values(values: list[float], view: View, x: Tensor) -> Tensor:
-    assert view.tasks is not None
-    rows = view.indexed(view.run(x))[:, view.tasks.column, None].long()
+def _task_values(
+    values: list[float], view: View, x: Tensor, index: int | None = None
+) -> Tensor:
+    """Older stored `KernelSum`s give no `index`."""
+    if index is None:
+        assert view.tasks is not None
+        index = view.tasks.column
+    rows = view.indexed(view.run(x))[:, index, None].long()
     return x.new_tensor(values)[rows]
 
 
