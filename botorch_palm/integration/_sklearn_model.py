@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import itertools
 import math
-import warnings
 from collections import defaultdict
 from dataclasses import dataclass, replace
 from functools import reduce
@@ -12,9 +11,7 @@ from typing import Any
 
 import numpy as np
 import torch
-from sklearn import preprocessing
-from sklearn.gaussian_process import GaussianProcessRegressor, kernels
-from sklearn.pipeline import Pipeline
+from sklearn.gaussian_process import kernels
 from torch import Tensor
 
 from botorch_palm._conversion.converted import Converted
@@ -33,8 +30,20 @@ from botorch_palm._problem.profiles import (
 )
 from botorch_palm._problem.variance import Observations, Variance
 from botorch_palm._problem.warping import Warping
-from botorch_palm.integration._translation import refusal
+from botorch_palm.integration._allow_list import AllowList, refusal
+from botorch_palm.integration._sklearn_pipeline import Regressor
 
+KERNELS = AllowList(
+    kernels.Kernel,
+    [
+        *(kernels.Sum, kernels.Product, kernels.Exponentiation),
+        *(kernels.ConstantKernel, kernels.WhiteKernel, kernels.DotProduct),
+        *(kernels.RBF, kernels.Matern, kernels.RationalQuadratic),
+    ],
+    ["CompoundKernel", "ExpSineSquared", "PairwiseKernel"],
+    "Use sums, products and powers from 1 to 8 of constant, RBF, Matérn (ν of 0.5, 1.5 or "
+    "2.5), rational quadratic, dot-product and white kernels.",
+)
 _MATERN = {0.5: MATERN12, 1.5: MATERN32, 2.5: MATERN52, math.inf: RBF}
 _MAX_PIECES = 2000
 
@@ -59,34 +68,14 @@ class _Piece:
         )
 
 
-def convert(estimator: Any, frame: Any) -> Converted:
-    """Convert a fitted regressor or pipeline. `frame` turns an array into what it takes."""
-    *steps, gp = (
-        [step for _, step in estimator.steps]
-        if type(estimator) is Pipeline
-        else [estimator]
-    )
-    if type(gp) is not GaussianProcessRegressor:
-        raise refusal(
-            "The estimator",
-            gp,
-            "Use a GaussianProcessRegressor, alone or last in a Pipeline.",
-        )
-    if not hasattr(gp, "X_train_"):
-        raise ValueError(
-            "The GaussianProcessRegressor has not been fitted. Call fit first."
-        )
+def convert(regressor: Regressor) -> Converted:
+    """Convert a regressor's prediction, as a function of its raw features."""
+    gp = regressor.gp
     centers = torch.tensor(np.asarray(gp.X_train_, dtype=float))
-    if gp.alpha_.size != len(centers):
-        raise refusal(
-            "A model of several targets",
-            gp,
-            "Fit one regressor to what is to be optimised.",
-        )
     dim = centers.shape[1]
     spread = float(np.ravel(gp._y_train_std)[0])
     shift = float(np.ravel(gp._y_train_mean)[0])
-    offset, coefficient = _scaling(steps, dim)
+    offset, coefficient = map(torch.tensor, regressor.scaling())
     pieces = _expand(gp.kernel_, centers)
 
     def component(piece: _Piece, weights: Tensor) -> Component:
@@ -152,53 +141,19 @@ def convert(estimator: Any, frame: Any) -> Converted:
         return spread**2 * Node(source=Variance(own, observations))
 
     def predict(x: Tensor, wants_variance: bool) -> Tensor:
-        with warnings.catch_warnings():
-            warnings.filterwarnings("ignore", "Predicted variances")
-            predicted = estimator.predict(
-                frame(x.numpy()), **({"return_std": True} if wants_variance else {})
-            )
-        if not wants_variance:
-            return torch.tensor(np.ravel(predicted))
-        # Its variance includes a `WhiteKernel`'s noise.
-        white = gp.kernel_.diag(gp.X_train_[:1])[0] - sum(piece.scale for piece in pieces)
-        return torch.tensor(np.ravel(predicted[1]) ** 2 - spread**2 * white).clamp(min=0)
+        own = regressor.variances if wants_variance else regressor.means
+        return torch.tensor(own(x.numpy()))
 
-    name = type(estimator).__name__
+    name = type(regressor.estimator).__name__
     return Converted(
         name, dim, Output(total(summands), variance), centers.dtype, centers.device, predict
     )
 
 
-def _scaling(steps: list[Any], dim: int) -> tuple[Tensor, Tensor]:
-    """Return the steps' map, as `x = offset + coefficient * z`."""
-    offset, coefficient = np.zeros(dim), np.ones(dim)
-    for step in steps:
-        kind = type(step)
-        if step is None or step == "passthrough":
-            continue
-        if kind is preprocessing.MinMaxScaler and not step.clip:
-            shift, scale = -step.min_ / step.scale_, 1 / step.scale_
-        elif kind is preprocessing.StandardScaler:
-            shift, scale = step.mean_ if step.with_mean else None, step.scale_
-        elif kind in (
-            preprocessing.RobustScaler,
-            preprocessing.MaxAbsScaler,
-        ) and not getattr(step, "clip", False):
-            shift, scale = getattr(step, "center_", None), step.scale_
-        else:
-            raise refusal(
-                "The pipeline's step",
-                step,
-                "Only scalers that shift and scale, without clipping, can be.",
-            )
-        offset = offset + coefficient * (0 if shift is None else shift)
-        coefficient = coefficient * (1 if scale is None else scale)
-    return torch.tensor(offset), torch.tensor(coefficient)
-
-
 def _expand(kernel: Any, centers: Tensor) -> list[_Piece]:
     """Return pieces that add up to a kernel's values between queries and the data."""
-    kind, dim = type(kernel), centers.shape[1]
+    kind, dim, what = type(kernel), centers.shape[1], f"The kernel {kernel}"
+    KERNELS.check(kernel, what)
     if kind is kernels.Sum:
         return _expand(kernel.k1, centers) + _expand(kernel.k2, centers)
     if kind is kernels.Product or (
@@ -211,9 +166,7 @@ def _expand(kernel: Any, centers: Tensor) -> list[_Piece]:
         )
         children = [_expand(operand, centers) for operand in operands]
         if math.prod(map(len, children)) > _MAX_PIECES:
-            raise refusal(
-                f"The kernel {kernel}", kernel, f"It expands to over {_MAX_PIECES:,} terms."
-            )
+            raise refusal(what, kernel, f"It expands to over {_MAX_PIECES:,} terms.")
         return [reduce(_Piece.__mul__, pieces) for pieces in itertools.product(*children)]
     if kind is kernels.WhiteKernel:
         return []
@@ -229,11 +182,6 @@ def _expand(kernel: Any, centers: Tensor) -> list[_Piece]:
     elif kind is kernels.RBF or (kind is kernels.Matern and kernel.nu in _MATERN):
         profile = _MATERN[getattr(kernel, "nu", math.inf)]
     else:
-        raise refusal(
-            f"The kernel {kernel}",
-            kernel,
-            "Use sums and products of constant, RBF, Matérn (ν of 0.5, 1.5 or 2.5), "
-            "rational quadratic, dot-product and white kernels.",
-        )
+        raise refusal(what, kernel, KERNELS.advice)
     lengthscale = centers.new_tensor(np.ravel(kernel.length_scale).tolist()).expand(dim)
     return [_Piece(1.0, (), (Factor(profile, tuple(range(dim)), centers, lengthscale),))]

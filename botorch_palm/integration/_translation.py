@@ -54,7 +54,13 @@ class Translation:
                 else f"It takes {', '.join(OPTIONS)}."
             )
             raise TypeError(f"best_point got the unknown keyword {name!r}. {hint}")
-        self.index = {name: index for index, name in enumerate(columns)}
+        names = list(columns)
+        self.index = {name: index for index, name in enumerate(names)}
+        if twice := [name for n, name in enumerate(names) if self.index[name] != n]:
+            raise UnsupportedError(
+                f"Several of the model's columns are called {twice[0]!r}. Rename a "
+                "parameter."
+            )
         self._keywords: dict[str, Any] = {**options, "discrete_dims": {}}
         self._is_confident = options.get("confidence") is not None
         self._lists: dict[str, list[Any]] = defaultdict(list)

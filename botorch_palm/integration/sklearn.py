@@ -8,17 +8,27 @@ from typing import Any
 import numpy as np
 
 from botorch_palm._arguments.space import read_space
+from botorch_palm.integration._allow_list import needs_extra
+from botorch_palm.integration._fixed import Interval, read_fixed
 from botorch_palm.integration._recommendation import Recommendation
-from botorch_palm.integration._translation import Translation, needs_extra
+from botorch_palm.integration._statement import Array, Mask, Objective, Statement, Table
+from botorch_palm.integration._study import Study
+from botorch_palm.integration._translation import Translation
 
 with needs_extra("sklearn"):
     from botorch_palm.integration._sklearn_model import convert
+    from botorch_palm.integration._sklearn_pipeline import Regressor
 
 __all__ = ["best_point"]
 
 
 def best_point(
-    estimator: Any, bounds: Any, maximize: bool = True, **options: Any
+    estimator: Any,
+    bounds: Any,
+    maximize: bool = True,
+    *,
+    fixed_parameters: Mapping[str, Any] | None = None,
+    **options: Any,
 ) -> Recommendation:
     """Return the proved best point of a fitted regressor's prediction, which is called `y`.
 
@@ -28,49 +38,74 @@ def best_point(
             fitted without names, the features are in the order of that dict, or else `x0`,
             `x1`...
         maximize: The direction.
+        fixed_parameters: `{feature name: value}` for the features that are not to be
+            chosen. A dict of bounds may leave them out, unless it gives their order.
         options: Limits, tolerances, `progress` and `risk_aversion`, as for
             `optimize_posterior_mean_global`.
     """
-    fitted_names = _feature_names(estimator)
+    return _translate(estimator, bounds, maximize, fixed_parameters).best_point(options)
 
-    def frame(x: Any) -> Any:
-        if fitted_names is None:
-            return x
-        import pandas as pd
 
-        return pd.DataFrame(x, columns=fitted_names)
+def _translate(estimator: Any, bounds: Any, maximize: bool, fixed_parameters: Any) -> Study:
+    regressor = Regressor(estimator)
+    ranges = _read_ranges(bounds, regressor)
+    names = list(ranges)
+    fixed = read_fixed(
+        fixed_parameters, {n: [r or Interval(-np.inf, np.inf)] for n, r in ranges.items()}
+    )
+    translation = Translation(names)
+    for name, interval in ranges.items():
+        if name in fixed:
+            translation.interval(name, fixed[name], fixed[name])
+        elif interval is not None:
+            translation.interval(name, interval.lower, interval.upper)
+        else:
+            raise _incomplete(bounds, names)
+    translation.weigh([1.0], 0.0, maximize)
 
-    model = convert(estimator, frame)
+    def points(parameters: Table) -> Array:
+        return np.column_stack([parameters[name] for name in names])
+
+    def allows(parameters: Table) -> Mask:
+        ends = [(r.lower, r.upper) if r else (-np.inf, np.inf) for r in ranges.values()]
+        x, (lower, upper) = points(parameters), np.array(ends).T
+        return np.all((lower <= x) & (x <= upper), axis=1)
+
+    statement = Statement(
+        dict,
+        lambda parameters: {"y": regressor.means(points(parameters))},
+        lambda parameters: {"y": np.sqrt(regressor.variances(points(parameters)))},
+        allows,
+        [Objective("y", maximize, {"y": 1.0})],
+        fixed=fixed,
+    )
+    return Study(convert(regressor), translation, statement)
+
+
+def _read_ranges(bounds: Any, regressor: Regressor) -> dict[str, Interval | None]:
+    """Return each feature's range, in the estimator's order, if `bounds` gives one."""
     if hasattr(bounds, "columns"):
         bounds = {name: bounds[name].to_numpy() for name in bounds.columns}
-    names = fitted_names or [f"x{index}" for index in range(model.dim)]
+    names = given = regressor.names or [f"x{index}" for index in range(regressor.dim)]
     if isinstance(bounds, Mapping):
-        if fitted_names is None and {*bounds} != {*names}:
-            names = list(bounds)
-        if {*bounds} != {*names} or any(np.shape(ends) != (2,) for ends in bounds.values()):
-            raise ValueError(
-                f"bounds must give (lower, upper) for each of {names}, but is "
-                f"{dict(bounds)}."
-            )
-        bounds = np.array([bounds[name] for name in names]).T
+        given = list(bounds)
+        if regressor.names is None and len(given) == len(names) and {*given} != {*names}:
+            names = given
+        if not {*given} <= {*names} or any(np.shape(bounds[n]) != (2,) for n in given):
+            raise _incomplete(bounds, names)
+        if not given:
+            return dict.fromkeys(names)
+        bounds = np.array([bounds[name] for name in given]).T
     box = read_space(bounds).box
-    if box.shape[1] != model.dim:
+    if box.shape[1] != len(given):
         raise ValueError(
-            f"bounds has {box.shape[1]} features, but the estimator takes {model.dim}."
+            f"bounds has {box.shape[1]} features, but the estimator takes {regressor.dim}."
         )
-
-    problem = Translation(names, options)
-    for name, ends in zip(names, box.T.tolist(), strict=True):
-        problem.interval(name, *ends)
-    problem.weigh([1.0], 0.0, maximize)
-    point, result = problem.solve(model)
-    prediction = np.ravel(estimator.predict(frame(result.candidate.numpy())))[0]
-    is_inside = ((box[0] <= result.candidate) & (result.candidate <= box[1])).all()
-    return problem.recommendation(result, point, {"y": prediction}, is_inside)
+    intervals = (Interval(*ends) for ends in box.T.tolist())
+    return dict.fromkeys(names) | dict(zip(given, intervals, strict=True))
 
 
-def _feature_names(estimator: Any) -> list[str] | None:
-    steps = [step for _, step in getattr(estimator, "steps", [(None, estimator)])]
-    first = next((step for step in steps if step not in (None, "passthrough")), None)
-    names = getattr(first, "feature_names_in_", None)
-    return None if names is None else list(names)
+def _incomplete(bounds: Any, names: list[str]) -> ValueError:
+    return ValueError(
+        f"bounds must give (lower, upper) for each of {names}, but is {bounds}."
+    )
