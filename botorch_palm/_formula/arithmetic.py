@@ -48,7 +48,7 @@ class Linear(Rule):
         return Line(self.weights * weight, torch.zeros_like(weight))
 
     def narrowed(self, x: Range, own: Range) -> tuple[Tensor, Tensor]:
-        """A term can use only the room that the others leave at their best."""
+        """Bound each term by the room that the others leave at their best."""
         low, high = torch.stack([x.low, x.high]).mul_(self.weights).aminmax(dim=0)
         ends = []
         for limit, terms, sign in ((own.low, high, -1), (own.high, low, 1)):

@@ -20,16 +20,16 @@ from botorch_palm._formula.rule import (
 from botorch_palm._rounding import gamma
 
 
-def _ramp_chord(low: Tensor, high: Tensor) -> tuple[Tensor, Tensor]:
+def _hinge_chord(low: Tensor, high: Tensor) -> tuple[Tensor, Tensor]:
     """Return `a` and `c` with `max(t, 0) <= a t + c`: it is convex, so check both ends."""
     share = torch.where(low >= 0, 1.0, torch.where(high <= 0, 0.0, high / (high - low)))
-    lift = torch.maximum(share * -low, (1 - share) * high)
-    return share, lift.masked_fill_((low >= 0) | (high <= 0), 0)
+    intercept = torch.maximum(share * -low, (1 - share) * high)
+    return share, intercept.masked_fill_((low >= 0) | (high <= 0), 0)
 
 
 @dataclass(frozen=True)
 class Abs(Rule):
-    """`|t| >= ±t`, and `|t| = 2 max(t, 0) - t` lies below its chord."""
+    """`|t|`. It lies above `±t`, and as `2 max(t, 0) - t` it lies below its chord."""
 
     def value(self, x: Tensor) -> Tensor:
         return x[0].abs()
@@ -44,10 +44,10 @@ class Abs(Rule):
 
     def line(self, weight: Tensor, x: Range, own: Range, turn: Tensor) -> Line:
         side = torch.where((x.high > -x.low) == (turn == 0), 1.0, -1.0)
-        share, lift = _ramp_chord(x.low, x.high)
-        lift = 2 * lift[0] + gamma(4) * reach(x.low, x.high)[0]
+        share, intercept = _hinge_chord(x.low, x.high)
+        intercept = 2 * intercept[0] + gamma(4) * reach(x.low, x.high)[0]
         slope = torch.where(weight > 0, side, 2 * share - 1)
-        return Line(weight * slope, torch.where(weight > 0, 0.0, weight * lift))
+        return Line(weight * slope, torch.where(weight > 0, 0.0, weight * intercept))
 
     def narrowed(self, x: Range, own: Range) -> tuple[Tensor, Tensor]:
         return -own.high[None], own.high[None]
@@ -58,7 +58,16 @@ class Abs(Rule):
 
 @dataclass(frozen=True)
 class Maximum(Rule):
-    """It lies above each argument, and below `x_p + Σ max(x_k - x_p, 0)` for any `p`."""
+    """The largest of `k` arguments.
+
+    It lies above each of them, and below `x_p + Σ max(x_j - x_p, 0)` for any `p`. Each
+    `max(t, 0)` in that lies below its chord, `share * t + intercept`.
+
+    Rounding: the intercept suits whatever share was computed. It errs by three roundings
+    of the size of `t`: one in the ends of `t` and two in itself. The intercepts' sum adds
+    `k - 1`. The slope of `x_p` is `1 - Σ share`, and that sum errs by `k - 1` roundings of
+    `|x_p| Σ share`. With two for the margin itself, `k + 4` of these sizes cover all.
+    """
 
     def value(self, x: Tensor) -> Tensor:
         return x.amax(0)
@@ -73,13 +82,13 @@ class Maximum(Rule):
         order = x.low.argsort(dim=0, descending=True, stable=True)
         chosen = order.gather(0, torch.where(weight > 0, turn, 0)[None])
         low, high = x.low - x.high.gather(0, chosen), x.high - x.low.gather(0, chosen)
-        shares, lifts = (y.scatter_(0, chosen, 0.0) for y in _ramp_chord(low, high))
+        shares, intercepts = (y.scatter_(0, chosen, 0.0) for y in _hinge_chord(low, high))
         shares.masked_fill_(weight > 0, 0)
         size = torch.where(shares > 0, reach(low, high), 0.0).sum(0)
         size += reach(x.low, x.high).gather(0, chosen)[0] * shares.sum(0)
-        lift = lifts.sum(0) + gamma(len(shares) + 4) * size
+        intercept = intercepts.sum(0) + gamma(len(shares) + 4) * size
         slopes = shares.scatter(0, chosen, 1 - shares.sum(0, keepdim=True))
-        return Line(weight * slopes, torch.where(weight > 0, 0.0, weight * lift))
+        return Line(weight * slopes, torch.where(weight > 0, 0.0, weight * intercept))
 
     def narrowed(self, x: Range, own: Range) -> tuple[Tensor, Tensor]:
         """If only one argument can reach the low end, it must."""

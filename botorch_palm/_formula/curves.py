@@ -27,7 +27,7 @@ Pair = tuple[Tensor, Tensor]
 
 
 class Curve(Rule):
-    """A function `φ` whose second derivative is bounded by `bend`.
+    """A smooth function `φ` of one argument, with `φ''` bounded by `curvature`.
 
     Take `g = ±φ`, with the weight's sign, on a range of radius `r`. Taylor's theorem and
     the error of linear interpolation give
@@ -48,7 +48,7 @@ class Curve(Rule):
         """Return `φ'`, to a small relative error."""
 
     @abstractmethod
-    def bend(self, low: Tensor, high: Tensor) -> Pair:
+    def curvature(self, low: Tensor, high: Tensor) -> Pair:
         """Bound `φ''` from both sides."""
 
     def extremes(self, low: Tensor, high: Tensor) -> Pair:
@@ -70,15 +70,15 @@ class Curve(Rule):
         return x.low[0], x.high[0]
 
     def narrowed(self, x: Range, own: Range) -> Pair | None:
-        """Cut a range at a point whose value is checked to lie beyond the result's."""
-        cuts = self.inverse(torch.stack(outward(own.low, own.high, 8 * FUNCTION_ERROR)))
-        if cuts is None:
+        """End a range at a point whose value is checked to lie beyond the result's."""
+        ends = self.inverse(torch.stack(outward(own.low, own.high, 8 * FUNCTION_ERROR)))
+        if ends is None:
             return None
-        values = self.at(cuts)
+        values = self.at(ends)
         least, most = outward(values, values, FUNCTION_ERROR)
         is_beyond = torch.stack([most[0] < own.low, least[1] > own.high])
-        cuts = cuts.where(is_beyond & self.is_monotone(x), torch.nan)[:, None]
-        return (cuts[0], cuts[1]) if self.is_rising else (cuts[1], cuts[0])
+        ends = ends.where(is_beyond & self.is_monotone(x), torch.nan)[:, None]
+        return (ends[0], ends[1]) if self.is_rising else (ends[1], ends[0])
 
     def value(self, x: Tensor) -> Tensor:
         return self.at(x[0])
@@ -93,12 +93,14 @@ class Curve(Rule):
         low, high = self.within_domain(x)
         middle, radius = middle_and_radius(low, high)
         values = self.at(torch.stack([low, middle, high])).mul_(weight)
-        bends = torch.stack(self.bend(low, high)).mul_(weight)
+        curvatures = torch.stack(self.curvature(low, high)).mul_(weight)
         sag = radius.square_().mul_(ROUND_UP / 2)
         heights = torch.stack(
             [
-                values[1].addcmul(bends.amin(0).clamp_(max=0), sag),
-                ((values[0] + values[2]) / 2).addcmul_(bends.amax(0).clamp_(min=0), -sag),
+                values[1].addcmul(curvatures.amin(0).clamp_(max=0), sag),
+                ((values[0] + values[2]) / 2).addcmul_(
+                    curvatures.amax(0).clamp_(min=0), -sag
+                ),
                 weight * torch.where(weight > 0, own.low, own.high),
             ]
         )
@@ -142,7 +144,7 @@ class Exp(Curve):
     def inverse(self, y: Tensor) -> Tensor:
         return y.log()
 
-    def bend(self, low: Tensor, high: Tensor) -> Pair:
+    def curvature(self, low: Tensor, high: Tensor) -> Pair:
         return _convex(low)
 
 
@@ -159,7 +161,7 @@ class Log(Curve):
     def inverse(self, y: Tensor) -> Tensor:
         return y.exp()
 
-    def bend(self, low: Tensor, high: Tensor) -> Pair:
+    def curvature(self, low: Tensor, high: Tensor) -> Pair:
         return _concave(low)
 
     def within_domain(self, x: Range) -> Pair:
@@ -171,10 +173,25 @@ class Log(Curve):
 
 @dataclass(frozen=True)
 class Power(Curve):
-    """`t ** exponent`, which is monotone on either side of zero."""
+    """`t ** p`, which is monotone on either side of zero, with `φ'' = p (p - 1) t**(p-2)`.
+
+    | `p`             | Defined for | Curvature                                     |
+    |-----------------|-------------|-----------------------------------------------|
+    | Fractional, > 0 | `t >= 0`    | Concave if `p < 1`, and otherwise convex      |
+    | Fractional, < 0 | `t > 0`     | Convex                                        |
+    | Even, > 0       | All `t`     | Convex                                        |
+    | Odd, > 1        | All `t`     | From the range of `t**(p-2)`                  |
+    | Whole, < 0      | `t != 0`    | The same, but unbounded across zero           |
+
+    The exponents 0 and 1 never get here, since `Node.__pow__` resolves them.
+    """
 
     exponent: float
     is_partial = True
+
+    @property
+    def is_fractional(self) -> bool:
+        return self.exponent % 1 != 0
 
     def at(self, t: Tensor) -> Tensor:
         return t**self.exponent
@@ -186,14 +203,14 @@ class Power(Curve):
         return y.where(y > 0, torch.nan) ** (1 / self.exponent)
 
     def is_monotone(self, x: Range) -> Tensor | bool:
-        return self.exponent % 1 != 0 or x.low >= 0
+        return self.is_fractional or x.low >= 0
 
     @property
     def is_rising(self) -> bool:
         return self.exponent > 0
 
     def direction(self, position: int) -> int:
-        return (1 if self.is_rising else -1) if self.exponent % 1 else 0
+        return (1 if self.is_rising else -1) if self.is_fractional else 0
 
     def extremes(self, low: Tensor, high: Tensor) -> Pair:
         # Zero, approached from each side that the range reaches into.
@@ -207,11 +224,11 @@ class Power(Curve):
         least = torch.where(negative.any(0), -least.abs(), least)
         return least, torch.where(negative.all(0), most, most.abs())
 
-    def bend(self, low: Tensor, high: Tensor) -> Pair:
+    def curvature(self, low: Tensor, high: Tensor) -> Pair:
         p = self.exponent
         if p % 2 == 0 and p > 0:
             return _convex(low)
-        if p % 1:
+        if self.is_fractional:
             return _concave(low) if 0 < p < 1 else _convex(low)
         least, most = Power(p - 2).extremes(low, high)
         pole = (low < 0) & (high > 0) & (p < 0)
@@ -219,12 +236,12 @@ class Power(Curve):
         return (factor * least).masked_fill_(pole, -torch.inf), factor * most
 
     def within_domain(self, x: Range) -> Pair:
-        if self.exponent % 1:
+        if self.is_fractional:
             return x.low[0].clamp(min=0).abs_(), x.high[0].clamp(min=0).abs_()
         return x.low[0], x.high[0]
 
     def defined(self, x: Range) -> Tensor:
-        if self.exponent % 1:
+        if self.is_fractional:
             domain = _if_positive(x)
             return (
                 domain if self.exponent < 0 else x.defined[0].where(x.low[0] >= 0, domain)
@@ -256,7 +273,7 @@ class Wave(Curve):
 
         return least.where(misses(crest + 0.5), -1.0), most.where(misses(crest), 1.0)
 
-    def bend(self, low: Tensor, high: Tensor) -> Pair:
+    def curvature(self, low: Tensor, high: Tensor) -> Pair:
         least, most = self.extremes(low, high)
         return -most, -least
 
@@ -269,7 +286,7 @@ class Tanh(Curve):
     def slope(self, t: Tensor) -> Tensor:
         return t.cosh() ** -2
 
-    def bend(self, low: Tensor, high: Tensor) -> Pair:
+    def curvature(self, low: Tensor, high: Tensor) -> Pair:
         return _s_shaped(low, high, 0.77)  # 4 / sqrt(27)
 
 
@@ -284,5 +301,5 @@ class Sigmoid(Curve):
     def inverse(self, y: Tensor) -> Tensor:
         return y.logit()
 
-    def bend(self, low: Tensor, high: Tensor) -> Pair:
+    def curvature(self, low: Tensor, high: Tensor) -> Pair:
         return _s_shaped(low, high, 0.0963)  # 1 / sqrt(108)

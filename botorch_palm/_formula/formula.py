@@ -31,13 +31,14 @@ class _Step:
 
 
 class Formula:
-    """A table of slots: the inputs, the constants, and then each step's results.
+    """A graph of nodes, compiled to steps that fill a table.
 
+    The table has a slot for each input, each constant, and each step's results.
     Operations of the same kind and depth share a step, so a sum over twenty columns costs
     no more tensor operations than one over two. All tensors here are `slots x B`.
 
     Args:
-        root: The expression.
+        output: The node whose value is the formula's.
         inputs: Its leaves but for the constants, in the order in which they are given.
         device: Where to compute.
 
@@ -47,8 +48,8 @@ class Formula:
         falls: For each input, whether raising it is sure to lower the formula or keep it.
     """
 
-    def __init__(self, root: Node, inputs: Sequence[Node], device: torch.device) -> None:
-        nodes = in_order(root)
+    def __init__(self, output: Node, inputs: Sequence[Node], device: torch.device) -> None:
+        nodes = in_order(output)
         constants = [node for node in nodes if node.is_constant]
         slot = {node: index for index, node in enumerate([*inputs, *constants])}
         self._count, self._steps = len(inputs), []
@@ -61,7 +62,7 @@ class Formula:
             weights = like.new_tensor([node.weights for node in group]).T[..., None]
             rule = group[0].rule or Linear(weights)
             self._steps.append(_Step(rule, args.T.contiguous(), slice(start, len(slot))))
-        self._size, self._root = len(slot), slot[root]
+        self._size, self._output = len(slot), slot[output]
         # Fixing a column can leave a constant that is not a number.
         self._undefined = [slot[node] for node in constants if math.isnan(node.source)]
         self._is_partial = bool(self._undefined) or any(
@@ -89,18 +90,18 @@ class Formula:
         return self._size
 
     def value(self, inputs: Tensor) -> Tensor:
-        return self._values(inputs)[self._root]
+        return self._values(inputs)[self._output]
 
     def value_and_gradient(self, inputs: Tensor) -> tuple[Tensor, Tensor]:
-        """What is not a number counts as zero in the gradient."""
+        """Return both. What is not a number counts as zero in the gradient."""
         table = self._values(inputs)
         weights = torch.zeros_like(table)
-        weights[self._root] = 1
+        weights[self._output] = 1
         for step in reversed(self._steps):
             gradient = step.rule.gradient(table[step.args], table[step.slots])
             slopes = (gradient * weights[step.slots]).nan_to_num_(0.0, 0.0, 0.0)
             weights.index_add_(0, step.args.flatten(), slopes.flatten(0, 1))
-        return table[self._root], weights[: self._count]
+        return table[self._output], weights[: self._count]
 
     def enclose(
         self, low: Tensor, high: Tensor, slack: float = 0.0, at: Tensor | None = None
@@ -134,7 +135,7 @@ class Formula:
         return table
 
     def range(self, table: Tensor) -> Range:
-        return Range(*table[:, self._root])
+        return Range(*table[:, self._output])
 
     def floor(self, table: Tensor) -> Tensor:
         """Bound the formula from below. It is infinite where it is nowhere defined."""
@@ -144,10 +145,19 @@ class Formula:
     def planes(self, table: Tensor, cutoff: float) -> Line:
         """Return planes that lie below the formula wherever it is at most `cutoff`.
 
-        Start from `formula >= 1 * root`. Going backwards, swap each weighted slot for its
+        Start from `formula >= 1 * output`. Going backwards, swap each weighted slot for its
         rule's line in the arguments, which keeps the inequality. What remains is affine in
         the inputs, with an error of second order in their ranges. On the way, the cutoff
         narrows those ranges, which makes the lines tighter.
+
+        Rounding: `size` adds up every shift, and every slope times its slot's size. A
+        slope is added into its slot's weight, once for each use of that slot. If the slot
+        is a constant, one product and the sum over the constants follow. A shift is added
+        to the other operations' shifts. So no term passes through more than `operands + 1`
+        roundings, and seven more cover those in the rule's own coefficients.
+
+        If narrowing empties a range, no point of the box is at most `cutoff`, so any plane
+        is valid there. A constant above the cutoff is returned, which prunes the box.
 
         At an optimum on a kink no single side will do, so there is a plane for each side.
         The slopes are `inputs x planes x B`, and the constants `planes x B`.
@@ -159,7 +169,7 @@ class Formula:
         turns = self._turns.repeat_interleave(count, 1)
         sizes = reach(table[0], table[1])
         weights = torch.zeros_like(sizes)
-        weights[self._root] = 1
+        weights[self._output] = 1
         constant, size = torch.zeros_like(weights[:2])
         for step in reversed(self._steps):
             weight, x = weights[step.slots], Range(*table[:, step.args])
@@ -184,7 +194,7 @@ class Formula:
     def _narrowed(self, table: Tensor, cutoff: float) -> Tensor:
         """Return the ranges at the points where the formula is at most `cutoff`."""
         table = table.clone()
-        table[1, self._root].clamp_(max=cutoff)
+        table[1, self._output].clamp_(max=cutoff)
         for step in reversed(self._steps):
             x, own = Range(*table[:, step.args]), Range(*table[:, step.slots])
             if (ends := step.rule.narrowed(x, own)) is not None:
@@ -218,7 +228,7 @@ def _groups(nodes: list[Node]) -> list[list[Node]]:
 
 
 def _signs_and_ends(nodes: list[Node]) -> tuple[dict[Node, set[int]], ...]:
-    """Follow, down from the root, the signs that a weight can have and the ends in need."""
+    """Return, for each node, the signs that its weight can have, and the ends in need."""
     signs: dict[Node, set[int]] = defaultdict(set, {nodes[-1]: {1}})
     ends: dict[Node, set[int]] = defaultdict(set, {nodes[-1]: {1}})
     for node in reversed(nodes):

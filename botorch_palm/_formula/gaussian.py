@@ -14,7 +14,7 @@ from torch.special import erfcx, log_ndtr, ndtri
 from botorch_palm._formula.curves import Curve, Pair
 from botorch_palm._formula.rule import FUNCTION_ERROR, Line, Range, Rule, flat
 
-_LOG_ROOT_TAU = math.log(math.tau) / 2
+_LOG_SQRT_TAU = math.log(math.tau) / 2
 _NEWTON_STEPS = 3
 # Beyond this many standard deviations, the normal distribution's tail is below rounding.
 _CERTAIN = 8.5
@@ -37,7 +37,7 @@ class LogCdf(Curve):
     def slope(self, t: Tensor) -> Tensor:
         return _mills(t).reciprocal_()
 
-    def bend(self, low: Tensor, high: Tensor) -> Pair:
+    def curvature(self, low: Tensor, high: Tensor) -> Pair:
         return torch.full_like(low, -1.0), torch.zeros_like(low)
 
 
@@ -60,23 +60,23 @@ class _LogTail(Rule):
     is_logarithm = True
 
     @abstractmethod
-    def profile(self, z: Tensor) -> Pair:
-        """Return `g` and `g'`."""
+    def standardized(self, z: Tensor) -> Pair:
+        """Return `g` and `g'`: `F` and its slope in `m`, at `σ = 1`."""
 
     @abstractmethod
     def guess(self, height: Tensor) -> Tensor:
         """Roughly invert `g`."""
 
     def value(self, x: Tensor) -> Tensor:
-        return self.profile(x[0] / x[1])[0].add_(x[1].log(), alpha=self.power)
+        return self.standardized(x[0] / x[1])[0].add_(x[1].log(), alpha=self.power)
 
     def gradient(self, x: Tensor, value: Tensor) -> Tensor:
         z = x[0] / x[1]
-        slope = self.profile(z)[1]
+        slope = self.standardized(z)[1]
         return torch.stack([slope, self.power - slope * z]) / x[1]
 
     def range(self, x: Range) -> Pair:
-        """`F` rises with `m`, and at each `m` it is monotone in `σ`."""
+        """Take the corners: `F` rises with `m`, and at each `m` is monotone in `σ`."""
         m, sigma = torch.stack([x.low[0], x.high[0]]), torch.stack([x.low[1], x.high[1]])
         values = self.value(torch.stack(torch.broadcast_tensors(m[:, None], sigma)))
         error = self._error(values, sigma)
@@ -88,9 +88,9 @@ class _LogTail(Rule):
         error = self._error(own.low, sigma)
         z = self.guess(height)
         for _ in range(_NEWTON_STEPS):
-            value, slope = self.profile(z)
+            value, slope = self.standardized(z)
             z = z.addcdiv_(height - 3 * error - value, slope)
-        value, slope = self.profile(z)
+        value, slope = self.standardized(z)
         ends = z * sigma
         rise = ((ends[1] - ends[0]) / (sigma[1] - sigma[0])).nan_to_num_(0.0, 0.0, 0.0)
         start = (ends - rise * sigma).amin(0)
@@ -100,10 +100,10 @@ class _LogTail(Rule):
         shift, pull = weight * own.low, steepness * start
         constant = shift - pull - FUNCTION_ERROR * (shift.abs() + pull.abs())
 
-        level = flat(weight, own)
+        floor = flat(weight, own)
         middle = (slopes * (x.low + x.high)).sum(0) / 2 + constant
-        usable = (weight < 0) & (value + error <= height).all(0) & (middle > level)
-        return Line(slopes.where(usable, 0.0), constant.where(usable, level))
+        usable = (weight < 0) & (value + error <= height).all(0) & (middle > floor)
+        return Line(slopes.where(usable, 0.0), constant.where(usable, floor))
 
     @staticmethod
     def _error(value: Tensor, sigma: Tensor) -> Tensor:
@@ -120,14 +120,14 @@ class LogImprovement(_LogTail):
 
     power = 1
 
-    def profile(self, z: Tensor) -> Pair:
+    def standardized(self, z: Tensor) -> Pair:
         # Over the density it is `1 + z Φ/φ`, which cancels and tends to `1/z²` on the left.
         # Far to the right it is `z` itself.
         inner = z.clamp(max=_CERTAIN)
         mills, square = _mills(inner), inner.square()
         ratio = torch.where(z < -1e4, square.reciprocal(), (inner * mills).add_(1))
         ratio *= z.clamp(min=_CERTAIN).div_(_CERTAIN)
-        return ratio.log().sub_(square, alpha=0.5).sub_(_LOG_ROOT_TAU), mills.div_(ratio)
+        return ratio.log().sub_(square, alpha=0.5).sub_(_LOG_SQRT_TAU), mills.div_(ratio)
 
     def guess(self, height: Tensor) -> Tensor:
         return torch.where(height > -1, height.exp() - 0.3, 1 - (-2 * height - 1).sqrt())
@@ -145,7 +145,7 @@ class LogProbability(_LogTail):
 
     power = 0
 
-    def profile(self, z: Tensor) -> Pair:
+    def standardized(self, z: Tensor) -> Pair:
         return LogCdf().at(z), LogCdf().slope(z)
 
     def guess(self, height: Tensor) -> Tensor:

@@ -175,10 +175,10 @@ def where(condition: Operand, if_true: Operand, if_false: Operand) -> Node:
     return apply(Where(), condition, *branches)
 
 
-def in_order(*roots: Node) -> list[Node]:
-    """List all that the roots depend on, each node after its arguments."""
+def in_order(*outputs: Node) -> list[Node]:
+    """List all that the outputs depend on, each node after its arguments."""
     done: dict[Node, None] = {}
-    stack = list(reversed(roots))
+    stack = list(reversed(outputs))
     while stack:
         missing = [arg for arg in stack[-1].args if arg not in done]
         if missing:
@@ -188,15 +188,15 @@ def in_order(*roots: Node) -> list[Node]:
     return list(done)
 
 
-def sources(*roots: Node) -> list[Any]:
-    """List the columns and the functions that the roots depend on."""
-    return [n.source for n in in_order(*roots) if not n.args and not n.is_constant]
+def sources(*outputs: Node) -> list[Any]:
+    """List the columns and the functions that the outputs depend on."""
+    return [n.source for n in in_order(*outputs) if not n.args and not n.is_constant]
 
 
-def substitute(root: Node, replacement: Callable[[Node], Node | None]) -> Node:
+def substitute(output: Node, replacement: Callable[[Node], Node | None]) -> Node:
     """Rebuild an expression, with each node replaced if `replacement` gives one for it."""
     new: dict[Node, Node] = {}
-    for node in in_order(root):
+    for node in in_order(output):
         args = tuple(new[arg] for arg in node.args)
         rebuilt = node
         if args != node.args:
@@ -204,13 +204,13 @@ def substitute(root: Node, replacement: Callable[[Node], Node | None]) -> Node:
                 apply(node.rule, *args) if node.rule else weighted_sum(args, node.weights)
             )
         new[node] = replacement(node) or rebuilt
-    return new[root]
+    return new[output]
 
 
-def affine_forms(root: Node) -> dict[Node, AffineForm]:
+def affine_forms(output: Node) -> dict[Node, AffineForm]:
     """Return, in exact arithmetic, the form of every node that is affine in the leaves."""
     forms: dict[Node, AffineForm] = {}
-    for node in in_order(root):
+    for node in in_order(output):
         if node.is_constant:
             if math.isfinite(node.source):
                 forms[node] = {None: Fraction(node.source)}

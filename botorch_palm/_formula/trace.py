@@ -57,9 +57,9 @@ def trace(
         if not isinstance(result, Tensor) or not result.is_floating_point():
             kind = result.dtype if isinstance(result, Tensor) else type(result).__name__
             raise TypeError(f"{name} must return a floating-point tensor, not {kind}.")
-        roots = list(recorder.read(result).flat)
-    recorder.limit(sum(len(node.args) for node in in_order(*roots)))
-    return roots
+        outputs = list(recorder.read(result).flat)
+    recorder.limit(sum(len(node.args) for node in in_order(*outputs)))
+    return outputs
 
 
 def _tensors(value: Any) -> Iterator[Tensor]:
@@ -71,8 +71,9 @@ def _tensors(value: Any) -> Iterator[Tensor]:
 
 
 class _Recorder(TorchDispatchMode):
-    """Keeps, beside each storage, the number of the node in each of its places.
+    """Follows torch's operations, and builds a node for each number that they give.
 
+    Beside each storage it keeps the number of the node in each of its places.
     A view shares its storage, so slicing, reshaping and writing in place need no rules.
     The number -1 marks a constant, whose value is in the storage itself.
     """

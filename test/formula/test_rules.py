@@ -78,8 +78,8 @@ MUTANTS = [
     (curves, "cos", "(-most, -least)", "(least, most)"),
     (curves, "tanh", "0.77", "0.1"),
     (curves, "sigmoid", "0.0963", "0.005"),
-    (branches, "abs", "2 * lift[0]", "lift[0]"),
-    (branches, "maximum", "lifts.sum(0) + ", ""),
+    (branches, "abs", "2 * intercept[0]", "intercept[0]"),
+    (branches, "maximum", "intercepts.sum(0) + ", ""),
     (branches, "greater", "a >= b if self.or_equal else a > b", "a >= b"),
     (branches, "where", " & (defined == ALWAYS)", " | (defined == MAYBE)"),
     (branches, "where", "x.low[1:].amin(0)", "x.low[1]"),
@@ -89,7 +89,7 @@ MUTANTS = [
     (formula, "sum", " - gamma(self._operands + 8) * size", " + 1e-14 * size"),
     (arithmetic, "sum", "(own.high, low, 1)", "(own.high, high, 1)"),
     (arithmetic, "desirability", "own.low / x.high.flip(0)", "own.low / x.low.flip(0)"),
-    (curves, "power -2.0", "self.exponent % 1 != 0 or x.low >= 0", "True"),
+    (curves, "power -2.0", "self.is_fractional or x.low >= 0", "True"),
     (branches, "desirability", "can.sum(0) == 1", "can.sum(0) > 0"),
 ]
 
