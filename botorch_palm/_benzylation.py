@@ -4,12 +4,13 @@ The measurements are by Schweidtmann, Clayton, Holmes, Bradford, Bourne and Lapk
 Chemical Engineering Journal 352 (2018) 277-282.
 """
 
+from collections.abc import Iterable
 from importlib.resources import files
 
 import numpy as np
 import torch
 from botorch.fit import fit_gpytorch_mll
-from botorch.models import SingleTaskGP
+from botorch.models import ModelListGP, SingleTaskGP
 from botorch.models.transforms import Normalize
 from gpytorch.constraints import GreaterThan, Interval
 from gpytorch.kernels import RBFKernel, ScaleKernel
@@ -20,6 +21,7 @@ from torch import Tensor
 
 CONDITIONS = ("flow (mL/min)", "bromide ratio", "solvent ratio", "temperature (C)")
 BOUNDS = ((0.2, 1.0, 0.5, 110.0), (0.4, 5.0, 1.0, 150.0))
+IMPURITY_LIMIT = 5.0
 
 
 def measurements() -> tuple[Tensor, Tensor, Tensor]:
@@ -31,7 +33,7 @@ def measurements() -> tuple[Tensor, Tensor, Tensor]:
 
 def penalised_cost(impurity: Tensor, sty: Tensor) -> Tensor:
     """Return the paper's objective, which penalises impurity above 5 %."""
-    return 100 * (impurity - 5).clamp(min=0) - sty
+    return 100 * (impurity - IMPURITY_LIMIT).clamp(min=0) - sty
 
 
 def fit_paper_model(x: Tensor, y: Tensor, bounds: Tensor) -> SingleTaskGP:
@@ -49,3 +51,14 @@ def fit_paper_model(x: Tensor, y: Tensor, bounds: Tensor) -> SingleTaskGP:
     )
     fit_gpytorch_mll(ExactMarginalLogLikelihood(model.likelihood, model))
     return model
+
+
+def fit_default_models(x: Tensor, ys: Iterable[Tensor], bounds: Tensor) -> ModelListGP:
+    """Fit BoTorch's default GP, which learns its noise, to each measured quantity."""
+    models = [
+        SingleTaskGP(x, y[:, None], input_transform=Normalize(x.shape[1], bounds=bounds))
+        for y in ys
+    ]
+    for model in models:
+        fit_gpytorch_mll(ExactMarginalLogLikelihood(model.likelihood, model))
+    return ModelListGP(*models)
