@@ -1,0 +1,1 @@
+"""The parts of the Ax adapter. `study.translate` puts them together."""
