@@ -161,7 +161,8 @@ def test_a_task_is_held_and_standardized_by_itself():
     client = empty(HEAT, AXES["metal"][0], model=model)
     metal = client._experiment.search_space["metal"]
     metal._is_task, metal._target_value = True, "Ni"
-    tell(client, measurements(["heat", "metal"], 24))
+    data = measurements(["heat", "metal"], 24)
+    tell(client, data.assign(gain=data["gain"] + np.resize([3, -2, 0, -1], len(data))))
     predict = means(fit(client).predict)
     for fixed, label in (None, "Ni"), ({"metal": "Cu"}, "Cu"):
         best = best_point(client, fixed_parameters=fixed)

@@ -86,9 +86,8 @@ def _baseline(constraint: Any, adapter: Any) -> float:
     ):
         means = ivw_metric_merge(status_quo.data, "raise").means_dict
     else:
-        means = {
-            name: x for name, (x,) in adapter.predict([status_quo.features])[0].items()
-        }
+        predicted, _ = adapter.predict([status_quo.features], use_posterior_predictive=True)
+        means = {metric: mean for metric, (mean,) in predicted.items()}
     for metric in {*constraint.metric_signatures} - means.keys():
         raise ValueError(f"{what} is relative, but the baseline has no {metric!r}.")
     return float(sum(w * means[metric] for metric, w in constraint.metric_weights))
