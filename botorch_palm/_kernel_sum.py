@@ -11,11 +11,13 @@ from numpy.typing import ArrayLike
 from torch import Tensor
 
 from botorch_palm._conversion.surrogate import Surrogate, read_weights
+from botorch_palm._judge.judge import check_outputs
 from botorch_palm._numbers import as_float64
 from botorch_palm._problem.factor import Factor
 from botorch_palm._problem.mean import Component, Mean, combine
 from botorch_palm._problem.profiles import PROFILES
 from botorch_palm._problem.warping import Warping
+from botorch_palm._storage import State, restored, stored
 
 
 class KernelSum:
@@ -75,7 +77,9 @@ class KernelSum:
         Raises:
             UnsupportedError: Naming the part of the model that cannot be bounded.
         """
-        means = [output.mean.source for output in Surrogate(model).outputs]
+        converted = Surrogate(model)
+        check_outputs(converted, converted.at_probes)
+        means = [output.mean.source for output in converted.outputs]
         weights, offset = read_weights(posterior_transform, len(means))
         if not all(isinstance(mean, Mean) for mean in means):
             raise UnsupportedError(
@@ -90,6 +94,15 @@ class KernelSum:
         kernel_sum = cls.__new__(cls)
         kernel_sum._mean = mean
         return kernel_sum
+
+    def __getstate__(self) -> State:
+        """Attributes of the user's own are kept beside the mean."""
+        own = {name: value for name, value in vars(self).items() if name != "_mean"}
+        return stored(self._mean) | {"attributes": own}
+
+    def __setstate__(self, state: State) -> None:
+        mean = restored(state)
+        vars(self).update(state.get("attributes", state), _mean=mean)
 
     def __call__(self, x: Tensor | ArrayLike) -> Tensor:
         """Evaluate `n x d` points, or any `... x d`, in float64."""

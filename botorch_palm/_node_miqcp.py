@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
+from functools import partial
 from typing import TYPE_CHECKING
 
 import torch
@@ -11,11 +12,16 @@ from torch import Tensor
 from torch.nn import Module
 
 from botorch_palm._arguments.linear import Constraint
+from botorch_palm._arguments.objective import read_objective
 from botorch_palm._arguments.problem import read_problem
-from botorch_palm._arguments.subject import Subject
 from botorch_palm._driver.formulation import Formulation
 from botorch_palm._kernel_sum import KernelSum
 from botorch_palm._palm.settings import PalmMean
+from botorch_palm._records import (
+    ConstraintArguments,
+    ObjectiveArguments,
+    SpaceArguments,
+)
 
 if TYPE_CHECKING:
     import gurobipy
@@ -47,16 +53,17 @@ def build_node_miqcp(
     from botorch_palm._palm.miqcp import NodeBuilder, start_environment
 
     settings = method or PalmMean()
+    where = SpaceArguments(
+        bounds=bounds,
+        fixed_features=fixed_features,
+        inequality_constraints=inequality_constraints,
+        equality_constraints=equality_constraints,
+    )
+    read = partial(read_objective, ObjectiveArguments(maximize=maximize))
+    problem, _ = read_problem(model, where, read, ConstraintArguments())
     with torch.no_grad():
-        subject = Subject(
-            model,
-            bounds,
-            fixed_features=fixed_features,
-            inequality_constraints=inequality_constraints,
-            equality_constraints=equality_constraints,
-        )
-        formulation = Formulation(read_problem(subject, maximize))
-        problem, units = formulation.problem, formulation.units
+        formulation = Formulation(problem)
+        compiled, units = formulation.compiled, formulation.units
         env = settings.env or start_environment()
-        builder = NodeBuilder(problem, settings, env, formulation.scale, units)
-        return builder.build(builder.relax(problem.space.roots), units.unit, units.offset)
+        builder = NodeBuilder(compiled, settings, env, formulation.scale, units)
+        return builder.build(builder.relax(compiled.space.roots), units.unit, units.offset)

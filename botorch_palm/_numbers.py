@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 import operator
+from collections.abc import Set, ValuesView
 from typing import Any
 
 import numpy as np
@@ -14,10 +15,14 @@ from botorch_palm._decimals import as_typed
 
 
 def as_float64(values: Any, name: str) -> Tensor:
-    """Copy a tensor, an array, a number or nested lists of them."""
+    """Copy a tensor, an array, a number, a set or nested lists of them."""
     if isinstance(values, Tensor):
         return values.detach().to(torch.float64, copy=True)
+    if isinstance(values, Set | ValuesView):
+        values = list(values)
     try:
+        if isinstance(values, range):
+            values = np.arange(values.start, values.stop, values.step)
         if isinstance(values, list | tuple) and any(isinstance(v, Tensor) for v in values):
             return torch.stack([as_float64(value, name) for value in values])
         if values is None or isinstance(values, str):
@@ -29,7 +34,7 @@ def as_float64(values: Any, name: str) -> Tensor:
 
 def is_float32(values: Any) -> bool:
     """Say whether a tensor, an array, or all the entries of nested lists are in float32."""
-    if isinstance(values, list | tuple):
+    if isinstance(values, list | tuple | Set | ValuesView):
         return bool(values) and all(map(is_float32, values))
     dtype = getattr(values, "dtype", None)
     return dtype is torch.float32 or (isinstance(dtype, np.dtype) and dtype == np.float32)

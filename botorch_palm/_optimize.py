@@ -2,18 +2,13 @@
 
 from __future__ import annotations
 
-import inspect
-import time
-import warnings
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from concurrent.futures import Executor
 from functools import partial
 from typing import Any, Literal
 
-import torch
 from botorch.acquisition import AcquisitionFunction, PosteriorMean
 from botorch.acquisition.objective import PosteriorTransform
-from botorch.exceptions import OptimizationWarning
 from numpy.typing import ArrayLike
 from torch import Tensor
 from torch.nn import Module
@@ -21,18 +16,24 @@ from torch.nn import Module
 from botorch_palm._arguments.acquisition import check_acquisition, read_acquisition
 from botorch_palm._arguments.drop_in import check_drop_in
 from botorch_palm._arguments.linear import Constraint
+from botorch_palm._arguments.model import unwrap
+from botorch_palm._arguments.objective import read_objective
 from botorch_palm._arguments.options import read_options
-from botorch_palm._arguments.problem import Problem, read_problem
-from botorch_palm._arguments.space import read_space
-from botorch_palm._arguments.subject import Subject, unwrapped
-from botorch_palm._driver.formulation import Formulation
-from botorch_palm._driver.solve import solve
+from botorch_palm._arguments.problem import read_problem
+from botorch_palm._driver.optimum import find_optimum
 from botorch_palm._kernel_sum import KernelSum
 from botorch_palm._palm.settings import PalmMean
-from botorch_palm._result import Result, State, Status, advice_rows
-from botorch_palm._search.threads import team_if_free
+from botorch_palm._records import (
+    ConstraintArguments,
+    DropInArguments,
+    ObjectiveArguments,
+    SearchArguments,
+    SpaceArguments,
+)
+from botorch_palm._result import Result, State
 
 NonlinearConstraint = tuple[Callable[[Tensor], Tensor], bool]
+OutcomeConstraints = tuple[Tensor, Tensor] | Sequence[Callable[[Tensor], Tensor]]
 CardinalityConstraint = tuple[Iterable[int], int] | tuple[Iterable[int], int, int, Any]
 
 
@@ -62,7 +63,7 @@ def optimize_posterior_mean_global(
     X_avoid: Tensor | ArrayLike | None = None,
     posterior_transform: PosteriorTransform | None = None,
     objective: Callable[..., Tensor] | None = None,
-    outcome_constraints: tuple[Tensor, Tensor] | None = None,
+    outcome_constraints: OutcomeConstraints | None = None,
     risk_aversion: float | None = None,
     confidence: float | None = None,
     progress: bool | None = None,
@@ -113,6 +114,7 @@ def optimize_posterior_mean_global(
             values, written in torch. `value`, `bound` and `atol` are then in its units.
         posterior_transform: A `ScalarizedPosteriorTransform`, for several outputs.
         outcome_constraints: `(A, b)`, `k x m` and `k x 1`, meaning `A @ mean(x) <= b`.
+            Or functions of `... x m` means, each feasible where it is at most zero.
         risk_aversion: `k`: optimise `mean - k * std`, or `mean + k * std` when minimising.
         confidence: Each outcome constraint must hold with at least this probability.
         progress: Whether to show a progress line. By default one appears in a terminal
@@ -131,11 +133,50 @@ def optimize_posterior_mean_global(
         InfeasibilityError: No point satisfies the constraints.
         CandidateGenerationError: A limit came before any feasible point.
     """
-    given = dict(locals())
+    where = SpaceArguments(
+        bounds=bounds,
+        fixed_features=fixed_features,
+        fixed_features_list=fixed_features_list,
+        discrete_dims=discrete_dims,
+        cat_dims=cat_dims,
+        inequality_constraints=inequality_constraints,
+        equality_constraints=equality_constraints,
+        cardinality_constraints=cardinality_constraints,
+        choices=choices,
+        X_avoid=X_avoid,
+    )
+    limits = ConstraintArguments(
+        outcome_constraints=outcome_constraints,
+        nonlinear_inequality_constraints=nonlinear_inequality_constraints,
+        confidence=confidence,
+    )
+    search = SearchArguments(
+        atol=atol,
+        rtol=rtol,
+        timeout_sec=timeout_sec,
+        max_nodes=max_nodes,
+        method=method,
+        num_restarts=num_restarts,
+        raw_samples=raw_samples,
+        progress=progress,
+        callback=callback,
+        executor=executor,
+    )
+    goal = ObjectiveArguments(
+        maximize=maximize,
+        posterior_transform=posterior_transform,
+        objective=objective,
+        risk_aversion=risk_aversion,
+    )
     first = acqf_kwargs.pop("acq_function", None) if model is None else model
-    with_variance = bool(risk_aversion) or confidence is not None
-    read = partial(read_problem, maximize=maximize, **_among(given, read_problem))
-    return _run(given, first, with_variance, read)
+    settings = read_options(search, where, limits)
+    check_drop_in(
+        DropInArguments(optimize_posterior_mean_global, q, acqf_args, acqf_kwargs)
+    )
+    read = partial(read_objective, goal)
+    return find_optimum(
+        *read_problem(first, where, read, limits, bool(risk_aversion)), settings
+    )
 
 
 def optimize_acqf_global(
@@ -161,7 +202,7 @@ def optimize_acqf_global(
     cardinality_constraints: Sequence[CardinalityConstraint] | None = None,
     choices: Tensor | ArrayLike | None = None,
     X_avoid: Tensor | ArrayLike | None = None,
-    outcome_constraints: tuple[Tensor, Tensor] | None = None,
+    outcome_constraints: OutcomeConstraints | None = None,
     confidence: float | None = None,
     progress: bool | None = None,
     callback: Callable[[State], Any] | None = None,
@@ -191,40 +232,41 @@ def optimize_acqf_global(
     Returns:
         A `Result` in the function's units.
     """
-    given = dict(locals())
-    function = unwrapped(acq_function)[0]
+    where = SpaceArguments(
+        bounds=bounds,
+        fixed_features=fixed_features,
+        fixed_features_list=fixed_features_list,
+        discrete_dims=discrete_dims,
+        cat_dims=cat_dims,
+        inequality_constraints=inequality_constraints,
+        equality_constraints=equality_constraints,
+        cardinality_constraints=cardinality_constraints,
+        choices=choices,
+        X_avoid=X_avoid,
+    )
+    limits = ConstraintArguments(
+        outcome_constraints=outcome_constraints,
+        nonlinear_inequality_constraints=nonlinear_inequality_constraints,
+        confidence=confidence,
+    )
+    search = SearchArguments(
+        atol=atol,
+        rtol=rtol,
+        timeout_sec=timeout_sec,
+        max_nodes=max_nodes,
+        method=method,
+        num_restarts=num_restarts,
+        raw_samples=raw_samples,
+        progress=progress,
+        callback=callback,
+        executor=executor,
+    )
+    first = unwrap(acq_function)
+    function = first.acquisition or first.model
     check_acquisition(function, q)
-    with_variance = type(function) is not PosteriorMean or confidence is not None
-    read = partial(read_acquisition, **_among(given, read_acquisition))
-    return _run(given, acq_function, with_variance, read)
-
-
-def _run(
-    given: dict[str, Any],
-    first: Any,
-    with_variance: bool,
-    read: Callable[[Subject], Problem],
-) -> Result:
-    """Read an entry point's arguments, search, and warn of any gap that is left."""
-    options = read_options(time.monotonic(), given)
-    check_drop_in(given["acqf_args"], given["acqf_kwargs"] | {"q": given["q"]}, given)
-    with torch.no_grad(), team_if_free():
-        subject = Subject(
-            first, given["bounds"], with_variance, **_among(given, read_space)
-        )
-        formulation = Formulation(read(subject))
-    result = solve(formulation, options)
-    if result.status not in (Status.OPTIMAL, Status.STOPPED):
-        advice = (text for _, text in advice_rows(result.status, result._forecast))
-        warnings.warn(
-            f"The search ended ({result.status}) with a gap of {float(result.gap):.3g}: a "
-            f"point may be better than the candidate by that much. {' '.join(advice)}",
-            OptimizationWarning,
-            stacklevel=3,
-        )
-    return result
-
-
-def _among(given: dict[str, Any], reader: Callable[..., Any]) -> dict[str, Any]:
-    """Return the arguments that a reader takes by keyword only."""
-    return {name: given[name] for name in inspect.getfullargspec(reader).kwonlyargs}
+    settings = read_options(search, where, limits)
+    check_drop_in(DropInArguments(optimize_acqf_global, q, acqf_args, acqf_kwargs))
+    is_cautious = type(function) is not PosteriorMean
+    return find_optimum(
+        *read_problem(acq_function, where, read_acquisition, limits, is_cautious), settings
+    )

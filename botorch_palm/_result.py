@@ -34,7 +34,7 @@ ADVICE = {
         "Rounding allows no smaller gap for this model. Accept a larger atol, or fit the "
         "model in float64 and with more noise."
     ),
-    Status.STOPPED: "The callback stopped the search. Let it run on to close the gap.",
+    Status.STOPPED: "The search was stopped. Let it run on to close the gap.",
 }
 
 
@@ -97,7 +97,7 @@ class Result:
 
     Attributes:
         candidate: The best feasible point found, `1 x d`, in the model's dtype.
-        value: The posterior mean there, 0-dim, in the model's dtype.
+        value: What was optimised, at that point. 0-dim, in the model's dtype.
         bound: No feasible point is better than this. 0-dim, in float64.
         gap: `abs(bound - value)`.
         status: Whether the gap is within the tolerance, and if not, why.

@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-import time
 from collections.abc import Mapping, Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -11,16 +11,24 @@ import torch
 from numpy.typing import ArrayLike, NDArray
 from torch import Tensor
 
+from botorch_palm._arguments.objective import read_objective
 from botorch_palm._arguments.options import read_options
 from botorch_palm._arguments.problem import read_problem
-from botorch_palm._arguments.subject import Subject
 from botorch_palm._compiled.boxes import Boxes
 from botorch_palm._conversion.lock import using_gpytorch
 from botorch_palm._conversion.snapshot import snapshot
-from botorch_palm._driver.formulation import Formulation
-from botorch_palm._driver.solve import solve
+from botorch_palm._driver.monitor import Monitor
+from botorch_palm._driver.optimum import Optimum
+from botorch_palm._judge.judge import Judge
 from botorch_palm._problem.expression import Expression
 from botorch_palm._problem.mean import Mean
+from botorch_palm._problem.problem import Problem
+from botorch_palm._records import (
+    ConstraintArguments,
+    ObjectiveArguments,
+    SearchArguments,
+    SpaceArguments,
+)
 from botorch_palm._result import Result
 from botorch_palm._search.tree import Tree
 
@@ -87,14 +95,13 @@ def plot_slices(
         labels: The names of all `d` inputs.
         posterior_transform: As in the search.
     """
-    subject = _subject(model, bounds)
-    box = subject.space.box
-    node = read_problem(subject, posterior_transform=posterior_transform).objective
-    mean = Expression(node, subject.device)
+    goal = ObjectiveArguments(posterior_transform=posterior_transform)
+    problem, _ = _read(model, SpaceArguments(bounds=bounds), goal)
+    box, mean = problem.space.box, Expression(problem.objectives[0].node, problem.device)
     if columns is None:
         means = [source for source in mean.sources if isinstance(source, Mean)]
         held = {c for one in means for switch in one.switches for c in switch.columns}
-        columns = [c for c in subject.columns if c not in held and box[0, c] < box[1, c]]
+        columns = [c for c in problem.columns if c not in held and box[0, c] < box[1, c]]
     axes = _grid_of_axes(len(columns)) if axes is None else list(np.ravel(np.asarray(axes)))
     if len(axes) != len(columns):
         raise ValueError(f"Give {len(columns)} axes, one for each slice, not {len(axes)}.")
@@ -103,7 +110,7 @@ def plot_slices(
         x[:, column] = _line(box, column, len(x))
         along, y = x[:, column].cpu(), mean(x).cpu()
         ax.plot(along, y, color=_VALUE, label="mean")
-        spread = _two_sigma(model, x.to(subject.dtype), posterior_transform)
+        spread = _two_sigma(model, x.to(problem.dtype), posterior_transform)
         if spread is not None:
             ax.fill_between(along, y - spread, y + spread, alpha=0.2, lw=0, label="±2 sd")
         ax.axhline(float(result.bound), color=_BOUND, lw=1, ls="--", label="bound")
@@ -130,15 +137,19 @@ def plot_search(
     The arguments are those of `optimize_posterior_mean_global`. Boxes that are still open
     at `max_nodes` are red, and what no box covers was trimmed away. Returns the axes.
     """
-    subject = _subject(model, bounds, fixed_features=fixed_features)
-    space, formulation = subject.space, Formulation(read_problem(subject, maximize))
+    where = SpaceArguments(bounds=bounds, fixed_features=fixed_features)
+    search = SearchArguments(atol=atol, max_nodes=max_nodes, progress=False)
+    options = read_options(search, where, ConstraintArguments())
+    problem, judge = _read(model, where, ObjectiveArguments(maximize=maximize))
+    optimum = Optimum(problem, judge, options, Monitor(options))
+    space, formulation = problem.space, optimum.formulation
     free = (space.box[0] < space.box[1]).nonzero()[:, 0].tolist()
     if len(free) not in (1, 2) or formulation.coordinates.free_columns != free:
         raise ValueError(
             "plot_search draws one or two inputs on which the mean depends. Fix the "
             "others with fixed_features."
         )
-    result, closed, still_open = _search(formulation, atol, max_nodes)
+    result, closed, still_open = _search(optimum)
 
     count = 400 if len(free) == 1 else 150
     lines = [_line(space.box, column, count) for column in free]
@@ -169,18 +180,19 @@ def plot_search(
     return ax
 
 
-def _subject(model: Any, bounds: Any, **region: Any) -> Subject:
-    subject = Subject(model, bounds, **region)
-    if len(subject.columns) < subject.space.dim:
+def _read(
+    model: Any, where: SpaceArguments, goal: ObjectiveArguments
+) -> tuple[Problem, Judge]:
+    read = partial(read_objective, goal)
+    problem, judge = read_problem(model, where, read, ConstraintArguments())
+    if len(problem.columns) < problem.space.dim:
         raise ValueError(
             "To plot, pass the model and all its columns, not a wrapper that fixes some."
         )
-    return subject
+    return problem, judge
 
 
-def _search(
-    formulation: Formulation, atol: float | None, max_nodes: int
-) -> tuple[Result, NDArray[np.float64], NDArray[np.float64]]:
+def _search(optimum: Optimum) -> tuple[Result, NDArray[np.float64], NDArray[np.float64]]:
     """Return a result, then the closed and the open boxes as rows of both corners."""
     closed: list[Boxes] = []
     trees: list[Tree] = []
@@ -190,13 +202,13 @@ def _search(
         trees.append(tree)
 
     def rows(boxes: Boxes) -> NDArray[np.float64]:
-        corners = map(formulation.coordinates.unwarp, (boxes.lower, boxes.upper))
+        corners = map(optimum.formulation.coordinates.unwarp, (boxes.lower, boxes.upper))
         return torch.cat(list(corners), -1).cpu().numpy()
 
-    options = {"atol": atol, "max_nodes": max_nodes, "progress": False}
-    result = solve(formulation, read_options(time.monotonic(), options), watch)
-    frontier = trees[0].frontier
-    is_open = frontier.bounds < trees[0].cutoff
+    optimum.watch = watch
+    result = optimum.prove()
+    frontier = trees[-1].frontier
+    is_open = frontier.bounds < trees[-1].cutoff
     closed.append(frontier.boxes[~is_open])
     return result, np.vstack(list(map(rows, closed))), rows(frontier.boxes[is_open])
 

@@ -7,7 +7,7 @@ import botorch_palm
 
 # Each may import only from itself and from those before it.
 LAYERS = [
-    *("_decimals", "_numbers", "_rounding", "_result", "_formula", "_problem"),
+    *("_decimals", "_numbers", "_rounding", "_records", "_result", "_formula", "_problem"),
     *(
         "_compiled",
         "_bounding.algebra",
@@ -16,7 +16,7 @@ LAYERS = [
         "_search",
         "_palm",
     ),
-    *("_conversion", "_kernel_sum", "_arguments", "_driver"),
+    *("_conversion", "_judge", "_storage", "_kernel_sum", "_arguments", "_driver"),
 ]
 
 

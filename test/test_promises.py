@@ -1,6 +1,7 @@
 """What was written against a release, or stored with one, keeps working."""
 
 import inspect
+import io
 import json
 import pickle
 from pathlib import Path
@@ -52,7 +53,13 @@ def test_released_names_and_arguments_are_kept(path):
 
 
 @pytest.mark.parametrize(
-    ("name", "space"), [("17a01b4", {}), ("17a01b4_switches", {"fixed_features": {1: 1.0}})]
+    ("name", "space"),
+    [
+        ("17a01b4", {}),
+        ("17a01b4_switches", {"fixed_features": {1: 1.0}}),
+        ("6685e45", {}),
+        ("6685e45_models", {"fixed_features": {1: 1.0}}),
+    ],
 )
 def test_released_pickles_open_whole(name, space):
     pairs = pickle.loads((RELEASED / f"{name}.pickle").read_bytes())
@@ -67,7 +74,39 @@ def test_released_pickles_open_whole(name, space):
         assert stored.history[-1].bound == stored.bound
         assert "optimal" in repr(stored)
         assert "optimal" in stored._repr_html_()
-        assert repr(pickle.loads(pickle.dumps(mean))) == repr(mean)
+        copy, points = pickle.loads(pickle.dumps(mean)), torch.rand(9, 2).double()
+        points[:, 1] = 1
+        assert repr(copy) == repr(mean)
+        assert torch.equal(copy(points), mean(points))
+        assert torch.equal(optimize(copy, unit_box(2), **space).bound, again.bound)
+
+
+def test_released_reports_open_whole():
+    stored = pickle.loads((RELEASED / "6685e45_reports.pickle").read_bytes())
+    assert stored["cut short"].status == "node_limit"
+    assert "A proof needs" in repr(stored["cut short"])
+    assert stored["state"].num_nodes == stored["cut short"].num_nodes == 300
+    assert stored["settings"] == botorch_palm.PalmMean(rho=0.1)
+    assert stored["recommendation"].parameters == {"heat": 1.5, "metal": "Cu"}
+    assert "A proof needs" in repr(stored["recommendation"])
+
+
+def test_a_kernel_sum_with_no_switch_is_stored_without_private_classes():
+    class Watching(pickle.Unpickler):
+        def find_class(self, module, name):
+            assert not module.startswith("botorch_palm") or name == "KernelSum"
+            return super().find_class(module, name)
+
+    pairs = pickle.loads((RELEASED / "6685e45_models.pickle").read_bytes())
+    for mean, _ in pairs[:3]:
+        mean.note = "mine"
+        assert Watching(io.BytesIO(pickle.dumps(mean))).load().note == "mine"
+
+
+def test_a_kernel_sum_from_a_later_format_is_refused():
+    mean = botorch_palm.KernelSum([[0.0]], [1.0], 1.0)
+    with pytest.raises(ValueError, match=r"format 99.*Upgrade"):
+        mean.__setstate__(mean.__getstate__() | {"format": 99})
 
 
 def test_the_benchmarks_file_format_opens(tmp_path):

@@ -7,14 +7,19 @@ from typing import Any
 
 from botorch.acquisition import AcquisitionFunction, analytic
 from botorch.exceptions import UnsupportedError
+from torch import Tensor
 
-from botorch_palm._arguments.problem import Problem, read_constraints
-from botorch_palm._arguments.subject import Subject
+from botorch_palm._arguments.objective import Objectives
+from botorch_palm._conversion.converted import ConvertedModel, Prediction
 from botorch_palm._conversion.outputs import Output, combined
-from botorch_palm._conversion.surrogate import read_weights
+from botorch_palm._conversion.posterior import predicting
+from botorch_palm._conversion.snapshot import snapshot
+from botorch_palm._conversion.surrogate import Surrogate, read_weights
 from botorch_palm._formula.branches import Abs
 from botorch_palm._formula.gaussian import LogCdf, LogImprovement, LogProbability
 from botorch_palm._formula.node import Node, apply, as_node, maximum, total
+from botorch_palm._judge.statement import Reading
+from botorch_palm._problem.problem import Objective
 
 # What BoTorch's acquisition functions raise a variance to.
 _LEAST_VARIANCE = 1e-12
@@ -33,17 +38,15 @@ _COUNTERPARTS = {
 class _Reader:
     """The pieces of which the functions are made."""
 
-    def __init__(self, subject: Subject) -> None:
-        self._function = subject.acquisition
-        self._outputs = subject.outputs
-        self._dtype = subject.dtype
+    def __init__(self, function: Any, model: ConvertedModel) -> None:
+        self._function, self._outputs, self._dtype = function, model.outputs, model.dtype
         self.sign = 1 if self._function.maximize else -1
         if (index := getattr(self._function, "objective_index", None)) is not None:
             self.output = self._outputs[index]
         else:
             transform = self._function.posterior_transform
             self.output = combined(
-                self._outputs, *read_weights(transform, len(self._outputs))
+                self._outputs, *read_weights(transform, len(self._outputs)), clamps_sum=True
             )
 
     def numbers(self, name: str) -> Any:
@@ -142,20 +145,20 @@ def check_acquisition(function: Any, q: Any) -> None:
 
 
 def read_acquisition(
-    subject: Subject,
-    *,
-    outcome_constraints: Any = None,
-    nonlinear_inequality_constraints: Any = None,
-    confidence: Any = None,
-) -> Problem:
-    """Read the arguments of `optimize_acqf_global` that say what is wanted."""
-    build, tolerances = _FUNCTIONS[type(subject.acquisition)]
-    reader = _Reader(subject)
+    function: Any, model: ConvertedModel, columns: list[int]
+) -> Objectives:
+    """Read the objective of `optimize_acqf_global`."""
+    assert isinstance(model, Surrogate)
+    build, tolerances = _FUNCTIONS[type(function)]
+    reader = _Reader(function, model)
     node = build(reader)
-    name = type(subject.acquisition).__name__
-    subject.tie([node], subject.acquisition_values, name, can_wait=True)
-    constraints = read_constraints(
-        subject, outcome_constraints, nonlinear_inequality_constraints, confidence
-    )
-    scale_reference = reader.output.mean if tolerances is None else as_node(1)
-    return Problem(subject, node, True, constraints, scale_reference, tolerances)
+
+    def evaluate(at: Prediction) -> Tensor:
+        """Call a copy, since an acquisition function casts its model to the points."""
+        with predicting():
+            copy = snapshot(function, {id(function.model): model.model})
+            return copy(at.points.to(model.dtype)[:, None])
+
+    reference = reader.output.mean if tolerances is None else as_node(1)
+    reading = Reading(type(function).__name__, [node], evaluate)
+    return (Objective(node, True, reference, tolerances),), reading

@@ -4,10 +4,10 @@ from __future__ import annotations
 
 import difflib
 import inspect
-from collections.abc import Iterable
-from typing import Any
 
 from botorch.exceptions import UnsupportedError
+
+from botorch_palm._records import DropInArguments
 
 # After `fixed_features`, in the order of `optimize_acqf`'s signature.
 _POSITIONAL = (
@@ -44,10 +44,9 @@ _REFUSED: dict[str, tuple[object, str]] = {
 }
 
 
-def check_drop_in(
-    positional: tuple[Any, ...], keywords: dict[str, Any], known: Iterable[str]
-) -> None:
+def check_drop_in(arguments: DropInArguments) -> None:
     """Raise for an argument that is unknown, or that would change the answer."""
+    positional, keywords = arguments.positional, arguments.keywords | {"q": arguments.q}
     if len(positional) > len(_POSITIONAL):
         raise TypeError("Too many positional arguments. Pass them by keyword.")
     # An initialiser of the user's own may take keywords of its own.
@@ -58,7 +57,13 @@ def check_drop_in(
             neutral, advice = _REFUSED[name]
             if (value or None) != (neutral or None):
                 raise UnsupportedError(f"{name}={value!r} is not supported. {advice}")
+        elif name == "maximize":
+            raise TypeError(
+                f"Unknown keyword 'maximize'. Give maximize={value!r} to the acquisition "
+                "function itself, which sets the direction."
+            )
         elif name not in _HARMLESS and name not in its_own:
+            known = inspect.signature(arguments.entry_point).parameters
             close = difflib.get_close_matches(name, list(known), n=1)
             takes_any = any(p.kind is p.VAR_KEYWORD for p in its_own.values())
             if close or not takes_any:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from concurrent.futures import Executor
 from dataclasses import dataclass
 from typing import Any
@@ -12,24 +12,13 @@ from botorch.exceptions import UnsupportedError
 
 from botorch_palm._numbers import as_count, as_non_negative
 from botorch_palm._palm.settings import PalmMean
+from botorch_palm._records import ConstraintArguments, SearchArguments, SpaceArguments
 from botorch_palm._result import State
-
-_BEYOND_PALM = (
-    "fixed_features_list",
-    "discrete_dims",
-    "cat_dims",
-    "outcome_constraints",
-    "nonlinear_inequality_constraints",
-    "cardinality_constraints",
-    "choices",
-    "X_avoid",
-    "executor",
-)
 
 
 @dataclass(frozen=True)
 class Options:
-    """`optimize_posterior_mean_global` explains most fields.
+    """How to search, validated. `optimize_posterior_mean_global` explains most fields.
 
     Attributes:
         started: When the call began, on `time.monotonic`'s clock.
@@ -50,13 +39,19 @@ class Options:
     executor: Executor | None
 
 
-def read_options(started: float, given: Mapping[str, Any]) -> Options:
-    """Read an entry point's arguments, by name. One that is missing counts as `None`."""
+def read_options(
+    search: SearchArguments, where: SpaceArguments, limits: ConstraintArguments
+) -> Options:
+    """Read how to search. The other arguments show whether the method can be used."""
 
-    def read(name: str, default: Any, reader: Callable[..., Any], *least: int) -> Any:
-        return default if given.get(name) is None else reader(given[name], name, *least)
+    def read(value: Any, name: str, default: Any, least: int | None = None) -> Any:
+        if value is None:
+            return default
+        return (
+            as_non_negative(value, name) if least is None else as_count(value, name, least)
+        )
 
-    callback, executor = given.get("callback"), given.get("executor")
+    callback, executor = search.callback, search.executor
     if callback is not None and not callable(callback):
         raise TypeError(f"callback must be a function or None, not {callback!r}.")
     if executor is not None and not hasattr(executor, "submit"):
@@ -64,28 +59,40 @@ def read_options(started: float, given: Mapping[str, Any]) -> Options:
             f"executor must be a concurrent.futures.Executor, not {executor!r}."
         )
     return Options(
-        started=started,
-        atol=read("atol", None, as_non_negative),
-        rtol=read("rtol", None, as_non_negative),
-        timeout_sec=read("timeout_sec", math.inf, as_non_negative),
-        max_nodes=read("max_nodes", math.inf, as_count, 0),
-        palm=_read_method(given),
-        num_restarts=read("num_restarts", 1, as_count, 0),
-        raw_samples=read("raw_samples", 64, as_count, 1),
-        progress=given.get("progress"),
+        started=search.started,
+        atol=read(search.atol, "atol", None),
+        rtol=read(search.rtol, "rtol", None),
+        timeout_sec=read(search.timeout_sec, "timeout_sec", math.inf),
+        max_nodes=read(search.max_nodes, "max_nodes", math.inf, least=0),
+        palm=_read_method(search, where, limits),
+        num_restarts=read(search.num_restarts, "num_restarts", 1, least=0),
+        raw_samples=read(search.raw_samples, "raw_samples", 64, least=1),
+        progress=search.progress,
         callback=callback,
         executor=executor,
     )
 
 
-def _read_method(given: Mapping[str, Any]) -> PalmMean | None:
-    method = given.get("method", "auto")
+def _read_method(
+    search: SearchArguments, where: SpaceArguments, limits: ConstraintArguments
+) -> PalmMean | None:
+    method = search.method
     if method == "auto":
         return None
     if method != "palm" and not isinstance(method, PalmMean):
         raise ValueError(f'method must be "auto", "palm" or a PalmMean, not {method!r}.')
-    for name in _BEYOND_PALM:
-        value = given.get(name)
+    beyond_palm = {
+        "fixed_features_list": where.fixed_features_list,
+        "discrete_dims": where.discrete_dims,
+        "cat_dims": where.cat_dims,
+        "outcome_constraints": limits.outcome_constraints,
+        "nonlinear_inequality_constraints": limits.nonlinear_inequality_constraints,
+        "cardinality_constraints": where.cardinality_constraints,
+        "choices": where.choices,
+        "X_avoid": where.X_avoid,
+        "executor": search.executor,
+    }
+    for name, value in beyond_palm.items():
         if value is not None and (not hasattr(value, "__len__") or len(value)):
             raise UnsupportedError(
                 f'method="palm" does not take {name}. Use method="auto".'

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Mapping
+from operator import length_hint
 from typing import Any
 
 import numpy as np
@@ -11,6 +12,7 @@ import torch
 from botorch.exceptions.errors import InfeasibilityError
 from torch import Tensor
 
+from botorch_palm._arguments.sizes import check_size
 from botorch_palm._decimals import FLOAT32_EPS, as_typed, grid_as_typed
 from botorch_palm._numbers import as_column, as_float64, as_number, is_float32
 from botorch_palm._problem.space import nearest_level
@@ -75,15 +77,15 @@ def read_levels(
             raise TypeError(f"{name} must be a dict from columns to their allowed values.")
         for key, raw in (argument or {}).items():
             column = as_column(key, box.shape[1], name)
-            listed = list(raw) if isinstance(raw, set | frozenset) else raw
-            values = as_float64(listed, f"{name}[{key}]").cpu().reshape(-1).unique()
+            check_size("levels", _count(raw), f"{name}[{key}]")
+            values = as_float64(raw, f"{name}[{key}]").cpu().reshape(-1).unique()
             if column in levels:
                 raise ValueError(
                     f"Column {column} is given allowed values twice. Keep one."
                 )
             if len(values) == 0 or not values.isfinite().all():
                 raise ValueError(f"{name}[{key}] must list at least one value, all finite.")
-            if is_float32(listed) and dtype == torch.float64:
+            if is_float32(raw) and dtype == torch.float64:
                 values = grid_as_typed(values)
             ends = box[:, column]
             levels[column] = values[is_inside(values, ends) | _is_end_level(values, ends)]
@@ -93,6 +95,13 @@ def read_levels(
                     "fixed_features allow. Change one or the other."
                 )
     return levels
+
+
+def _count(levels: Any) -> int:
+    """A `range` may be too long even for `len`."""
+    if isinstance(levels, range):
+        return -((levels.start - levels.stop) // levels.step)
+    return length_hint(levels)
 
 
 def _is_end_level(levels: Tensor, ends: Tensor) -> Tensor:

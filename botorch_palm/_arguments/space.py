@@ -1,10 +1,11 @@
-"""The arguments that describe the region, validated once."""
+"""The arguments that describe the space, validated once."""
 
 from __future__ import annotations
 
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from operator import length_hint
 from typing import Any
 
 import torch
@@ -22,34 +23,30 @@ from botorch_palm._arguments.settings import (
     read_points,
     read_settings,
 )
+from botorch_palm._arguments.sizes import check_size
 from botorch_palm._numbers import as_column, as_count, as_decimals, is_float32
 from botorch_palm._problem.space import Cardinality, Space
+from botorch_palm._records import SpaceArguments
 
 
-def read_space(
-    bounds: Any,
-    dtype: torch.dtype = torch.float64,
-    *,
-    fixed_features: Any = None,
-    fixed_features_list: Any = None,
-    discrete_dims: Any = None,
-    cat_dims: Any = None,
-    inequality_constraints: Any = None,
-    equality_constraints: Any = None,
-    cardinality_constraints: Any = None,
-    choices: Any = None,
-    X_avoid: Any = None,
-) -> Space:
-    """Put the entry point's arguments in one form. `dtype` is the model's."""
+def read_space(arguments: SpaceArguments, dtype: torch.dtype = torch.float64) -> Space:
+    """Put the arguments in one form. `dtype` is the model's."""
+    _check_sizes(arguments)
+    bounds, choices, X_avoid = arguments.bounds, arguments.choices, arguments.X_avoid
     is_narrow = is_float32(choices) or is_float32(X_avoid)
-    box = None if bounds is None and choices is not None else _read_box(bounds)
+    box = None if bounds is None and choices is not None else read_box(bounds)
     if choices is not None:
         choices = read_points(choices, "choices", None if box is None else box.shape[1])
     if box is None:
         box = torch.stack(choices.aminmax(dim=0))
     dim = box.shape[1]
-    settings = _read_fixed(fixed_features, fixed_features_list, box)
-    levels = read_levels({"discrete_dims": discrete_dims, "cat_dims": cat_dims}, box, dtype)
+    check_size("columns", dim)
+    settings = _read_fixed(arguments.fixed_features, arguments.fixed_features_list, box)
+    levels = read_levels(
+        {"discrete_dims": arguments.discrete_dims, "cat_dims": arguments.cat_dims},
+        box,
+        dtype,
+    )
     for column, values in levels.items():
         box[:, column] = values[[0, -1]]
     settings, kept = on_levels(settings, levels)
@@ -73,20 +70,36 @@ def read_space(
             )
         box = torch.stack(settings.aminmax(dim=0))
 
-    inequalities = read_rows(inequality_constraints, dim, "inequality_constraints")
+    inequalities = read_rows(
+        arguments.inequality_constraints, dim, "inequality_constraints"
+    )
     rows = torch.cat(
-        [inequalities, read_rows(equality_constraints, dim, "equality_constraints")]
+        [
+            inequalities,
+            read_rows(arguments.equality_constraints, dim, "equality_constraints"),
+        ]
     )
     low, high = rows[:, -1], rows[:, -1].clone()
     high[: len(inequalities)] = math.inf
     cardinalities = tuple(
-        _read_cardinality(entry, dim) for entry in cardinality_constraints or ()
+        _read_cardinality(entry, dim) for entry in arguments.cardinality_constraints or ()
     )
     space = Space(box, settings, levels, rows[:, :-1], low, high, cardinalities, avoided)
     return _with_avoided(closed(space))
 
 
-def _read_box(bounds: Any) -> Tensor:
+def _check_sizes(arguments: SpaceArguments) -> None:
+    def count(*lists: Any) -> int:
+        return sum(length_hint(one) for one in lists)
+
+    rows = count(arguments.inequality_constraints, arguments.equality_constraints)
+    check_size("linear constraints", rows)
+    check_size("other constraints", count(arguments.cardinality_constraints))
+    for listed in (arguments.choices, arguments.X_avoid, arguments.fixed_features_list):
+        check_size("listed points", count(listed))
+
+
+def read_box(bounds: Any) -> Tensor:
     if bounds is None:
         raise TypeError("bounds is missing. Give a 2 x d box: lower, then upper bounds.")
     box = as_decimals(bounds, "bounds").cpu()
@@ -103,6 +116,8 @@ def _read_box(bounds: Any) -> Tensor:
         raise ValueError(
             f"In columns {columns} of bounds, the lower bound is above the upper bound. "
             "Swap them: the first row holds the lower bounds."
+            + " For (lower, upper) pairs, transpose it."
+            * (box.shape[1] == 2)
         )
     return box
 

@@ -76,9 +76,16 @@ class Output:
 
 
 def combined(
-    outputs: Sequence[Output], weights: Sequence[float], shift: float = 0.0
+    outputs: Sequence[Output],
+    weights: Sequence[float],
+    shift: float = 0.0,
+    clamps_sum: bool = False,
 ) -> Output:
-    """Return a weighted sum. Only its mean is known unless the outputs are independent."""
+    """Return a weighted sum. Only its mean is known unless the outputs are independent.
+
+    Each output's variance is clamped as in `posterior()`, so the result does not depend on
+    the weights' scale. With `clamps_sum` only the sum's is, as under a posterior transform.
+    """
     used = [(output, w) for output, w in zip(outputs, weights, strict=True) if w]
     if len(used) == 1 and used[0][0].exponential is not None:
         ((output, weight),) = used
@@ -86,22 +93,22 @@ def combined(
         result = replace(output, exponential=(weight * scale, weight * offset + shift))
         return replace(result, read_variance=lambda: output.latent_variance)
 
+    clamps_each = len(used) > 1 and not clamps_sum
+
     def read_variance() -> Node:
         families = [output.family for output, _ in used if output.family is not None]
         if len({*families}) < len(families):
             raise refusal("a sum of correlated tasks")
         if any(output.exponential for output, _ in used):
             raise refusal("a sum with a Log outcome in it")
-        return weighted_sum(
-            [output.latent_variance for output, _ in used], [w * w for _, w in used]
-        )
+        variances = [o._clamped if clamps_each else o.latent_variance for o, _ in used]
+        return weighted_sum(variances, [w * w for _, w in used])
 
     center = weighted_sum(
         [*(output.mean for output, _ in used), shift], [*(w for _, w in used), 1]
     )
-    return Output(
-        center, read_variance, max((o.least_variance for o, _ in used), default=0.0)
-    )
+    least = [o.least_variance * (1 if clamps_sum else w * w) for o, w in used]
+    return Output(center, read_variance, max(least, default=0.0))
 
 
 def links(transform: Any) -> Iterator[Any]:

@@ -2,35 +2,33 @@
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Iterator
 from typing import Any
 
 import torch
 from botorch.acquisition.objective import ScalarizedPosteriorTransform
-from botorch.exceptions import InputDataError, UnsupportedError
+from botorch.exceptions import UnsupportedError
 from botorch.models.deterministic import DeterministicModel
 from botorch.models.model import ModelList
 from gpytorch.models import ExactGP
-from linear_operator.utils.warnings import NumericalWarning
 from torch import Tensor
 from torch.nn import Module
 
-from botorch_palm._conversion.check import mismatch
+from botorch_palm._conversion.converted import ConvertedModel, Prediction
 from botorch_palm._conversion.latent import latent_of
 from botorch_palm._conversion.lock import using_gpytorch
 from botorch_palm._conversion.outputs import Output
+from botorch_palm._conversion.posterior import PosteriorPrediction
 from botorch_palm._conversion.probes import probe_points
 from botorch_palm._conversion.process import Process
 from botorch_palm._conversion.snapshot import snapshot
 from botorch_palm._formula.node import as_node, column
 from botorch_palm._formula.trace import trace
-from botorch_palm._problem.expression import Expression
 from botorch_palm._problem.space import Space
 
 
-class Surrogate:
-    """A private copy of a model, converted and checked against its own posterior.
+class Surrogate(ConvertedModel):
+    """A BoTorch or GPyTorch model, converted from a private copy.
 
     Args:
         model: A BoTorch model or a GPyTorch `ExactGP`. It is left as it is.
@@ -39,8 +37,6 @@ class Surrogate:
 
     Attributes:
         model: The copy.
-        outputs: Each output's posterior, in the user's columns.
-        probes: `n x d` points of the space, near the data and across it.
     """
 
     def __init__(
@@ -64,102 +60,41 @@ class Surrogate:
             self._is_all_gps = len(processes) == len(children)
             if processes:
                 self.dtype = processes[0].dtype
-            self.probes = (
-                probe_points(processes, space).to(self.device, self.dtype).double()
-            )
+            probes = probe_points(processes, space).to(self.device, self.dtype).double()
             for process in processes:
-                process.check_tasks(self.probes)
-            self._posterior = self._predict(self.probes)
-            self.outputs: list[Output] = []
+                process.check_tasks(probes)
+            # A GP has its weights only once it has predicted.
+            self.at_probes = self.predict(probes)
+            self.outputs = []
             for child in children:
                 self.outputs += (
                     child.outputs() if isinstance(child, Process) else self._traced(child)
                 )
-            self._expressions = {
-                ("mean", index): Expression(output.mean, self.device)
-                for index, output in enumerate(self.outputs)
-            }
-            self._compare(self.probes, self._posterior, self._expressions)
+        if (count := self.at_probes.means.shape[1]) != len(self.outputs):
+            raise UnsupportedError(
+                f"This {type(model).__name__} is not supported: its posterior() gives "
+                f"{count} outputs, but its parts have {len(self.outputs)}."
+            )
 
-    def check_variances(self) -> None:
-        """Compare, now and in `verify`, the variances that have been asked for."""
-        expressions = {
-            ("variance", index): Expression(output.variance, self.device)
-            for index, output in enumerate(self.outputs)
-            if output.has_been_asked
-        }
-        if expressions:
-            with using_gpytorch():
-                self._compare(self.probes, self._posterior, expressions)
-            self._expressions |= expressions
+    def predict(self, points: Tensor) -> Prediction:
+        return PosteriorPrediction(self.model, points.to(self.dtype), self._is_all_gps)
 
-    def verify(self, points: Tensor) -> None:
-        """Raise unless the model itself predicts what was converted, at `n x d` points."""
-        with using_gpytorch():
-            self._compare(points, self._predict(points), self._expressions)
-
-    def _predict(self, points: Tensor) -> Any:
-        """Return the outermost model's posterior.
-
-        Each point is a batch of its own, as in an acquisition function. GPyTorch centres
-        its distances on the queries, which then lose no digits.
-        """
-        x = points.to(self.dtype)[:, None]
-        return (
-            self.model.posterior(x) if hasattr(self.model, "posterior") else self.model(x)
+    def refusal(self, kind: str, output: int, detail: str) -> UnsupportedError:
+        return UnsupportedError(
+            f"This {type(self.model).__name__} is not supported: the {kind} of output "
+            f"{output} of its posterior() differs from what its kernel and prior give. "
+            f"{detail} Does it override forward() or posterior(), as a deep kernel does? "
+            "If the mean is still a sum of kernels, pass a KernelSum. Otherwise use "
+            "optimize_acqf, which gives no proof."
         )
 
     def _traced(self, model: DeterministicModel) -> list[Output]:
-        x = self.probes[:1].to(self.dtype)
+        x = self.at_probes.points[:1].to(self.dtype)
         columns = [column(index) for index in range(x.shape[1])]
         nodes = trace(
             lambda x: model.posterior(x).mean, [(x, columns)], type(model).__name__
         )
         return [Output(node, lambda: as_node(0)) for node in nodes]
-
-    def _compare(
-        self, points: Tensor, posterior: Any, expressions: dict[tuple[str, int], Expression]
-    ) -> None:
-        # An ensemble's members lie along a middle axis. A variance may warn of its clamp.
-        with warnings.catch_warnings(action="ignore", category=NumericalWarning):
-            moments = {
-                kind: getattr(posterior, kind) for kind in {kind for kind, _ in expressions}
-            }
-        for kind, values in moments.items():
-            predicted = values.reshape(len(points), -1, values.shape[-1]).double().mean(1)
-            own = {index: e for (which, index), e in expressions.items() if which == kind}
-            self._compare_moment(kind, points, predicted, own)
-
-    def _compare_moment(
-        self,
-        kind: str,
-        points: Tensor,
-        predicted: Tensor,
-        expressions: dict[int, Expression],
-    ) -> None:
-        name = type(self.model).__name__
-        if predicted.shape[1] != len(self.outputs):
-            raise UnsupportedError(
-                f"This {name} is not supported: its posterior() gives {predicted.shape[1]} "
-                f"outputs, but its parts have {len(self.outputs)}."
-            )
-        # A known formula may be undefined in places, but a GP may not.
-        if self._is_all_gps and not predicted.isfinite().all():
-            point = points[~predicted.isfinite().all(-1)][0].tolist()
-            raise InputDataError(
-                f"The model's posterior {kind} is NaN or infinite at {point}. Check its "
-                "training data and transforms, and fit it again."
-            )
-        for index, expression in expressions.items():
-            found = mismatch(expression, points, predicted[:, index], self.dtype)
-            if found is not None:
-                raise UnsupportedError(
-                    f"This {name} is not supported: the {kind} of output {index} of its "
-                    f"posterior() differs from what its kernel and prior give. {found} "
-                    "Does it override forward() or posterior(), as a deep kernel does? If "
-                    "the mean is still a sum of kernels, pass a KernelSum. Otherwise use "
-                    "optimize_acqf, which gives no proof."
-                )
 
 
 def precision_of(model: Any) -> tuple[torch.dtype, torch.device]:

@@ -1,4 +1,4 @@
-"""From a target to the search's problem, and from its numbers to the user's."""
+"""From the user's problem to the search's, and from its numbers to the user's."""
 
 from __future__ import annotations
 
@@ -9,21 +9,24 @@ import torch
 from botorch.exceptions import InputDataError
 from torch import Tensor
 
-from botorch_palm._arguments.problem import Problem
+from botorch_palm._arguments.options import Options
 from botorch_palm._compiled.mean import CompiledMean
 from botorch_palm._compiled.problem import CompiledProblem, Quantity
 from botorch_palm._driver.compiler import Compiler, power_of_two
 from botorch_palm._driver.coordinates import Coordinates
+from botorch_palm._driver.scale import competing_scale
 from botorch_palm._formula.curves import Exp
 from botorch_palm._formula.node import Node, column, sources, weighted_sum
+from botorch_palm._judge.judge import FEASIBILITY
 from botorch_palm._problem.expression import Expression
+from botorch_palm._problem.mean import Mean
+from botorch_palm._problem.problem import Problem
 from botorch_palm._rounding import gamma
+from botorch_palm._search.incumbent import Incumbent
 from botorch_palm._search.tolerance import Tolerance, Units
 
 _DEFAULT_TOLERANCE = 1e-4
-# A constraint that is no linear row is met within this, or this share of its scale.
-_FEASIBILITY = 1e-9
-# That tolerance blurs a constrained optimum this much.
+# A constraint's tolerance blurs a constrained optimum this much.
 _FEASIBILITY_NOISE = 2e-9
 _HUGE = 1e300
 
@@ -33,80 +36,124 @@ class Formulation:
 
     An exponential is searched as its exponent, which keeps its digits where it is tiny.
 
+    Args:
+        problem: It has one objective.
+        scale: The objective's typical variation, if it is known.
+
     Attributes:
-        scale: The objective's typical variation, in the user's units.
+        scale: That variation, in the user's units.
+        compiled: The problem in the search's units.
     """
 
-    def __init__(self, target: Problem) -> None:
-        self.target, subject = target, target.subject
-        leaves = sources(target.objective, *target.constraints)
+    def __init__(self, problem: Problem, scale: float | None = None) -> None:
+        self.problem, (self.objective,) = problem, problem.objectives
+        leaves = sources(self.objective.node, *problem.constraints)
         self.coordinates = Coordinates(
-            subject.space,
+            problem.space,
             [leaf for leaf in leaves if not isinstance(leaf, int)],
             {leaf for leaf in leaves if isinstance(leaf, int)},
-            torch.empty(0, dtype=subject.dtype, device=subject.device),
+            torch.empty(0, dtype=problem.dtype, device=problem.device),
         )
-        self.expression = Expression(target.objective, subject.device)
-        self._limits = [Expression(c, subject.device) for c in target.constraints]
+        self.expression = Expression(self.objective.node, problem.device)
+        self._limits = [Expression(c, problem.device) for c in problem.constraints]
         self._compiler = compiler = Compiler(self.coordinates)
 
-        node = compiler.localised(target.objective)
-        self.scale = compiler.scale(compiler.localised(target.scale_reference))
+        node = compiler.localised(self.objective.node)
+        self.scale = scale or compiler.scale(
+            compiler.localised(self.objective.scale_reference)
+        )
         is_logarithm = node.rule == Exp()
         node = node.args[0] if is_logarithm else node
         unit = 1.0 if is_logarithm else power_of_two(self.scale)
         mean = compiler.as_mean(node)
         offset = 0.0 if mean is None else mean.offset
-        self.units = Units(offset, -unit if target.maximize else unit, is_logarithm)
+        self.units = Units(offset, -unit if self.objective.maximize else unit, is_logarithm)
         objective = (
             compiler.quantity(node, self.units.unit)
             if mean is None
             else compiler.compiled_mean(replace(mean, offset=0.0), self.units.unit)
         )
-        limits = [self._relaxed(compiler.localised(c)) for c in target.constraints]
+        limits = [self._relaxed(compiler.localised(c)) for c in problem.constraints]
         inequalities, equalities = self._curved_rows()
         space = self.coordinates.space
-        self.problem = CompiledProblem(
+        self.compiled = CompiledProblem(
             objective,
             (*(compiler.quantity(*limit) for limit in limits), *inequalities),
             tuple(equalities),
             space,
             *self._range(objective, node, [limit for limit, _ in limits]),
         )
-        if not all(f.magnitude(space.roots) < _HUGE for f in self.problem.leaves):
+        if not all(f.magnitude(space.roots) < _HUGE for f in self.compiled.leaves):
             raise InputDataError(
                 "The posterior mean overflows on these bounds. Narrow them, or rescale "
                 "the model's outcome."
             )
 
-    def tolerance(self, atol: float | None, rtol: float | None) -> Tolerance:
-        absolute, relative = self.target.tolerances or (
+    def tolerance(self, options: Options) -> Tolerance:
+        atol, rtol = options.atol, options.rtol
+        absolute, relative = self.objective.tolerances or (
             _DEFAULT_TOLERANCE * self.scale,
             0.0,
         )
         if atol is not None:
             absolute, relative = atol, 0.0
-        objective, units = self.problem.objective, self.units
+        objective, units = self.compiled.objective, self.units
         noise = gamma(1) * abs(units.offset / units.unit) / 4 + gamma(8)
         noise += objective.noise if isinstance(objective, CompiledMean) else 0.0
-        noise += _FEASIBILITY_NOISE if self.problem.is_constrained else 0.0
+        noise += _FEASIBILITY_NOISE if self.compiled.is_constrained else 0.0
         return Tolerance(absolute, relative if rtol is None else rtol, units, noise)
 
-    def answer(
-        self, point: Tensor, case: int, bound: float
-    ) -> tuple[Tensor, Tensor, Tensor]:
-        """Return the candidate in all the model's columns, its value and the bound."""
-        candidate = self.coordinates.decode(point, case, self._limits)[None]
+    def competing_scale(self, incumbent: Incumbent) -> float:
+        """Return the objective's variation among points like the incumbent.
+
+        It is never so small that rounding would put the default tolerance out of reach.
+        """
+        reference, problem, compiler = (
+            self.objective.scale_reference,
+            self.problem,
+            self._compiler,
+        )
+        if not reference.args:
+            return math.inf
+        expression = Expression(reference, problem.device)
+        x = self._candidate(incumbent).double()
+        widths = (problem.space.box[1] - problem.space.box[0]).tolist()
+        scales, is_mean = [], [isinstance(source, Mean) for source in expression.sources]
+        for source, flag in zip(expression.sources, is_mean, strict=True):
+            if flag:
+                scales.append(compiler.scale(Node(source=source)))
+            else:
+                scales.append(widths[source] / 12**0.5 if isinstance(source, int) else 0.0)
+        inputs = expression.inputs(x)[:, 0]
+        mask = torch.tensor(is_mean, device=x.device)
+        scale = competing_scale(expression.formula, inputs, x.new_tensor(scales), mask)
+        value, objective = self.units.outcome(incumbent.value), self.compiled.objective
+        noise = objective.noise if isinstance(objective, CompiledMean) else incumbent.noise
+        rounding = abs(self.units.outcome(incumbent.value + 16 * noise) - value)
+        rounding += 8 * torch.finfo(problem.dtype).eps * abs(value)
+        return max(scale, rounding / _DEFAULT_TOLERANCE)
+
+    def decode(self, points: Tensor, case: Tensor) -> Tensor:
+        """Return points of the search in all the model's columns, and in its dtype."""
+        pairs = zip(points, case.tolist(), strict=True)
+        return torch.stack([self.coordinates.decode(*pair, self._limits) for pair in pairs])
+
+    def answer(self, incumbent: Incumbent, bound: float) -> tuple[Tensor, Tensor, Tensor]:
+        """Return the candidate, its value, and the user's `bound` made to agree with it."""
+        candidate = self._candidate(incumbent)
         value = self.expression(candidate.double())[0].to(candidate.dtype)
         # The value may pass the bound by its own rounding. A weaker bound is still valid.
         weaker = min if self.units.unit > 0 else max
-        proved = weaker(self.units.outcome_bound(bound), float(value))
+        proved = weaker(bound, float(value))
         return candidate, value, value.new_tensor(proved, dtype=torch.float64)
+
+    def _candidate(self, incumbent: Incumbent) -> Tensor:
+        return self.coordinates.decode(incumbent.point, incumbent.case, self._limits)[None]
 
     def _relaxed(self, constraint: Node) -> tuple[Node, float]:
         """Return a constraint less its tolerance, and its unit."""
         unit = power_of_two(self._compiler.scale(constraint))
-        return constraint - _FEASIBILITY * min(1, unit), unit
+        return constraint - FEASIBILITY * min(1, unit), unit
 
     def _curved_rows(self) -> tuple[list[Quantity], list[tuple[Quantity, Quantity]]]:
         """Return the linear constraints on warped columns, as formulas."""

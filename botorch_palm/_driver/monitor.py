@@ -27,24 +27,44 @@ _FORECAST_SECONDS, _FORECAST_SHARE = 0.4, 0.03
 
 
 class Monitor:
-    """Reports on a tree in the user's units. Call it between batches.
+    """Reports on a call's trees in the user's units. Call it between batches.
 
     Attributes:
-        bound: The best lower bound so far, in the search's units.
         history: What has been seen.
         forecast: What was left at the last look. Only a progress line or a limit pays for
             one.
     """
 
-    def __init__(self, tree: Tree, formulation: Formulation, options: Options) -> None:
-        self._tree, self._formulation, self._started = tree, formulation, options.started
+    _tree: Tree
+    _formulation: Formulation
+    _bound: float
+
+    def __init__(self, options: Options) -> None:
+        self._started = options.started
         self._callback, self._progress = options.callback, options.progress
         self._grad_enabled = torch.is_grad_enabled()
         self._bar: Any = None
-        self.bound = tree.problem.floor
         self.history: list[Milestone] = []
         self.forecast: Forecast | None = None
         self._looked_at = (0.0, 0)
+
+    @property
+    def bound(self) -> float:
+        """The best bound so far."""
+        return self._formulation.units.outcome_bound(self._bound)
+
+    @property
+    def num_nodes(self) -> int:
+        return self._tree.num_nodes
+
+    def follow(self, tree: Tree, formulation: Formulation) -> None:
+        """Turn to a new tree, which takes over the last one's bound and count of boxes."""
+        if self.history:
+            # The units differ by a power of two, so this is exact.
+            ratio = self._formulation.units.unit / formulation.units.unit
+            tree.floor = max(tree.floor, self._bound * ratio)
+            tree.num_nodes = self.num_nodes
+        self._tree, self._formulation, self._bound = tree, formulation, tree.floor
 
     def __call__(self) -> bool:
         """Take note of the state, and say whether the callback wants to stop."""
@@ -56,12 +76,12 @@ class Monitor:
 
     def record(self) -> Milestone:
         tree, units = self._tree, self._formulation.units
-        self.bound = min(max(self.bound, tree.bound), tree.incumbent.value)
+        self._bound = min(max(self._bound, tree.bound), tree.incumbent.value)
         milestone = Milestone(
             runtime=time.monotonic() - self._started,
             num_nodes=tree.num_nodes,
             value=units.outcome(tree.incumbent.value),
-            bound=units.outcome_bound(self.bound),
+            bound=self.bound,
         )
         if len(self.history) >= _MAX_HISTORY:
             del self.history[_MAX_HISTORY // 4 :: 2]
@@ -86,10 +106,8 @@ class Monitor:
         incumbent, candidate = self._tree.incumbent, None
         value, bound = torch.tensor(milestone[2:], dtype=torch.float64)
         if incumbent.exists:
-            candidate, value, bound = self._formulation.answer(
-                incumbent.point, incumbent.case, self.bound
-            )
-            candidate = candidate[:, self._formulation.target.subject.columns]
+            candidate, value, bound = self._formulation.answer(incumbent, self.bound)
+            candidate = candidate[:, self._formulation.problem.columns]
         gap = (bound - value).abs()
         return State(candidate, value, bound, gap, milestone.num_nodes, milestone.runtime)
 

@@ -19,7 +19,11 @@ class Expression:
 
     def __call__(self, x: Tensor) -> Tensor:
         """Evaluate `n x d` float64 points."""
+        return self.formula.value(self.inputs(x))
+
+    def inputs(self, x: Tensor) -> Tensor:
+        """Return the sources' values, as `sources x n`."""
         inputs = x.new_empty(len(self.sources), len(x))
         for row, source in zip(inputs, self.sources, strict=True):
             row.copy_(x[:, source] if isinstance(source, int) else source(x))
-        return self.formula.value(inputs)
+        return inputs

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 
 import torch
 from torch import Tensor
@@ -17,6 +18,9 @@ from botorch_palm._search.local import LocalProblem, descend
 _MAX_WORK = 2e8
 _PENALTY = 10.0
 _BEST_CENTERS = 7
+_BESIDE = 64
+
+Vet = Callable[[Tensor, Tensor], Tensor]
 
 
 class Incumbent:
@@ -25,10 +29,13 @@ class Incumbent:
     Args:
         problem: The problem.
         polish: Whether to use local search. A proof does not depend on it.
+        vet: If given, says which of some `n x d` points, in their cases, may be taken.
     """
 
-    def __init__(self, problem: CompiledProblem, polish: bool = True) -> None:
-        self.problem = problem
+    def __init__(
+        self, problem: CompiledProblem, polish: bool = True, vet: Vet | None = None
+    ) -> None:
+        self.problem, self.vet = problem, vet
         self.value = math.inf
         self.point = problem.space.roots.center[0]
         self.case = 0
@@ -73,6 +80,21 @@ class Incumbent:
                 self._pause = 1 if self.value < before - 1e-7 else min(2 * self._pause, 8)
                 self._wait = self._pause if self.exists else 0
 
+    def try_beside(self, point: Tensor, case: int) -> None:
+        """Try points in all directions from this one, from a few roundings to 1e-5 away."""
+        root = self.problem.space.roots[case : case + 1]
+        engine = SobolEngine(self.problem.dim, scramble=True, seed=0)
+        steps = (
+            2 * engine.draw(_BESIDE, dtype=torch.float64).to(point) - 1
+        ) * root.half_width
+        if (linear := self.problem.space.linear) is not None:
+            steps *= ~self.problem.space.discrete
+            normals = linear.matrix[linear.low == linear.high] * (steps != 0).any(0)
+            steps -= steps @ torch.linalg.pinv(normals) @ normals
+        lengths = torch.logspace(-15, -5, _BESIDE, dtype=point.dtype, device=point.device)
+        points = (point + steps * lengths[:, None]).clamp(root.lower, root.upper)
+        self._keep_best(points, root.case.expand(_BESIDE))
+
     def explore(self, samples: int, starts: int, deadline: float) -> None:
         """Run a multistart search from the best of the centres and some Sobol points."""
         if not self.polishes:
@@ -116,7 +138,10 @@ class Incumbent:
         values = self.problem.objective.value(points, case)
         if self.problem.is_constrained:
             values.masked_fill_(self.problem.violation(points, case) != 0, math.inf)
-        row = int(values.nan_to_num_(math.inf, math.inf, math.inf).argmin())
+        is_better = values.nan_to_num_(math.inf, math.inf, math.inf) < self.value
+        if self.vet is not None and len(rows := is_better.nonzero()[:, 0]):
+            values[rows[~self.vet(points[rows], case[rows])]] = math.inf
+        row = int(values.argmin())
         self.accept(float(values[row]), points[row], int(case[row]))
 
     def _polish(self, point: Tensor, case: int, deadline: float) -> None:

@@ -20,10 +20,13 @@ _MAX_OFFERS = 32
 
 
 class Tree:
-    """Every feasible point is in an open box, or is no better than `closed_bound`.
+    """The branch-and-bound tree: the open boxes, and the least bound of the closed ones.
+
+    Invariant: every feasible point is in an open box, or is no better than `closed_bound`.
 
     Attributes:
         frontier: The open boxes.
+        floor: A bound that is known in advance.
         closed_bound: The least bound of all that was closed or trimmed away.
         num_nodes: How many boxes have been assessed.
         on_close: If set, is shown each batch of closed boxes.
@@ -33,7 +36,7 @@ class Tree:
         self.problem = incumbent.problem
         self.method, self.incumbent, self.tolerance = method, incumbent, tolerance
         self.frontier = Frontier(self.problem.space.roots)
-        self.closed_bound = math.inf
+        self.floor, self.closed_bound = self.problem.floor, math.inf
         self.num_nodes = 0
         self.on_close: Callable[[Boxes], None] | None = None
         self.brancher = Brancher(self.problem, method.resolution)
@@ -58,7 +61,7 @@ class Tree:
         boxes, linear = self.method.first_boxes(), self.problem.space.linear
         if linear is not None:
             boxes = boxes[~linear.rules_out(boxes)]
-        floor = torch.full_like(boxes.lower[:, 0], self.problem.floor)
+        floor = torch.full_like(boxes.lower[:, 0], self.floor)
         if 0 < 2 * len(boxes) < self.method.min_batch <= max_nodes:
             # So few would cost a whole batch's fixed time, and hardly ever close.
             self.frontier.push(*self.feasible(boxes, floor))

@@ -14,7 +14,7 @@ import torch
 from sklearn.gaussian_process import kernels
 from torch import Tensor
 
-from botorch_palm._conversion.converted import Converted
+from botorch_palm._conversion.converted import ExternalModel
 from botorch_palm._conversion.outputs import Output
 from botorch_palm._conversion.variances import MAX_POINTS
 from botorch_palm._conversion.variances import refusal as no_variance
@@ -68,7 +68,7 @@ class _Piece:
         )
 
 
-def convert(regressor: Regressor) -> Converted:
+def convert(regressor: Regressor) -> ExternalModel:
     """Convert a regressor's prediction, as a function of its raw features."""
     gp = regressor.gp
     centers = torch.tensor(np.asarray(gp.X_train_, dtype=float))
@@ -145,7 +145,7 @@ def convert(regressor: Regressor) -> Converted:
         return torch.tensor(own(x.numpy()))
 
     name = type(regressor.estimator).__name__
-    return Converted(
+    return ExternalModel(
         name, dim, Output(total(summands), variance), centers.dtype, centers.device, predict
     )
 

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from botorch_palm._arguments.space import read_space
+from botorch_palm._arguments.space import read_box
 from botorch_palm.integration._allow_list import needs_extra
 from botorch_palm.integration._fixed import Interval, read_fixed
 from botorch_palm.integration._recommendation import Recommendation
@@ -96,7 +96,7 @@ def _read_ranges(bounds: Any, regressor: Regressor) -> dict[str, Interval | None
         if not given:
             return dict.fromkeys(names)
         bounds = np.array([bounds[name] for name in given]).T
-    box = read_space(bounds).box
+    box = read_box(bounds)
     if box.shape[1] != len(given):
         raise ValueError(
             f"bounds has {box.shape[1]} features, but the estimator takes {regressor.dim}."

@@ -1,4 +1,4 @@
-"""Whether what was converted agrees with the user's own function, but for its rounding."""
+"""How far the user's own arithmetic may be from a translation, by rounding alone."""
 
 from __future__ import annotations
 
@@ -9,7 +9,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from botorch_palm._formula.rule import ALWAYS
+from botorch_palm._formula.rule import ALWAYS, Range
 from botorch_palm._problem.expression import Expression
 from botorch_palm._problem.factor import Factor
 from botorch_palm._problem.mean import Mean
@@ -22,48 +22,76 @@ _LEAST_EPS = 1e-13
 
 
 @dataclass(frozen=True)
-class Mismatch:
-    point: list[float]
-    expected: float
-    converted: float
+class Comparison:
+    """The user's `n` values of a function, beside the translation's.
 
-    def __str__(self) -> str:
-        return (
-            f"At {self.point} it gives {self.expected:.9g}, where the proof would take "
-            f"{self.converted:.9g}."
-        )
+    Attributes:
+        expected: The user's values.
+        translated: The translation's.
+        rounding: How far apart they may be, on the same side of every jump.
+        agrees: Whether they are no further apart than that.
+        mismatch: Describes a point at which no side of any jump explains the difference.
+    """
 
-
-def mismatch(
-    expression: Expression, points: Tensor, expected: Tensor, dtype: torch.dtype
-) -> Mismatch | None:
-    """Find a point at which rounding in `dtype` cannot explain the expected value."""
-    eps = max(torch.finfo(dtype).eps, _LEAST_EPS)
-    low, high = points.new_empty(2, len(expression.sources), len(points))
-    for row, source in enumerate(expression.sources):
-        low[row], high[row] = _leaf_range(source, points, eps)
-    formula = expression.formula
-    low, high, defined = formula.range(formula.enclose(low, high, 8 * eps))
-    tiny = torch.finfo(dtype).tiny
-    expected = expected.double()
-    is_inside = (low - tiny <= expected) & (expected <= high + tiny)
-    for row in (~is_inside).nonzero()[:, 0].tolist():
-        converted, value = expression(points[row, None]), expected[row]
-        is_undefined = defined[row] != ALWAYS or not converted.to(dtype).isfinite()
-        if value.isfinite() or not is_undefined:
-            return Mismatch(points[row].tolist(), float(value), float(converted))
-    return None
+    expected: Tensor
+    translated: Tensor
+    rounding: Tensor
+    agrees: Tensor
+    mismatch: str | None
 
 
-def _leaf_range(source: Any, points: Tensor, eps: float) -> tuple[Tensor, Tensor]:
+class Comparer:
+    """Compares functions at some `n x d` points, evaluating each mean and variance once."""
+
+    def __init__(self, points: Tensor, dtype: torch.dtype) -> None:
+        self._points, self._dtype = points, dtype
+        self._leaves: dict[tuple[int, float], Tensor] = {}
+
+    def compare(self, expression: Expression, expected: Tensor) -> Comparison:
+        """Allow for rounding in the model's dtype, or in that of `expected` if coarser."""
+        dtype = min(self._dtype, expected.dtype, key=lambda dtype: dtype.itemsize)
+        eps, tiny = max(torch.finfo(dtype).eps, _LEAST_EPS), torch.finfo(dtype).tiny
+        formula, expected = expression.formula, expected.double()
+        inputs = self._points.new_empty(3, len(expression.sources), len(self._points))
+        for row, source in enumerate(expression.sources):
+            if (id(source), eps) not in self._leaves:
+                self._leaves[id(source), eps] = _leaf_range(source, self._points, eps)
+            inputs[:, row] = self._leaves[id(source), eps]
+        lowest, at, highest = inputs
+        translated = formula.value(at)
+
+        def within(sides: Tensor | None) -> tuple[Tensor, Range]:
+            ends = formula.range(formula.enclose(lowest, highest, 8 * eps, sides))
+            return (ends.low - tiny <= expected) & (expected <= ends.high + tiny), ends
+
+        is_inside, ends = within(at)
+        rounding = torch.maximum(ends.high - translated, translated - ends.low) + tiny
+        is_undefined = ~expected.isfinite() & ~translated.to(dtype).isfinite()
+        agrees = is_explained = is_inside | is_undefined
+        if not agrees.all():
+            is_inside, ends = within(None)
+            is_explained = (
+                agrees | is_inside | (~expected.isfinite() & (ends.defined != ALWAYS))
+            )
+        mismatch = None
+        for row in (~is_explained).nonzero()[:1, 0].tolist():
+            mismatch = (
+                f"At {self._points[row].tolist()} it gives {float(expected[row]):.9g}, "
+                f"where the proof would take {float(translated[row]):.9g}."
+            )
+        return Comparison(expected, translated, rounding, agrees, mismatch)
+
+
+def _leaf_range(source: Any, points: Tensor, eps: float) -> Tensor:
+    """Return `3 x n`: the least that the model may give, the exact value, and the most."""
     if isinstance(source, int):
-        return points[:, source], points[:, source]
+        return points[:, source].expand(3, -1)
     value = source(points)
     scale = (
         _rounding_scale if isinstance(source, Mean) else partial(_variance_scale, eps=eps)
     )
     allowed = eps * scale(source, points) + _warping_error(source, points, value, eps)
-    return value - allowed, value + allowed
+    return torch.stack([value - allowed, value, value + allowed])
 
 
 def _shift(factor: Factor) -> Tensor:

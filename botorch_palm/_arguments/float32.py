@@ -1,0 +1,62 @@
+"""Float32 values of the space that the user's own formulas hold as constants."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from botorch_palm._decimals import FLOAT32_EPS, is_doubtful
+from botorch_palm._formula.node import Node, in_order
+from botorch_palm._numbers import as_float64, is_float32
+from botorch_palm._problem.space import Space
+from botorch_palm._records import SpaceArguments
+
+
+def with_formulas_constants(
+    space: Space, arguments: SpaceArguments, columns: list[int], formulas: Sequence[Node]
+) -> Space:
+    """Keep a float32 value as it is, not as its decimal, if a formula holds it too.
+
+    With float32 `levels`, the user's `x >= levels[1]` is true at that level. It would be
+    false at the decimal that the level otherwise stands for.
+    """
+    nodes = in_order(*formulas)
+    read = {node.source for node in nodes if isinstance(node.source, int)}
+    if not read:
+        return space
+    # A negated constant or a reciprocal is what a subtraction or a division leaves.
+    numbers = [node.source for node in nodes if node.is_constant]
+    numbers += [x for node in nodes for w in node.weights for x in (w, 1 / w)]
+    constants = torch.tensor(numbers, dtype=torch.float64, device="cpu").abs()
+    box, settings, levels = space.box.clone(), space.settings.clone(), dict(space.levels)
+    for index, column in enumerate(columns):
+        given = _given_in_float32(arguments, index, len(columns)) if column in read else []
+        for value in given if len(constants) else ():
+            if ((constants - abs(value)).abs() <= 1e-15 * abs(value)).any():
+                box[:, column] = _restored(box[:, column], value)
+                settings[:, column] = _restored(settings[:, column], value)
+                if column in levels:
+                    levels[column] = _restored(levels[column], value)
+    return replace(space, box=box, settings=settings, levels=levels)
+
+
+def _given_in_float32(arguments: SpaceArguments, index: int, dim: int) -> list[float]:
+    """List a column's bounds, levels and fixed values that may have become decimals."""
+    given: list[Any] = []
+    for values in (arguments.discrete_dims, arguments.cat_dims, arguments.fixed_features):
+        given += [x for key, x in (values or {}).items() if int(key) % dim == index]
+    for entry in arguments.fixed_features_list or ():
+        given += [x for key, x in entry.items() if int(key) % dim == index]
+    found = [as_float64(x, "").cpu().flatten() for x in given if is_float32(x)]
+    if is_float32(arguments.bounds):
+        found.append(as_float64(arguments.bounds, "").cpu()[:, index])
+    numbers = torch.cat(found).unique() if found else torch.zeros(0, device="cpu")
+    return numbers[is_doubtful(numbers)].tolist()
+
+
+def _restored(values: Tensor, value: float) -> Tensor:
+    return values.masked_fill((values - value).abs() <= 4 * FLOAT32_EPS * abs(value), value)

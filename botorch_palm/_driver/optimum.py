@@ -1,0 +1,165 @@
+"""From a problem of one objective to its `Result`."""
+
+from __future__ import annotations
+
+import time
+from collections.abc import Callable, Iterator
+from contextlib import closing, contextmanager
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from botorch_palm._arguments.options import Options
+from botorch_palm._driver.formulation import Formulation
+from botorch_palm._driver.monitor import Monitor, logger
+from botorch_palm._driver.run import (
+    final_status,
+    keeping_result,
+    nothing_feasible,
+    run,
+    warn_of_gap,
+)
+from botorch_palm._judge.judge import Judge
+from botorch_palm._problem.problem import Problem
+from botorch_palm._result import Milestone, Result, Status
+from botorch_palm._search.closed_form import ClosedForm
+from botorch_palm._search.incumbent import Incumbent
+from botorch_palm._search.method import Method
+from botorch_palm._search.threads import team_if_free
+from botorch_palm._search.tree import Tree
+
+# The tolerance is set anew if the values that compete vary so many times less.
+_RESCALE = 10
+
+
+def find_optimum(problem: Problem, judge: Judge, options: Options) -> Result:
+    """Prove the optimum, and warn of any gap that is left."""
+    with closing(Monitor(options)) as monitor:
+        optimum = Optimum(problem, judge, options, monitor)
+        with keeping_result(lambda: optimum.conclude(Status.STOPPED)):
+            result = optimum.prove()
+    logger.info("%s: %s", result.status, result.history[-1])
+    warn_of_gap(
+        result.status,
+        result._forecast,
+        f"with a gap of {float(result.gap):.3g}: a point may be better than the candidate "
+        "by that much.",
+    )
+    return result
+
+
+class Optimum:
+    """Searches until the judge accepts the candidate, and the gap suits its scale.
+
+    That is nearly always once. Each further search starts from the bound so far.
+
+    Attributes:
+        formulation: The problem in the search's units.
+        incumbent: The best point so far.
+        watch: If set, sees each tree before it is searched.
+    """
+
+    def __init__(
+        self, problem: Problem, judge: Judge, options: Options, monitor: Monitor
+    ) -> None:
+        self._judge, self._options, self._monitor = judge, options, monitor
+        with torch.no_grad(), team_if_free():
+            self.formulation = Formulation(problem)
+        self.incumbent = Incumbent(self.formulation.compiled, options.num_restarts > 0)
+        self.watch: Callable[[Tree], None] | None = None
+        self._is_infeasible = False
+
+    def prove(self) -> Result:
+        return self.conclude(self._search())
+
+    def conclude(self, status: Status) -> Result:
+        """Judge the incumbent of a search that ended so, and search again if need be."""
+        with torch.no_grad(), team_if_free():
+            if not self.incumbent.exists:
+                raise nothing_feasible(self._is_infeasible, status)
+            is_rescaled = self._rescale()
+            candidate, result = self._result(status)
+            sign = 1 if self.formulation.objective.maximize else -1
+            verdict = self._judge.review(
+                candidate, lambda _, values: sign * (values[:, 0] - result.bound) > 0
+            )
+            if verdict.is_accepted:
+                if not (is_rescaled and result.status is Status.PRECISION_LIMIT):
+                    return replace(result, runtime=time.monotonic() - self._options.started)
+            elif self.incumbent.vet or not (self._repair() or verdict.is_on_jump):
+                raise self._judge.refusal(candidate[0])
+        return self.conclude(self._search() if status is Status.OPTIMAL else status)
+
+    def _search(self) -> Status:
+        formulation, options = self.formulation, self._options
+        if self.incumbent.vet is not None:  # Workers do not have the user's functions.
+            options = replace(options, executor=None)
+        with self._method() as method:
+            tree = Tree(method, self.incumbent, formulation.tolerance(options))
+            self._monitor.follow(tree, formulation)
+            if self.watch is not None:
+                self.watch(tree)
+            status = run(tree, self._monitor, options)
+        self._is_infeasible = tree.bound >= tree.problem.ceiling
+        return status
+
+    def _result(self, status: Status) -> tuple[Tensor, Result]:
+        """Return the candidate in all the model's columns, and the result."""
+        formulation, monitor = self.formulation, self._monitor
+        candidate, value, bound = formulation.answer(self.incumbent, monitor.bound)
+        gap = (bound - value).abs()
+        allowed = formulation.tolerance(self._options).allowed(float(value))
+        status = final_status(status, bool(gap <= allowed))
+        runtime = time.monotonic() - self._options.started
+        last = Milestone(runtime, monitor.num_nodes, float(value), float(bound))
+        return candidate, Result(
+            candidate[:, formulation.problem.columns],
+            value,
+            bound,
+            gap,
+            status,
+            monitor.num_nodes,
+            runtime,
+            (*monitor.history[:-1], last),
+            monitor.forecast if status in (Status.TIME_LIMIT, Status.NODE_LIMIT) else None,
+        )
+
+    def _rescale(self) -> bool:
+        """Take the scale from the values near the incumbent, if a penalty had set it."""
+        old, incumbent = self.formulation, self.incumbent
+        scale = old.competing_scale(incumbent)
+        if not scale * _RESCALE < old.scale:
+            return False
+        self.formulation = Formulation(old.problem, scale)
+        self.incumbent = Incumbent(
+            self.formulation.compiled, incumbent.polishes, incumbent.vet
+        )
+        value = incumbent.value * old.units.unit / self.formulation.units.unit
+        self.incumbent.accept(value, incumbent.point, incumbent.case)
+        return True
+
+    def _repair(self) -> bool:
+        """Let the judge vet every point from now on, and look for one beside the last."""
+        old, formulation = self.incumbent, self.formulation
+
+        def vet(points: Tensor, case: Tensor) -> Tensor:
+            return self._judge.verdict(formulation.decode(points, case)).is_accepted
+
+        self.incumbent = Incumbent(old.problem, old.polishes, vet)
+        self.incumbent.try_beside(old.point, old.case)
+        return self.incumbent.exists
+
+    @contextmanager
+    def _method(self) -> Iterator[Method]:
+        formulation, palm = self.formulation, self._options.palm
+        if palm is None:
+            yield ClosedForm(formulation.compiled)
+            return
+        from botorch_palm._palm.method import Palm
+        from botorch_palm._palm.miqcp import environment
+
+        with environment(palm.env) as env:
+            yield Palm(
+                formulation.compiled, palm, env, formulation.scale, formulation.units
+            )

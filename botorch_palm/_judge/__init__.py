@@ -1,0 +1,1 @@
+"""Checks a translation and its answer against the user's own objects."""

@@ -1,0 +1,194 @@
+"""The one judge: the user's own objects have the last word on every answer."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, fields
+from functools import cache
+
+import numpy as np
+import torch
+from botorch.exceptions import UnsupportedError
+from torch import Tensor
+
+from botorch_palm._conversion.converted import ConvertedModel, Prediction, differs
+from botorch_palm._conversion.lock import using_gpytorch
+from botorch_palm._conversion.rounding import Comparer, Comparison
+from botorch_palm._formula.node import Node, in_order
+from botorch_palm._judge.probes import probes_around
+from botorch_palm._judge.space import StatedSpace
+from botorch_palm._judge.statement import Reading, Statement
+from botorch_palm._problem.expression import Expression
+from botorch_palm._problem.problem import Problem
+
+# A constraint that is no linear row is met within this, or this share of its scale.
+FEASIBILITY = 1e-9
+# A framework rounds again as it changes units, by at most this share of the values' size.
+_FRAMEWORK_ROUNDING = 1e-6
+_BLOCK = 256
+
+
+@dataclass(frozen=True)
+class Verdict:
+    """What the user's objects say of `n` points.
+
+    Attributes:
+        values: The `n x k` objectives.
+        rounding: How far each may be from its value in exact arithmetic.
+        is_accepted: Whether a point may be an answer: it is feasible within the tolerances,
+            and has the values that the translation gives it.
+        is_sure: Whether it is feasible beyond doubt, so that the proof must cover it.
+        is_on_jump: Whether rounding puts the user's arithmetic and the translation on
+            different sides of a jump, or of the edge of a function's domain.
+    """
+
+    values: Tensor
+    rounding: Tensor
+    is_accepted: Tensor
+    is_sure: Tensor
+    is_on_jump: Tensor
+
+
+class Judge:
+    """Evaluates a statement, and refuses a translation that differs by more than rounding.
+
+    Every value and every feasibility test comes from the statement. The translation is what
+    is on trial, and besides tells only how much rounding to allow.
+    """
+
+    def __init__(self, statement: Statement, problem: Problem) -> None:
+        """Compare the model and the traced functions at the first probes."""
+        self._statement, self._problem = statement, problem
+        self._expression = cache(lambda node: Expression(node, problem.device))
+        reach = problem.space.box[:, problem.columns].abs().amax(0).numpy()
+        self._space = StatedSpace(statement.space, reach, problem.dtype)
+        prediction = statement.model.at_probes
+        comparer = check_outputs(statement.model, prediction, self._expression)
+        for reading in (statement.objectives, *statement.constraints):
+            if reading.is_traced:
+                self._compare(reading, prediction, comparer)
+
+    def verdict(self, points: Tensor) -> Verdict:
+        """Judge `n x d` points in the model's columns."""
+        with using_gpytorch():
+            points = points.to(self._problem.dtype).double().clone()
+            blocks = [self._verdict(block) for block in points.split(_BLOCK)]
+        columns = ([getattr(block, f.name) for block in blocks] for f in fields(Verdict))
+        return Verdict(*map(torch.cat, columns))
+
+    def review(
+        self, candidates: Tensor, escapes: Callable[[Tensor, Tensor], Tensor]
+    ) -> Verdict:
+        """Judge an answer's candidates, and test its proof on probes.
+
+        Args:
+            candidates: `n x d`.
+            escapes: From points and their objectives to those that the proof denies.
+        """
+        around = probes_around(
+            candidates.double(), self._problem, self._space, self._jumps()
+        )
+        points = torch.cat([candidates, around, self._statement.model.at_probes.points])
+        points = points.to(self._problem.dtype).double()
+        verdict, count = self.verdict(points), len(candidates)
+        signs = points.new_tensor([2 * o.maximize - 1 for o in self._problem.objectives])
+        is_escaped = verdict.is_sure & escapes(
+            points, verdict.values - signs * verdict.rounding
+        )
+        for row in (count + is_escaped[count:].nonzero()[:1, 0]).tolist():
+            raise UnsupportedError(
+                f"The point {self._shown(points[row])} is feasible as the problem was "
+                f"stated, and has the value {verdict.values[row].squeeze().tolist()}, "
+                "which the proof rules out. So some part of the problem was misread, and "
+                "the proof is void."
+            )
+        return Verdict(*(getattr(verdict, f.name)[:count] for f in fields(Verdict)))
+
+    def refusal(self, candidate: Tensor) -> UnsupportedError:
+        """Return the error for a `d` candidate that is not accepted, and is on no jump."""
+        by = "as it was stated" if self._statement.framework is None else "by the framework"
+        return UnsupportedError(
+            f"The best point of the translation, {self._shown(candidate)}, is infeasible "
+            f"in the problem {by}. So some part of it was misread, and the proof is void."
+        )
+
+    def _verdict(self, points: Tensor) -> Verdict:
+        statement = self._statement
+        prediction = statement.model.predict(points)
+        comparer = check_outputs(statement.model, prediction, self._expression)
+        objectives = self._compare(statement.objectives, prediction, comparer)
+        values = torch.stack([c.expected for c in objectives], -1)
+        rounding = torch.stack([c.rounding for c in objectives], -1)
+        is_on_jump = ~torch.stack([c.agrees for c in objectives]).all(0)
+        is_inside, is_sure = (
+            torch.as_tensor(mask, device=points.device)
+            for mask in self._space.allows(points[:, self._problem.columns])
+        )
+        is_accepted = is_inside & ~is_on_jump & values.isfinite().all(-1)
+        for reading in statement.constraints:
+            for c in self._compare(reading, prediction, comparer):
+                is_close = c.agrees & (c.expected <= FEASIBILITY + 2 * c.rounding)
+                is_accepted &= (c.expected <= 0) | is_close
+                # In exact arithmetic, the point may be outside by the user's rounding.
+                is_sure &= (c.expected <= 0) & ~(c.agrees & (c.translated > 0))
+                is_on_jump |= ~c.agrees
+        if statement.framework is not None:
+            own, is_met, is_sure = (
+                torch.as_tensor(np.asarray(x), device=points.device)
+                for x in statement.framework(points)
+            )
+            size = values.nan_to_num(0, 0, 0).abs().amax(0)
+            rounding = 2 * rounding + _FRAMEWORK_ROUNDING * size
+            is_same = ((own - values).abs() <= rounding).all(-1)
+            for row in (is_accepted & ~is_same).nonzero()[:1, 0].tolist():
+                raise UnsupportedError(
+                    f"At {self._shown(points[row])} the framework's own prediction gives "
+                    f"{own[row].squeeze().tolist()}, but its model gives "
+                    f"{values[row].squeeze().tolist()}. So it transforms something that "
+                    "was not translated."
+                )
+            values, is_accepted = own.double(), is_accepted & is_met
+        is_sure = is_sure & values.isfinite().all(-1)
+        return Verdict(values, rounding, is_accepted, is_sure, is_on_jump)
+
+    def _compare(
+        self, reading: Reading, prediction: Prediction, comparer: Comparer
+    ) -> list[Comparison]:
+        values = reading.evaluate(prediction).reshape(len(prediction.points), -1)
+        comparisons = []
+        for node, expected in zip(reading.nodes, values.T, strict=True):
+            comparisons.append(comparer.compare(self._expression(node), expected))
+            if (detail := comparisons[-1].mismatch) is not None:
+                raise differs(reading.name, detail)
+        return comparisons
+
+    def _jumps(self) -> list[float]:
+        """List the constants of the formulas that have jumps, which may be thresholds."""
+        readings = self._statement.objectives, *self._statement.constraints
+        nodes = [
+            n for r in readings for n in r.nodes if self._expression(n).formula.has_jumps
+        ]
+        constants = {node.source for node in in_order(*nodes) if node.is_constant}
+        return sorted(filter(math.isfinite, constants))
+
+    def _shown(self, point: Tensor) -> list[float]:
+        return point[self._problem.columns].tolist()
+
+
+def check_outputs(
+    model: ConvertedModel,
+    prediction: Prediction,
+    expression: Callable[[Node], Expression] | None = None,
+) -> Comparer:
+    """Raise unless the model predicts its outputs' means, and the variances in use."""
+    comparer = Comparer(prediction.points, model.dtype)
+    for index, output in enumerate(model.outputs):
+        moments = {"mean": (output.mean, prediction.means)}
+        if output.has_been_asked:
+            moments["variance"] = output.variance, prediction.variances
+        for kind, (node, values) in moments.items():
+            own = expression(node) if expression else Expression(node, model.device)
+            if (detail := comparer.compare(own, values[:, index]).mismatch) is not None:
+                raise model.refusal(kind, index, detail)
+    return comparer
