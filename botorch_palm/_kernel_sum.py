@@ -10,6 +10,7 @@ from botorch.exceptions import InputDataError, UnsupportedError
 from numpy.typing import ArrayLike
 from torch import Tensor
 
+from botorch_palm._conversion.lock import using_gpytorch
 from botorch_palm._conversion.surrogate import Surrogate, read_weights
 from botorch_palm._judge.judge import check_outputs
 from botorch_palm._numbers import as_float64
@@ -77,9 +78,10 @@ class KernelSum:
         Raises:
             UnsupportedError: Naming the part of the model that cannot be bounded.
         """
-        converted = Surrogate(model)
-        check_outputs(converted, converted.at_probes)
-        means = [output.mean.source for output in converted.outputs]
+        with using_gpytorch():
+            converted = Surrogate(model)
+            check_outputs(converted, converted.at_probes)
+            means = [output.mean.source for output in converted.outputs]
         weights, offset = read_weights(posterior_transform, len(means))
         if not all(isinstance(mean, Mean) for mean in means):
             raise UnsupportedError(

@@ -5,14 +5,13 @@ from __future__ import annotations
 from collections.abc import Callable
 from typing import Any
 
-import torch
-
 from botorch_palm._arguments.constraints import read_constraints
 from botorch_palm._arguments.float32 import with_formulas_constants
 from botorch_palm._arguments.model import convert, read_model_space, unwrap
 from botorch_palm._arguments.objective import Objectives
 from botorch_palm._arguments.traps import warn_if_unfitted, warn_of_bounds
 from botorch_palm._conversion.converted import ConvertedModel
+from botorch_palm._conversion.lock import using_gpytorch
 from botorch_palm._judge.judge import Judge
 from botorch_palm._judge.statement import Statement
 from botorch_palm._problem.problem import Problem
@@ -39,7 +38,7 @@ def read_problem(
         limits: The outcome and nonlinear constraints.
         is_cautious: Whether an objective may need a variance.
     """
-    with torch.no_grad(), team_if_free():
+    with using_gpytorch(), team_if_free():
         given = unwrap(first)
         framework = given.framework
         space, columns = read_model_space(given, where)

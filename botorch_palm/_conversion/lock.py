@@ -11,6 +11,10 @@ _LOCK = threading.RLock()
 
 @contextmanager
 def using_gpytorch() -> Iterator[None]:
-    """Also leave inference mode, whose tensors would spoil a model's shared caches."""
+    """Hold the lock, and leave inference mode, whose tensors would spoil a model's caches.
+
+    Take it before using an `Output` or a `Prediction`. Their cached properties need it, and
+    in Python 3.11 hold a lock of their own, so the other order could deadlock.
+    """
     with _LOCK, torch.inference_mode(False), torch.no_grad():
         yield
