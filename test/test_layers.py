@@ -7,7 +7,16 @@ import botorch_palm
 
 # Each may import only from itself and from those before it.
 LAYERS = [
-    *("_decimals", "_numbers", "_rounding", "_records", "_result", "_formula", "_problem"),
+    *(
+        "_decimals",
+        "_numbers",
+        "_rounding",
+        "_records",
+        "_warnings",
+        "_result",
+        "_formula",
+        "_problem",
+    ),
     *(
         "_compiled",
         "_bounding.algebra",

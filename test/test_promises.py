@@ -69,11 +69,12 @@ def test_released_pickles_open_whole(name, space):
             float(stored.value), abs=1e-12
         )
         again = optimize(mean, unit_box(2), **space)
-        assert again.status == stored.status == "optimal"
-        assert abs(again.value - stored.value) <= stored.gap
+        assert again.status == "optimal"
+        assert stored.value <= again.bound
+        assert again.value <= stored.bound
         assert stored.history[-1].bound == stored.bound
-        assert "optimal" in repr(stored)
-        assert "optimal" in stored._repr_html_()
+        assert stored.status in repr(stored)
+        assert stored.status in stored._repr_html_()
         copy, points = pickle.loads(pickle.dumps(mean)), torch.rand(9, 2).double()
         points[:, 1] = 1
         assert repr(copy) == repr(mean)

@@ -25,7 +25,10 @@ from botorch_palm._rounding import gamma
 from botorch_palm._search.incumbent import Incumbent
 from botorch_palm._search.tolerance import Tolerance, Units
 
-_DEFAULT_TOLERANCE = 1e-4
+DEFAULT_TOLERANCE = 1e-4
+# A formula may be almost constant at all the points that set its scale. So the default
+# tolerance is at least this share of the best value's lead over a typical one.
+_OF_LEAD = 1e-6
 # A constraint's tolerance blurs a constrained optimum this much.
 _FEASIBILITY_NOISE = 2e-9
 _HUGE = 1e300
@@ -88,11 +91,20 @@ class Formulation:
                 "The posterior mean overflows on these bounds. Narrow them, or rescale "
                 "the model's outcome."
             )
+        self._typical = None
+        if (
+            scale is None
+            and mean is None
+            and self.objective.scale_reference is self.objective.node
+        ):
+            values = objective.value(space.roots.center, space.roots.case)
+            if math.isfinite(typical := float(values.nanmedian())):
+                self._typical = self.units.outcome(typical)
 
     def tolerance(self, options: Options) -> Tolerance:
         atol, rtol = options.atol, options.rtol
         absolute, relative = self.objective.tolerances or (
-            _DEFAULT_TOLERANCE * self.scale,
+            DEFAULT_TOLERANCE * self.scale,
             0.0,
         )
         if atol is not None:
@@ -101,6 +113,8 @@ class Formulation:
         noise = gamma(1) * abs(units.offset / units.unit) / 4 + gamma(8)
         noise += objective.noise if isinstance(objective, CompiledMean) else 0.0
         noise += _FEASIBILITY_NOISE if self.compiled.is_constrained else 0.0
+        if atol is None and rtol is None and self._typical is not None:
+            return Tolerance(absolute, _OF_LEAD, units, noise, self._typical)
         return Tolerance(absolute, relative if rtol is None else rtol, units, noise)
 
     def competing_scale(self, incumbent: Incumbent) -> float:
@@ -131,7 +145,7 @@ class Formulation:
         noise = objective.noise if isinstance(objective, CompiledMean) else incumbent.noise
         rounding = abs(self.units.outcome(incumbent.value + 16 * noise) - value)
         rounding += 8 * torch.finfo(problem.dtype).eps * abs(value)
-        return max(scale, rounding / _DEFAULT_TOLERANCE)
+        return max(scale, rounding / DEFAULT_TOLERANCE)
 
     def decode(self, points: Tensor, case: Tensor) -> Tensor:
         """Return points of the search in all the model's columns, and in its dtype."""

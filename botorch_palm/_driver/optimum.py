@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from botorch_palm._arguments.options import Options
-from botorch_palm._driver.formulation import Formulation
+from botorch_palm._driver.formulation import DEFAULT_TOLERANCE, Formulation
 from botorch_palm._driver.monitor import Monitor, logger
 from botorch_palm._driver.run import (
     final_status,
@@ -129,7 +129,9 @@ class Optimum:
         """Take the scale from the values near the incumbent, if a penalty had set it."""
         old, incumbent = self.formulation, self.incumbent
         scale = old.competing_scale(incumbent)
-        if not scale * _RESCALE < old.scale:
+        default = old.tolerance(replace(self._options, atol=None, rtol=None))
+        allowed = default.allowed(old.units.outcome(incumbent.value))
+        if not _RESCALE * DEFAULT_TOLERANCE * scale < allowed:
             return False
         self.formulation = Formulation(old.problem, scale)
         self.incumbent = Incumbent(

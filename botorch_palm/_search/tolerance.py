@@ -51,15 +51,17 @@ class Tolerance:
         relative: `rtol`.
         units: The search's units.
         noise: The margin that no box is small enough to remove, in the search's units.
+        origin: The outcome from which `relative` is measured.
     """
 
     absolute: float
     relative: float
     units: Units
     noise: float
+    origin: float = 0.0
 
     def allowed(self, outcome: float) -> float:
-        return max(self.absolute, self.relative * abs(outcome))
+        return max(self.absolute, self.relative * abs(outcome - self.origin))
 
     def cutoff(self, value: float, noise: float) -> float:
         """Return what a box's bound must reach to be closed, given the best value.
@@ -67,6 +69,6 @@ class Tolerance:
         Asking for a gap that the margins leave no room for would split boxes for ever.
         `noise` is what the value itself adds to them.
         """
-        size = min(abs(self.units.outcome(value)), 1e308)
+        size = min(abs(self.units.outcome(value) - self.origin), 1e308)
         wanted = max(self.absolute, min(self.relative, 1) * size)
         return value - max(self.units.step(value, _AIM * wanted), 8 * (self.noise + noise))

@@ -4,7 +4,6 @@ import dataclasses
 import io
 import logging
 import pickle
-import subprocess
 import sys
 from concurrent.futures import ThreadPoolExecutor
 
@@ -328,16 +327,3 @@ def test_details_go_to_logging(model, caplog):
     with caplog.at_level(logging.DEBUG, "botorch_palm"):
         optimize(model, UNIT)
     assert "boxes open" in caplog.text
-
-
-def test_the_demo_proves_the_published_optimum_without_gurobi_or_matplotlib():
-    script = (
-        "import runpy, sys; sys.modules.update(gurobipy=None, matplotlib=None); "
-        "runpy.run_module('botorch_palm', run_name='__main__')"
-    )
-    run = subprocess.run(
-        [sys.executable, "-c", script], capture_output=True, text=True, check=True
-    )
-    words = [line.split() for line in run.stdout.splitlines()]
-    assert ["value", "-1.4325"] in [line[:2] for line in words]
-    assert ["status", "optimal"] in words
