@@ -245,6 +245,17 @@ def test_a_threshold_at_a_bound_or_at_a_fixed_value_is_exact(mixed):
     assert "Ni" not in (metal("<=", 2), metal(">=", 1.5, base=1.5))
 
 
+def test_a_trace_amount_is_not_taken_for_zero():
+    dose = features.ContinuousInput(key="base", bounds=(1e-4, 2000), allow_zero=True)
+    inputs = [features.ContinuousInput(key="heat", bounds=(0, 80)), dose]
+    both = constraints.NChooseKConstraint(
+        features=[*RANGES], min_count=2, max_count=2, none_also_valid=False
+    )
+    data = DATA.assign(base=1000 * DATA["base"], purity=-DATA["purity"])
+    best = best_point(told(data, inputs, [PURITY], [both]))
+    assert 1e-4 <= best.parameters["base"] < 1e-3
+
+
 def test_nonlinear_constraints_as_text_and_as_functions_of_some_inputs(mixed):
     def best(expression):
         rule = constraints.NonlinearInequalityConstraint(

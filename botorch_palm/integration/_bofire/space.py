@@ -19,7 +19,7 @@ from torch import Tensor
 
 from botorch_palm.integration._allow_list import refusal
 from botorch_palm.integration._fixed import Interval, read_fixed
-from botorch_palm.integration._statement import Table
+from botorch_palm.integration._statement import Array, Table
 from botorch_palm.integration._translation import MAX_ROWS, Translation
 
 # The values that a continuous input may take: a union of closed intervals.
@@ -101,15 +101,12 @@ class Space:
                 )
         return points
 
-    def _moved_onto(self, pieces: Pieces, values: pd.Series) -> pd.Series:
+    def _moved_onto(self, pieces: Pieces, values: pd.Series) -> Array:
         """Undo the search's tolerance, since BoFire compares with a threshold exactly."""
-        lower, upper = _hull(self._pieces[values.name])
-        for piece in pieces:
-            inside = values.clip(piece.lower, piece.upper)
-            values = values.mask(
-                abs(inside - values) <= _OVERSHOOT * (upper - lower), inside
-            )
-        return values
+        x, (lower, upper) = values.to_numpy(), _hull(self._pieces[values.name])
+        inside = np.stack([x.clip(piece.lower, piece.upper) for piece in pieces])
+        nearest = abs(inside - x).argmin(0).choose(inside)
+        return np.where(abs(nearest - x) <= _OVERSHOOT * (upper - lower), nearest, x)
 
     def _codes(self, key: str, values: Sequence[Any]) -> list[float]:
         feature = self._inputs[key]
