@@ -12,7 +12,27 @@ from torch import Tensor
 from botorch_palm._compiled.boxes import Boxes
 from botorch_palm._rounding import gamma, round_down, round_up
 
-_MAX_PROGRAMS = 64
+# The linear programs of `rules_out`: how many, and how many coefficients they have in all.
+_MAX_PROGRAMS, _PROGRAM_ENTRIES = 64, 2**16
+_BLOCK_ENTRIES = 2**20
+
+
+def most_rows(dim: int) -> int:
+    """Return how many constraints are worth using on one box.
+
+    No more than `dim` are active at a vertex. The others allow for a poor choice.
+    """
+    return dim + 16
+
+
+def deepest(low: Tensor, high: Tensor, reach: Tensor, count: int) -> Tensor:
+    """Choose, for each box, the `count` rows that cut off the largest share of their range.
+
+    Row `i` asks for `low_i <= y_i <= high_i`, where the box has `|y_i| <= reach_i`. All
+    three are `B x m`. A row that the whole box misses comes before any that it meets.
+    """
+    depth = (torch.maximum(low, -high) / reach).nan_to_num_(-torch.inf)
+    return depth.topk(count, sorted=False).indices
 
 
 @dataclass(frozen=True)
@@ -45,17 +65,37 @@ class LinearConstraints:
     def violation(self, x: Tensor) -> Tensor:
         """Return the `n x m` amounts by which points miss a row beyond its tolerance."""
         values = x @ self.matrix.T
-        missed = torch.maximum(self.low - values, values - self.high)
+        missed = values.clamp(self.low, self.high).sub_(values).abs_()
         return missed.sub_(self.tolerance).clamp_(min=0)
 
-    def on_unit_cube(self, boxes: Boxes) -> tuple[Tensor, Tensor, Tensor]:
-        """Return `B x m x d` rows and `B x m` limits that every feasible `s` obeys."""
-        values = boxes.center @ self.matrix.T
-        size = (boxes.center.abs() + boxes.half_width) @ self.matrix.abs().T
+    def on_unit_cube(
+        self, boxes: Boxes, count: int | None = None
+    ) -> tuple[Tensor, Tensor, Tensor]:
+        """Return `B x m x d` rows and `B x m` limits that every feasible `s` obeys.
+
+        Given a `count`, each box gets no more rows than that: its `deepest`.
+        """
+        matrix, low, high = self._about_centers(boxes, count or len(self))
+        return matrix * boxes.half_width[:, None], low, high
+
+    def _about_centers(self, boxes: Boxes, count: int) -> tuple[Tensor, Tensor, Tensor]:
+        """Return up to `count` rows for each box, and limits on them at `x - center`."""
+        step = max(1, _BLOCK_ENTRIES // len(self))
+        if len(boxes) > step:
+            blocks = (boxes[n : n + step] for n in range(0, len(boxes), step))
+            matrices, lows, highs = zip(
+                *(self._about_centers(block, count) for block in blocks), strict=True
+            )
+            return torch.cat(matrices), torch.cat(lows), torch.cat(highs)
+        values, sizes = boxes.center @ self.matrix.T, self.matrix.abs().T
+        size = (boxes.center.abs() + boxes.half_width) @ sizes
         margin = gamma(self.matrix.shape[1] + 8) * (size + self.low.abs())
         margin += self.tolerance
-        rows = self.matrix * boxes.half_width[:, None]
-        return rows, self.low - values - margin, self.high - values + margin
+        low, high = self.low - values - margin, self.high - values + margin
+        if len(self) <= count:
+            return self.matrix.expand(len(boxes), -1, -1), low, high
+        rows = deepest(low, high, boxes.half_width @ sizes, count)
+        return self.matrix[rows], low.gather(1, rows), high.gather(1, rows)
 
     def rules_out(self, boxes: Boxes) -> Tensor:
         """Say which of the first few boxes the rows together prove to be empty.
@@ -67,7 +107,9 @@ class LinearConstraints:
         empty = torch.zeros_like(boxes.case, dtype=torch.bool)
         if len(self.matrix) < 2:
             return empty
-        cubes = zip(*self.on_unit_cube(boxes[:_MAX_PROGRAMS]), strict=True)
+        count = min(len(self), _PROGRAM_ENTRIES // self.matrix.shape[1])
+        programs = min(_MAX_PROGRAMS, _PROGRAM_ENTRIES // self.matrix[:count].numel())
+        cubes = zip(*self.on_unit_cube(boxes[:programs], count), strict=True)
         for index, (rows, low, high) in enumerate(cubes):
             # Every row as `a @ s <= b`, in units of its own reach.
             sides, limits = torch.cat([-rows, rows]), torch.cat([-low, high])
@@ -92,15 +134,13 @@ class LinearConstraints:
 
         A box that misses a row altogether comes back with `lower > upper`.
         """
-        rows, low, high = self.on_unit_cube(boxes)
-        sizes = rows.abs()
+        matrix, low, high = self._about_centers(boxes, most_rows(self.matrix.shape[1]))
+        sizes = (matrix * boxes.half_width[:, None]).abs_()
         others = sizes.sum(-1, keepdim=True) - sizes
         least, most = low[:, :, None] - others, high[:, :, None] + others
-        rising = self.matrix > 0
+        rising = matrix > 0
         from_center = [
-            (torch.where(rising, first, second) / self.matrix).masked_fill_(
-                self.matrix == 0, idle
-            )
+            (torch.where(rising, first, second) / matrix).masked_fill_(matrix == 0, idle)
             for first, second, idle in (
                 (least, most, -torch.inf),
                 (most, least, torch.inf),

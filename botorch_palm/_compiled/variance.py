@@ -217,9 +217,10 @@ class CompiledVariance:
         residuals = times(weights, observations.gram).sub_(covariances)
         sizes = weights.abs() @ (1 + observations.noise / self.largest)
         missed = (residuals.square() @ (1 / observations.least)).sqrt_()
-        missed.add_(levers + sizes, alpha=self.rounding * self._precision)
+        missed.add_(levers + sizes, alpha=self.rounding * self.precision)
         return weights, residuals, sizes, missed.mul_(ROUND_UP)
 
     @cached_property
-    def _precision(self) -> float:
+    def precision(self) -> float:
+        """Bounds `sqrt(r'K̃⁻¹r)` for any `r` whose entries are at most 1 in size."""
         return float((1 / self.observations.least).sum().sqrt())

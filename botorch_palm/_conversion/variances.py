@@ -17,7 +17,7 @@ from botorch_palm._conversion.members import pick
 from botorch_palm._conversion.snapshot import snapshot
 from botorch_palm._conversion.view import View
 from botorch_palm._problem.mean import Component
-from botorch_palm._problem.variance import Observations, Variance
+from botorch_palm._problem.variance import Observations, Variance, covariances_of
 
 # Each box costs `(d + 1) N²` operations.
 MAX_POINTS = 2000
@@ -42,12 +42,9 @@ def variance_of(latent: Latent, view: View) -> Variance:
     if (factor := latent.cholesky()) is None:
         raise refusal(f"this {type(latent.model).__name__}")
     among_data = _components_around(kernel, view, view.centers)
-    blocks = view.own_centers.split(_BLOCK)
+    centers = view.own_centers
     gram = torch.cat(
-        [
-            torch.stack([component.summands(block) for component in among_data]).sum(0)
-            for block in blocks
-        ]
+        [covariances_of(among_data, block, len(centers)) for block in centers.split(_BLOCK)]
     )
     own = pick(factor, view.member, 2)
     observations = Observations.of(gram, own, expansion.components, view.centers.shape[-1])

@@ -27,12 +27,15 @@ def with_tolerances(space: Space, corners: Tensor, dtype: torch.dtype) -> Linear
     size = matrix.abs() @ reach + low.abs()
 
     # A row with no continuous column cannot be met more exactly than its data was
-    # written, so it gets BoTorch's whole tolerance.
+    # written, so it gets BoTorch's whole tolerance, in units of its least coefficient.
     botorch = 1e-8 if dtype == torch.float64 else 1e-6
+    least = matrix.abs().masked_fill(matrix == 0, torch.inf).amin(-1)
     tolerance = torch.where(
-        variation > 0, (1e-10 * variation).clamp(max=1e-9), botorch * size.clamp(max=1)
+        variation > 0, (1e-10 * variation).clamp(max=1e-9), botorch * size.minimum(least)
     )
-    tolerance += gamma(space.dim + 2) * torch.minimum(size, 1e6 * (1 + low.abs()))
+    # Bounds may be far wider than the points that matter.
+    largest = matrix.abs().amax(-1)
+    tolerance += gamma(space.dim + 2) * size.minimum(1e6 * (largest + low.abs()))
 
     rounded = (is_doubtful(corners[0]) & (width == 0)).any(0)
     for column, levels in space.levels.items():
@@ -48,7 +51,9 @@ def on_free_columns(
 ) -> LinearConstraints:
     """Move the other columns of `point` to the right-hand side.
 
-    That is done in exact arithmetic, because large fixed values may cancel.
+    That is done in exact arithmetic, because large fixed values may cancel. Each row is
+    then scaled to a size of about 1, by a power of two, so that its own scale cannot
+    matter.
     """
     fixed = [
         (c, Fraction(x)) for c, x in enumerate(point.tolist()) if c not in free_columns
@@ -59,4 +64,17 @@ def on_free_columns(
     ]
     low = rows.low.new_tensor(limits)
     high = low.where(rows.high.isfinite(), rows.high)
-    return LinearConstraints(rows.matrix[:, list(free_columns)], low, high, rows.tolerance)
+    matrix = rows.matrix[:, list(free_columns)]
+    scale = _exact_scales(matrix, low, rows.tolerance)
+    return LinearConstraints(
+        matrix * scale[:, None], low * scale, high * scale, rows.tolerance * scale
+    )
+
+
+def _exact_scales(matrix: Tensor, low: Tensor, tolerance: Tensor) -> Tensor:
+    """Return a power of two for each row: 1 if scaling would overflow or underflow."""
+    size = matrix.abs().sum(-1)
+    scale = torch.ldexp(torch.ones_like(size), -size.frexp().exponent)[:, None]
+    numbers = torch.column_stack([matrix, low, tolerance])
+    is_exact = (numbers * scale / scale == numbers).all(-1)
+    return scale[:, 0].where(is_exact, 1.0)

@@ -94,6 +94,12 @@ def times(rows: Tensor, matrix: Tensor) -> Tensor:
     return torch.bmm(rows, padded.expand(len(rows), -1, -1))[..., : len(matrix)]
 
 
+def covariances_of(components: Sequence[Component], x: Tensor, count: int) -> Tensor:
+    """Add up the kernels between `n x d` points and the `count` centres, as `n x count`."""
+    # A constant kernel has just one value.
+    return torch.stack([c.summands(x).expand(len(x), count) for c in components]).sum(0)
+
+
 @dataclass(frozen=True)
 class Variance:
     """`k(x, x) - k(x)' K̃⁻¹ k(x)`, where the components' terms add up to `k(x)`.
@@ -123,7 +129,7 @@ class Variance:
 
     def covariances(self, x: Tensor) -> Tensor:
         """Return the `n x N` values of `k(x)`."""
-        return torch.stack([component.summands(x) for component in self.components]).sum(0)
+        return covariances_of(self.components, x, len(self.observations.noise))
 
     @property
     def switches(self) -> list[Switch]:

@@ -38,6 +38,12 @@ class ClosedForm(Method):
     ) -> Assessment:
         return self.relaxation.assess(boxes, cutoff, deadline)
 
+    def noise(self, boxes: Boxes, deadline: float) -> Tensor | None:
+        # A mean's margins are the same everywhere, so the cutoff allows for them already.
+        if not self.problem.expressions and not self.problem.constraints:
+            return None
+        return self.relaxation.noise(boxes, deadline)
+
     def review(
         self,
         boxes: Boxes,

@@ -19,8 +19,9 @@ from botorch_palm._search.threads import single_threaded_blas
 
 Array = NDArray[np.float64]
 
-# SLSQP aims this far inside an outcome constraint, so that it ends up feasible.
-_CLEARANCE = 2e-9
+# SLSQP aims this far inside an outcome constraint, so that it ends up feasible. Two
+# opposite constraints may leave no such room, and then it aims less far.
+_CLEARANCE, _NARROW_CLEARANCE = 2e-9, 1e-13
 # Stands for a value that is not finite, from which a line search then backs off.
 _BARRIER = 1e10
 # On a kink a descent crawls. It ends after so many evaluations that gain less than this.
@@ -45,7 +46,14 @@ class LocalProblem:
 
     def solve(self, deadline: float) -> Tensor:
         """Descend with L-BFGS-B, or with SLSQP if there are constraints."""
-        self._deadline = deadline
+        self._deadline, inequalities = deadline, self._problem.inequalities
+        point = self._descend(_CLEARANCE)
+        if len(inequalities) < 2 or time.monotonic() > deadline:
+            return point
+        is_missed = any(q.value(point[None], self._box.case) > 0 for q in inequalities)
+        return self._descend(_NARROW_CLEARANCE) if is_missed else point
+
+    def _descend(self, clearance: float) -> Tensor:
         ends = torch.cat([self._box.lower, self._box.upper])
         lower, upper = ((ends - self._start) / self._unit).cpu().numpy()
         if (lower >= upper).all():
@@ -58,7 +66,7 @@ class LocalProblem:
             settings = {
                 "method": "SLSQP",
                 "options": {"ftol": 1e-11, "maxiter": 60},
-                "constraints": [*self._linear_rows(), *self._outcome_rows()],
+                "constraints": [*self._linear_rows(), *self._outcome_rows(clearance)],
             }
         step = None
         with suppress(_EnoughError), single_threaded_blas():
@@ -81,6 +89,8 @@ class LocalProblem:
         """SciPy asks for a constraint's value and gradient apart, so keep the last pair."""
         key, pair = self._last.get(id(quantity), (b"", (_BARRIER, step)))
         if key != step.tobytes():
+            if time.monotonic() > self._deadline:
+                raise _EnoughError
             value, gradient = quantity.value_and_gradient(self._point(step), self._box.case)
             pair = value.item(), gradient[0].mul_(self._unit).cpu().numpy()
             if not math.isfinite(pair[0]):
@@ -89,8 +99,6 @@ class LocalProblem:
         return pair[0], pair[1].copy()
 
     def _objective(self, step: Array) -> tuple[float, Array]:
-        if time.monotonic() > self._deadline:
-            raise _EnoughError
         value, gradient = self._evaluate(self._problem.objective, step)
         self._stalled = 0 if value < self._best[0] - _GAIN else self._stalled + 1
         if value < self._best[0]:
@@ -131,7 +139,7 @@ class LocalProblem:
                 )
         return constraints
 
-    def _outcome_rows(self) -> list[dict[str, Any]]:
+    def _outcome_rows(self, clearance: float) -> list[dict[str, Any]]:
         def row(
             kind: str, *terms: tuple[float, Quantity], shift: float = 0
         ) -> dict[str, Any]:
@@ -145,7 +153,7 @@ class LocalProblem:
             }
 
         return [
-            *(row("ineq", (-1, q), shift=-_CLEARANCE) for q in self._problem.inequalities),
+            *(row("ineq", (-1, q), shift=-clearance) for q in self._problem.inequalities),
             *(row("eq", (0.5, a), (-0.5, b)) for a, b in self._problem.equalities),
         ]
 

@@ -1,19 +1,22 @@
 """The variance's bounds hold, shrink at their order, and fail when they are broken."""
 
 import math
+from functools import partial
 
 import numpy as np
 import pytest
 import torch
 from botorch.models import SingleTaskGP
+from scipy.integrate import quad
 
 from botorch_palm._bounding.algebra import summation
+from botorch_palm._bounding.algebra.geometry import Geometry
 from botorch_palm._bounding.bounds import point_kriging, termwise_kriging
 from botorch_palm._compiled.variance import CompiledVariance
 from botorch_palm._conversion.surrogate import Surrogate
 from test.bounding import checks, variances
 from test.mutation import mutate
-from test.problems import boxes_of
+from test.problems import boxes_of, random_boxes, random_sum
 
 
 @pytest.mark.parametrize(("name", "kernel"), variances.BOUNDS)
@@ -37,8 +40,7 @@ def test_error_shrinks_at_the_stated_order(name, kernel):
         )
         errors.append([(truth - below(s)).amax(0), (-truth - above(s)).amax(0)])
     orders = [math.log((a / b).median(), 4) for a, b in zip(*errors, strict=True)]
-    usual, rough = (2, "matern12") if name == "PointKriging" else (4, "matern32")
-    expected = [usual - (rough in kernel), usual]
+    expected = [2, 2] if name == "PointKriging" else [4 - (kernel == "matern32"), 4]
     assert orders == pytest.approx(expected, abs=0.25)
 
 
@@ -100,3 +102,68 @@ def test_a_broken_bound_is_caught(module, name, old, new, monkeypatch):
             for posterior in posteriors
             for exponents in ((-9, -2), (-2, 0.3))
         )
+
+
+def check_explained(kernel, style):
+    """Compare `_explained` with the norm itself, since other slack would hide an error."""
+    for dim in (1, 2):
+        posterior = variances.random_posterior(dim, kernel, dim, style)
+        variance, boxes = posterior.variance, random_boxes(0, posterior.made, 200, (-6, 0))
+        corner, center = (
+            variance.covariances(x, boxes.case, False)[0]
+            for x in (boxes.upper, boxes.center)
+        )
+        change = corner - center
+        norm = (variance.observations.solve(change) * change).sum(-1).sqrt()
+        assert (norm <= point_kriging.PointKriging(variance)._explained(boxes) + 1e-9).all()
+
+
+@pytest.mark.parametrize("kernel", variances.MODULES["PointKriging"][1])
+@pytest.mark.parametrize("style", variances.STYLES)
+def test_the_data_explain_no_more_of_a_step_than_is_claimed(kernel, style):
+    check_explained(kernel, style)
+
+
+def check_split():
+    """Integrate the mixture's density, on either side of the `T` that the results imply."""
+    made = random_sum(0, "matern12", dim=2)
+    geometry = Geometry(made.component().factors[0], random_boxes(0, made, 30, (-4, -1)))
+    nearest = geometry.nearest_sq_dist().amin(-1)
+    falls, roughs = point_kriging._smooth_share(geometry, 10.0)
+    rows = torch.stack([geometry.radius_sq, nearest, falls, roughs], -1)[nearest > 0]
+    assert len(rows) > 5
+    for radius_sq, d, fall, rough in rows.tolist():
+        # The least `T` at which the rough kernel is surely as small as is claimed.
+        split = -math.log(rough) / d
+
+        def falling(u, radius_sq=radius_sq):
+            tau = math.exp(u)
+            density = math.exp(-1 / (4 * tau)) / math.sqrt(4 * math.pi * tau)
+            return -math.expm1(-tau * radius_sq) * density
+
+        assert quad(falling, -8, math.log(split), epsabs=0)[0] <= fall
+        whole = quad(falling, -8, 80, epsabs=0, limit=200)[0]
+        assert whole == pytest.approx(-math.expm1(-math.sqrt(radius_sq)), rel=1e-6)
+
+
+def test_matern_one_half_splits_into_a_smooth_and_a_rough_kernel():
+    check_split()
+
+
+@pytest.mark.parametrize(
+    ("old", "new", "check"),
+    [
+        ("math.pi * nearest", "4 * nearest", check_split),
+        ("exponent.neg_()", "exponent.mul_(-2)", check_split),
+        (
+            "1 - fall, corner",
+            "1 - fall / 100, corner",
+            partial(check_explained, "matern12", "plain"),
+        ),
+    ],
+    ids=range(3),
+)
+def test_a_broken_split_is_caught(old, new, check, monkeypatch):
+    mutate(point_kriging, old, new, monkeypatch)
+    with pytest.raises(AssertionError):
+        check()

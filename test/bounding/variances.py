@@ -27,7 +27,7 @@ MODULES = {
     ),
     "PointKriging": (
         point_kriging,
-        ["rbf", "matern12", "matern32*matern52", "matern12+rbf"],
+        ["rbf", "matern12", "matern32*matern52", "matern12+rbf", "matern12*matern12"],
     ),
 }
 BOUNDS = [(name, kernel) for name, (_, names) in MODULES.items() for kernel in names]

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from botorch_palm._compiled.boxes import Boxes
-from botorch_palm._compiled.linear import LinearConstraints
+from botorch_palm._compiled.linear import LinearConstraints, most_rows
 from botorch_palm._rounding import ROUND_UP, gamma
 
 # An inequality is active if the anchor is within this share of its range on the root box.
@@ -19,6 +19,8 @@ class ActiveSet:
     Every feasible `δ = x - anchor` has
 
         inequalities @ δ >= -slacks,    |equalities @ δ| <= tolerances.
+
+    That holds for any subset, so at a degenerate vertex only the first few rows are kept.
     """
 
     # A computed orthonormal basis of up to 128 vectors is this close to an exact one.
@@ -45,6 +47,8 @@ class ActiveSet:
             is_active = ~is_equal & (
                 slacks <= _ACTIVE * matrix.abs() @ root_box.half_width[0]
             )
+            is_active &= is_active.cumsum(0) <= most_rows(len(anchor))
+            is_equal &= is_equal.cumsum(0) <= most_rows(len(anchor))
             self.inequalities = torch.cat([self.inequalities, matrix[is_active]])
             self.slacks = torch.cat([self.slacks, slacks[is_active]])
             self.equalities, self.tolerances = matrix[is_equal], slacks[is_equal]

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from botorch_palm._bounding.algebra.polynomial import Polynomial
 from botorch_palm._compiled.boxes import Boxes
-from botorch_palm._compiled.linear import LinearConstraints
+from botorch_palm._compiled.linear import LinearConstraints, deepest, most_rows
 from botorch_palm._rounding import gamma
 
 _ITERATIONS = 6
@@ -32,14 +32,15 @@ def lagrangian(
     highs = [-(cut.constant + cut.diagonal.sum(0) / 3)[:, None] for cut in cuts]
     lows = [torch.full_like(high, -torch.inf) for high in highs]
     if linear is not None:
-        rows, low, high = linear.on_unit_cube(boxes)
+        rows, low, high = linear.on_unit_cube(boxes, most_rows(objective.dim))
         slopes, lows, highs = [*slopes, rows], [*lows, low], [*highs, high]
     multipliers = _multipliers(objective, *(torch.cat(x, 1) for x in (slopes, lows, highs)))
 
     for cut, multiplier in zip(cuts, multipliers.T, strict=False):
         # A cut that is not finite, as at a pole, must not spoil the objective's own bound.
         is_used = (multiplier > 0) & cut.constant.isfinite()
-        objective = objective.plus(cut.times(multiplier)).where(is_used, objective)
+        if is_used.any():
+            objective = objective.plus(cut.times(multiplier)).where(is_used, objective)
     if linear is None:
         return objective
     multipliers = multipliers[:, len(cuts) :]
@@ -57,9 +58,17 @@ def _multipliers(objective: Polynomial, rows: Tensor, low: Tensor, high: Tensor)
 
     Each row gets a slack variable, which makes it an equality. The dual of the separable
     problem is then a sum of Huber functions of the reduced slopes, and iteratively
-    reweighted least squares maximises it.
+    reweighted least squares maximises it. Its cost is cubic in the number of rows, so
+    of too many only the `deepest` get a multiplier.
     """
     reach = rows.abs().sum(-1).add_(1e-150)
+    if rows.shape[1] > (count := most_rows(objective.dim)):
+        kept = deepest(low, high, reach, count)
+        boxes = torch.arange(len(kept), device=kept.device)[:, None]
+        some = _multipliers(
+            objective, rows[boxes, kept], low[boxes, kept], high[boxes, kept]
+        )
+        return torch.zeros_like(low).scatter_(1, kept, some)
     rows = rows / reach[:, :, None]
     low, high = (low / reach).clamp_(-1, 1), (high / reach).clamp_(-1, 1)
     middle, room = (low + high) / 2, (high - low) / 2

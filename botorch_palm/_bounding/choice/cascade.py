@@ -20,6 +20,7 @@ from botorch_palm._bounding.bounds.taylor import Taylor
 from botorch_palm._bounding.bounds.underestimator import Underestimator
 from botorch_palm._compiled.boxes import Boxes
 from botorch_palm._compiled.mean import CompiledComponent, CompiledMean
+from botorch_palm._problem.profiles import MATERN12
 from botorch_palm._rounding import gamma
 
 # Weights count as cancelling when they outgrow the mean, whose unit is 1, this much.
@@ -164,10 +165,12 @@ class Cascade:
 
     def _underestimate(self, component: _Stages, stage: int, boxes: Boxes) -> Polynomial:
         polynomial = component[stage](boxes)
-        # A box that is small for one component may be huge for another.
         if self._shares_boxes and min(stage, len(component.kinds) - 1) >= FIRST_HIGH_ORDER:
+            # A box that is small for one component may be huge for another. And beside a
+            # cusp, the margins of high order grow without limit as the box shrinks.
             radius_sq = self._radius_sq(boxes)[:, self._components.index(component)]
-            if not radius_sq.max() <= component.kind(stage).useful_radii[1] / 4:
+            is_small = radius_sq.max() <= component.kind(stage).useful_radii[1] / 4
+            if not is_small or component.component.factors[0].profile == MATERN12:
                 return polynomial.tighter(component[TANGENT](boxes))
         return polynomial
 

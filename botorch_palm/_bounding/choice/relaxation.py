@@ -6,26 +6,30 @@ import copy
 import time
 from dataclasses import dataclass
 from functools import reduce
+from itertools import takewhile
 
 import torch
 from torch import Tensor
 
 from botorch_palm._bounding.algebra.lagrangian import lagrangian
 from botorch_palm._bounding.algebra.minimization import negative_range, separate
+from botorch_palm._bounding.algebra.monomials import count as count_monomials
 from botorch_palm._bounding.algebra.polynomial import Polynomial
 from botorch_palm._bounding.choice.cascade import FIRST_HIGH_ORDER, TANGENT, Cascade, Cuts
 from botorch_palm._bounding.choice.composition import Composition
+from botorch_palm._bounding.choice.noise import measured_noise
 from botorch_palm._compiled.boxes import Assessment, Boxes
 from botorch_palm._compiled.expression import CompiledExpression
 from botorch_palm._compiled.mean import CompiledMean
-from botorch_palm._compiled.problem import CompiledProblem
+from botorch_palm._compiled.problem import CompiledProblem, Quantity
 from botorch_palm._rounding import round_down, round_up
 
 # A chunk of boxes should fit the cache: its tables have a row of terms for each box, and
-# its cubic moments about d³/2 numbers.
+# its cubic moments about d³/2 numbers. And it should fit the memory, with all its cuts.
 _MAX_CHUNK = 1280
 _TERM_ENTRIES = 2**18
 _MOMENT_ENTRIES = 2**20
+_CUT_ENTRIES = 2**23
 # Closing a box earns a stage one credit, and giving an open box its best bound earns less.
 _BEST_CREDIT = 0.25
 _MIN_CREDIT = 0.1
@@ -75,9 +79,13 @@ class Relaxation:
         self._cascades = [*self._own.values(), *self._composition.cascades]
         stages = max(map(len, self._cascades), default=FIRST_HIGH_ORDER)
         self.schedules = [Schedule() for _ in range(stages)]
+        # With a variance only one stage is used, since each would bound it, at great cost.
+        self._variance_stage = min(FIRST_HIGH_ORDER, stages - 1)
         longest = max((len(p) for f in problem.leaves for p in f.components), default=1)
         by_moments = max(256, 2 * _MOMENT_ENTRIES // problem.dim**3)
-        self._chunk = max(16, min(_MAX_CHUNK, _TERM_ENTRIES // longest, by_moments))
+        by_cache = max(16, min(_MAX_CHUNK, _TERM_ENTRIES // longest, by_moments))
+        per_cut = count_monomials(problem.dim, 3 if problem.dim <= 20 else 2)
+        self._chunk = min(by_cache, 1 + _CUT_ENTRIES // (per_cut * len(quantities)))
 
     def fork(self) -> Relaxation:
         """Return the same bounds, with schedules of their own."""
@@ -104,7 +112,7 @@ class Relaxation:
                 if len(boxes) > 1 and time.monotonic() > deadline:
                     break
                 some = Boxes(lower[chunk], upper[chunk], boxes.case[chunk])
-                result = self._apply(stage, some, cutoff)
+                result = self._apply(stage, some, cutoff, deadline)
                 lower[chunk], upper[chunk] = result.boxes.lower, result.boxes.upper
                 better = result.bound > bound[chunk]
                 chunk = chunk[better]
@@ -116,13 +124,25 @@ class Relaxation:
             trimmed, bound, points.clamp_(lower, upper), self._splits(boxes, trimmed)
         )
 
+    def noise(self, boxes: Boxes, deadline: float) -> Tensor:
+        """Estimate how far rounding alone keeps each box's bound below the truth."""
+        stage = self._variance_stage if self._problem.has_variance else TANGENT
+        noise = torch.zeros_like(boxes.lower[:, 0])
+        for chunk in self._chunks(torch.arange(len(boxes), device=noise.device)):
+            if time.monotonic() > deadline:
+                break
+            some = boxes[chunk]
+            centers = Boxes(some.center, some.center, some.case)
+            cuts = self._cuts(stage, centers, 0.0, deadline)
+            noise[chunk] = measured_noise(self._problem, some, cuts)
+        return noise
+
     def _plan(self, boxes: Boxes) -> list[tuple[int, Tensor]]:
         """Choose the stages to use now, each with a mask of the boxes that suit it."""
         num_stages = len(self.schedules)
         every = torch.ones_like(boxes.case, dtype=torch.bool)
         if self._problem.has_variance:
-            # Use one stage only, since each would bound the variance, which costs the most.
-            return [(min(FIRST_HIGH_ORDER, num_stages - 1), every)]
+            return [(self._variance_stage, every)]
         masks = [
             cascade.worthwhile(boxes, num_stages)
             for cascade in self._cascades
@@ -173,31 +193,43 @@ class Relaxation:
         """Bound boxes that are single points. An infeasible one gets the ceiling."""
         problem, x, case = self._problem, boxes.lower, boxes.case
         bound = problem.objective.floor_at(x, case).clamp_(max=problem.ceiling)
+        if problem.space.is_constrained:
+            # Moving a box's ends to the levels may have made it a point that misses a row.
+            bound.masked_fill_(~problem.space.tighten(boxes)[1], problem.ceiling)
         for constraint in problem.constraints:
             bound.masked_fill_(constraint.floor_at(x, case) > 0, problem.ceiling)
         return bound
 
-    def _cuts(self, stage: int, boxes: Boxes, cutoff: float) -> list[Cuts]:
-        """Return the objective's cuts at the cutoff, then each constraint's at zero."""
-        problem, enclosures = self._problem, self._composition.enclose(stage, boxes)
+    def _cuts(self, stage: int, boxes: Boxes, cutoff: float, deadline: float) -> list[Cuts]:
+        """Return the objective's cuts at the cutoff, then each constraint's at zero.
+
+        Constraints that are not reached by the deadline are left out, which is valid.
+        """
+        enclosures = self._composition.enclose(stage, boxes)
+
+        def cuts_of(quantity: Quantity, height: float) -> Cuts:
+            if isinstance(quantity, CompiledExpression):
+                return self._composition.cuts(quantity, boxes, height, enclosures)
+            return self._own[id(quantity)].cuts(stage, boxes, height)
+
+        in_time = takewhile(
+            lambda _: time.monotonic() <= deadline, self._problem.constraints
+        )
         return [
-            self._composition.cuts(quantity, boxes, height, enclosures)
-            if isinstance(quantity, CompiledExpression)
-            else self._own[id(quantity)].cuts(stage, boxes, height)
-            for quantity, height in [
-                (problem.objective, cutoff),
-                *((c, 0.0) for c in problem.constraints),
-            ]
+            cuts_of(self._problem.objective, cutoff),
+            *(cuts_of(c, 0.0) for c in in_time),
         ]
 
-    def _apply(self, stage: int, boxes: Boxes, cutoff: float) -> Assessment:
+    def _apply(
+        self, stage: int, boxes: Boxes, cutoff: float, deadline: float
+    ) -> Assessment:
         """Bound the boxes with one stage. Whatever is not finite proves nothing.
 
         A feasible point below the cutoff has every polynomial at most zero, so any of them
         can close or trim a box, and so can any positive combination.
         """
         linear, ceiling = self._problem.space.linear, self._problem.ceiling
-        objective, *constraints = self._cuts(stage, boxes, cutoff)
+        objective, *constraints = self._cuts(stage, boxes, cutoff, deadline)
         first, *others = (q for cuts in (objective, *constraints) for q in cuts.polynomials)
         if others or linear is not None:
             first = lagrangian(first, others, linear, boxes)
