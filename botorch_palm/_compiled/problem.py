@@ -73,7 +73,7 @@ class CompiledProblem:
     @cached_property
     def work(self) -> int:
         """The rough number of operations in one evaluation. It sizes batches."""
-        terms = sum(f.num_terms + 8 for f in self.leaves)
+        terms = sum(f.num_terms + 8 for f in self.leaves) + len(self.space.linear or ())
         return (terms + sum(len(c.formula) for c in self.expressions) + 1) * (self.dim + 8)
 
     @cached_property
@@ -107,5 +107,5 @@ class CompiledProblem:
         linear = self.space.linear
         if linear is not None:
             steepness = (linear.matrix / self.resolution.clamp(min=1e-150)).norm(dim=-1)
-            total += (linear.violation(x) / steepness.clamp(min=1e-300)).sum(-1)
+            total += linear.violation(x).div_(steepness.clamp(min=1e-300)).sum(-1)
         return total

@@ -37,6 +37,10 @@ class Method(ABC):
     ) -> Assessment:
         """Bound the boxes. One whose bound reaches `cutoff` is closed."""
 
+    def noise(self, boxes: Boxes, deadline: float) -> Tensor | None:
+        """Perhaps estimate how far rounding alone keeps each box's bound too low."""
+        return None
+
     def review(
         self,
         boxes: Boxes,

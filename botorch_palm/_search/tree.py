@@ -17,6 +17,8 @@ from botorch_palm._search.method import Method
 from botorch_palm._search.tolerance import Tolerance
 
 _MAX_OFFERS = 32
+# The method's noise is first measured once so many boxes have stayed open.
+_FIRST_MEASUREMENT = 512
 
 
 class Tree:
@@ -40,6 +42,7 @@ class Tree:
         self.num_nodes = 0
         self.on_close: Callable[[Boxes], None] | None = None
         self.brancher = Brancher(self.problem, method.resolution)
+        self._num_kept, self._next_measurement = 0, _FIRST_MEASUREMENT
 
     @property
     def cutoff(self) -> float:
@@ -120,12 +123,34 @@ class Tree:
         done = bounds >= cutoff
         if count := int((~done).sum()):
             best = bounds.argsort()[: min(count, max(_MAX_OFFERS, count // 16))]
+            # A box that is closed below the cutoff has no later chance to offer its point.
+            is_last = ~done & self._is_exhausted(boxes, bounds, deadline)
+            best = torch.cat([best, is_last.nonzero()[:, 0]])
             self.incumbent.offer(result.points[best], boxes.case[best], deadline)
-            done |= self.brancher.is_exhausted(boxes)
+            done |= is_last
             left, rows = self.feasible(result.boxes[~done], (~done).nonzero()[:, 0])
             splits = 1 if result.splits is None else result.splits[rows]
             self.frontier.push(left, bounds[rows], splits)
         self._close(boxes, bounds, done)
+
+    def _is_exhausted(self, boxes: Boxes, bounds: Tensor, deadline: float) -> Tensor:
+        """Say which boxes cannot be split, or are kept open by rounding alone.
+
+        Where the noise leaves no room within the tolerance, splitting would go on for ever.
+        Measuring it costs as much as a bound, so that backs off while it is small.
+        """
+        exhausted, cutoff = self.brancher.is_exhausted(boxes), self.cutoff
+        rows = (bounds < cutoff).nonzero()[:, 0]
+        self._num_kept += len(rows)
+        if self._num_kept < self._next_measurement or not self.incumbent.exists:
+            return exhausted
+        if (noise := self.method.noise(boxes[rows], deadline)) is not None:
+            is_noisy = 2 * noise > self.incumbent.value - cutoff
+            exhausted[rows] |= is_noisy & (bounds[rows] + 2 * noise >= cutoff)
+            if is_noisy.any():
+                return exhausted
+        self._next_measurement = 4 * self._num_kept
+        return exhausted
 
     def feasible(self, boxes: Boxes, numbers: Tensor) -> tuple[Boxes, Tensor]:
         """Tighten the boxes, and drop the empty ones along with their `numbers`."""

@@ -2,10 +2,12 @@
 
 import pytest
 import torch
+from botorch.acquisition.analytic import LogExpectedImprovement, ProbabilityOfImprovement
+from botorch.acquisition.objective import ScalarizedPosteriorTransform
 from botorch.models import SingleTaskGP
 from gpytorch import kernels
 
-from botorch_palm import optimize_posterior_mean_global
+from botorch_palm import optimize_acqf_global, optimize_posterior_mean_global
 
 pytestmark = pytest.mark.filterwarnings("ignore")
 F64 = torch.float64
@@ -90,3 +92,35 @@ def test_opposite_constraints_act_as_an_equality():
     )
     first = torch.linspace(0.45, 1, 500, dtype=F64)
     check(result, cautious(model, torch.stack([first, 0.2 / first**2], -1), 0))
+
+
+@pytest.mark.parametrize("dim", [1, 3])
+def test_risk_aversion_with_no_tolerance_ends(dim):
+    model = model_of(dim)
+    result = optimize_posterior_mean_global(
+        model, unit_box(dim), risk_aversion=2, atol=0, **FEW
+    )
+    check(result, cautious(model, grid(dim), 2), "precision_limit", 1e-6)
+
+
+def test_a_chance_constraint_with_no_tolerance_ends():
+    model, points = model_of(1, outputs=2, noise=1e-5), grid(1)
+    result = optimize_posterior_mean_global(
+        model,
+        unit_box(1),
+        posterior_transform=ScalarizedPosteriorTransform(torch.tensor([1, 0], dtype=F64)),
+        outcome_constraints=(torch.tensor([[0, 1.0]]), torch.tensor([[0.2]])),
+        confidence=0.95,
+        atol=0,
+        **FEW,
+    )
+    is_feasible = cautious(model, points, -1.645)[:, 1] <= 0.2
+    check(result, cautious(model, points[is_feasible], 0)[:, 0], "precision_limit", 1e-5)
+
+
+@pytest.mark.parametrize("kind", [LogExpectedImprovement, ProbabilityOfImprovement])
+def test_an_acquisition_function_with_cancelling_weights_ends(kind):
+    model = model_of(1, scaled(kernels.RBFKernel(), 2.0, 1e4), noise=1e-4)
+    function = kind(model, best_f=cautious(model, grid(1), 0).max())
+    result = optimize_acqf_global(function, unit_box(1), atol=1e-7, **FEW)
+    check(result, function(grid(1)[:, None]).detach(), "precision_limit", 0.05)
