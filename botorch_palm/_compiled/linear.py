@@ -148,4 +148,7 @@ class LinearConstraints:
         ]
         lower = round_down(boxes.center + from_center[0].amax(1))
         upper = round_up(boxes.center + from_center[1].amin(1))
+        # A row whose columns are all fixed has no column to show that it is missed.
+        is_missed = ((low > 0) | (high < 0)) & ~matrix.any(-1)
+        lower.masked_fill_(is_missed.any(-1, keepdim=True), torch.inf)
         return Boxes(boxes.lower.fmax(lower), boxes.upper.fmin(upper), boxes.case)

@@ -2,6 +2,7 @@
 
 import pytest
 import torch
+from botorch.exceptions.errors import InfeasibilityError
 from torch.nn.functional import normalize
 
 from botorch_palm import optimize_posterior_mean_global
@@ -89,3 +90,16 @@ def test_the_scale_of_a_row_does_not_matter(keyword, num_discrete):
     for result in others:
         check(result, plain.value)
         assert result.value == pytest.approx(float(plain.value), abs=1e-3)
+
+
+@pytest.mark.parametrize("levels", [None, {1: [0.0, 0.5, 1.0]}])
+def test_a_missed_row_on_fixed_columns_is_infeasible(levels):
+    with pytest.raises(InfeasibilityError):
+        optimize_posterior_mean_global(
+            model_of(3),
+            unit_box(3),
+            fixed_features_list=[{0: 0.9, 2: 0.0}, {0: 0.9, 2: 1.0}],
+            discrete_dims=levels,
+            inequality_constraints=[(torch.tensor([0]), torch.tensor([-1.0]), -0.8)],
+            **FEW,
+        )
