@@ -37,7 +37,7 @@ def band():
     return campaign("gain", [f"cost <= {HIGH}", f"cost >= {LOW}"])
 
 
-@pytest.mark.parametrize("seed", range(8))
+@pytest.mark.parametrize("seed", range(8, 16))
 def test_random_campaigns(seed):
     check(seed)
 
@@ -59,7 +59,6 @@ def test_confidence_moves_inside_both_sides(band):
 
 
 @pytest.mark.parametrize("total", ["cost + 2 * waste", "cost - 4 * waste"])
-@pytest.mark.xfail(raises=ValueError, reason="needs functions as outcome constraints")
 def test_limits_on_a_weighted_sum(total):
     low, high = DATA.eval(total).quantile([0.4, 0.6]).round(2)
     client = campaign("gain", [f"{total} <= {high}", f"{total} >= {low}"])
@@ -102,7 +101,6 @@ def test_a_lognormal_of_a_bent_metric_is_refused():
 
 
 @pytest.mark.parametrize("is_measured", [True, False])
-@pytest.mark.xfail(raises=ValueError, reason="needs functions as outcome constraints")
 def test_relative_limits(is_measured):
     limits = ["cost + waste <= 0.9 * baseline", "waste >= 0.5 * baseline"]
     client = campaign(
