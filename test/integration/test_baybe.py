@@ -1,19 +1,37 @@
 """BayBE campaigns, judged by BayBE's own predictions."""
 
+import itertools
+import pickle
+import random
+
 import numpy as np
 import pytest
+import torch
 from botorch.exceptions import UnsupportedError
 
 pytest.importorskip("baybe", reason="needs the frameworks extra")
 
+import attrs
 import pandas as pd
-from baybe import Campaign, constraints, objectives, parameters
+from baybe import Campaign, Settings, constraints, kernels, objectives, parameters
+from baybe import recommenders as r
+from baybe import transformations as t
+from baybe.constraints.base import DiscreteConstraint
+from baybe.kernels.base import Kernel
+from baybe.parameters.base import DiscreteParameter
 from baybe.recommenders import BotorchRecommender
-from baybe.searchspace import SearchSpace
-from baybe.surrogates import BayesianLinearSurrogate
-from baybe.targets import NumericalTarget
+from baybe.recommenders.base import RecommenderProtocol
+from baybe.searchspace import SearchSpace, SubspaceContinuous, SubspaceDiscrete
+from baybe.surrogates import BayesianLinearSurrogate, GaussianProcessSurrogate
+from baybe.targets import BinaryTarget, NumericalTarget
+from gpytorch.kernels import RBFKernel
 
+from botorch_palm.integration import _baybe_surrogate, baybe
+from botorch_palm.integration._allow_list import AllowList
+from botorch_palm.integration._translation import Translation
 from botorch_palm.integration.baybe import best_point
+from test.integration import random_baybe
+from test.integration.checks import assert_best, assert_complete, grid, unlisted
 
 pytestmark = pytest.mark.filterwarnings("ignore")
 
@@ -60,6 +78,7 @@ def campaign_on(items, rules=None, objective=MAXIMUM, **keywords):
 
 def judged(campaign, sign=1, is_plain=True):
     before = campaign.measurements.copy(), campaign._searchspace_metadata.copy()
+    campaign.get_surrogate()
     best = best_point(campaign)
     pd.testing.assert_frame_equal(campaign.measurements, before[0])
     pd.testing.assert_frame_equal(campaign._searchspace_metadata, before[1])
@@ -154,6 +173,7 @@ def test_desirability(scalarizer):
 
 def test_risk_aversion():
     campaign = campaign_on([METAL, *SHARES[:2]])
+    campaign.get_surrogate()
     best = best_point(campaign, risk_aversion=2)
     points = pd.concat(
         [pd.DataFrame([best.parameters]), draw(campaign.searchspace, 300, 1)],
@@ -178,3 +198,325 @@ def test_refusals():
 
     with pytest.raises(UnsupportedError, match="Novel"):
         best_point(campaign_on(SHARES, [Novel(["a", "b"], "<=", rhs=1)]))
+    total = constraints.ContinuousLinearConstraint(["a"], ">=", rhs=1.5, interpoint=True)
+    campaign = small(rules=[total])
+    with pytest.raises(UnsupportedError, match=r"\['a'\].*interpoint"):
+        best_point(campaign)
+    with pytest.raises(UnsupportedError, match=r"RandomRecommender.*no surrogate"):
+        best_point(small(r.RandomRecommender()))
+    campaign = Campaign(METAL, BinaryTarget("works").to_objective())
+    campaign.add_measurements(pd.DataFrame({"metal": ["Pd", "Ni"], "works": [0, 1]}))
+    with pytest.raises(UnsupportedError, match="'works', a BinaryTarget"):
+        best_point(campaign)
+
+
+A = np.linspace(0, 1, 9)
+DATA = pd.DataFrame(
+    {"a": A, "metal": np.resize(METAL.values, 9), "purity": 3 + np.sin(5 * A)}
+)
+LINE = grid(a=np.linspace(0, 1, 101))
+
+
+def small(recommender=None, extra=(), rules=None, target=None):
+    campaign = Campaign(
+        SearchSpace.from_product([SHARES[0], *extra], rules),
+        (target or NumericalTarget("purity")).to_objective(),
+        recommender or BotorchRecommender(),
+    )
+    campaign.add_measurements(DATA[[*campaign.searchspace.parameter_names, "purity"]])
+    return campaign
+
+
+def using(kernel):
+    return BotorchRecommender(GaussianProcessSurrogate(kernel))
+
+
+def means_of(campaign, recommender=None):
+    problem = campaign.searchspace, campaign.objective, campaign.measurements
+    gp = recommender.get_surrogate(*problem) if recommender else campaign.get_surrogate()
+    return lambda x: gp.posterior_stats(x, ["mean"]).rename(columns=lambda n: n[:-5])
+
+
+@pytest.mark.parametrize("seed", range(8))
+def test_random_campaigns(seed):
+    random_baybe.check(seed)
+
+
+def test_a_prior_mean_for_each_task():
+    task = parameters.TaskParameter("metal", METAL.values, active_values=["Fe", "Ni"])
+    preset = BotorchRecommender(GaussianProcessSurrogate.from_preset("BOTORCH"))
+    campaign = small(preset, [task])
+    priors = campaign.get_surrogate().to_botorch().models[0].mean_module.multitask_mean
+    for shift, prior in enumerate(priors.base_means):
+        prior.constant = shift
+    points = grid(a=LINE["a"], metal=task.active_values)
+    assert_best(best_point(campaign), means_of(campaign), points, "purity", tol=1e-8)
+
+
+def test_fixed_parameters():
+    rule = constraints.ContinuousLinearConstraint(["a"], "<=", rhs=0.8)
+    campaign = small(extra=[METAL], rules=[rule])
+    means = means_of(campaign)
+    best = best_point(campaign, fixed_parameters={"metal": "Cu"})
+    assert best.parameters["metal"] == "Cu"
+    assert_best(best, means, grid(a=LINE["a"], metal=["Cu"]), "purity", limits=["0.8 - a"])
+    best = best_point(campaign, fixed_parameters={"a": 0.7})
+    assert best.parameters["a"] == 0.7
+    assert_best(best, means, grid(a=[0.7], metal=METAL.values), "purity")
+    campaign.toggle_discrete_candidates(pd.DataFrame({"metal": ["Fe"]}), exclude=True)
+    for name, value in ("b", 0), ("a", 2), ("a", 0.9), ("metal", "Au"), ("metal", "Fe"):
+        with pytest.raises(ValueError, match=f"fixed_parameters.*'{name}'"):
+            best_point(campaign, fixed_parameters={name: value})
+
+
+START = r.RandomRecommender()
+HOLDERS = {
+    r.TwoPhaseMetaRecommender: lambda x: r.TwoPhaseMetaRecommender(START, x, 50),
+    r.SequentialMetaRecommender: lambda x: r.SequentialMetaRecommender(
+        [START, r.TwoPhaseMetaRecommender(START, x), BotorchRecommender()]
+    ),
+    r.StreamingSequentialMetaRecommender: lambda x: r.StreamingSequentialMetaRecommender(
+        [START, x]
+    ),
+    r.NaiveHybridSpaceRecommender: lambda x: r.NaiveHybridSpaceRecommender(
+        cont_recommender=x
+    ),
+    BotorchRecommender: lambda x: x,
+}
+
+
+@pytest.mark.parametrize("kind", HOLDERS)
+def test_the_surrogate_is_found_in_any_recommender(kind):
+    inner = using(kernels.MaternKernel(0.5))
+    campaign = small(HOLDERS[kind](inner))
+    best = best_point(campaign)
+    assert inner._surrogate_model._modeled_quantity_names is None
+    assert_best(best, means_of(campaign, inner), LINE, "purity", tol=1e-8)
+
+
+@pytest.mark.parametrize("is_stream", [False, True])
+def test_a_sequence_of_recommenders_is_not_moved_on(is_stream):
+    members = [START, using(kernels.MaternKernel(0.5)), BotorchRecommender()]
+    sequence = (
+        r.StreamingSequentialMetaRecommender(x for x in itertools.cycle(members))
+        if is_stream
+        else r.SequentialMetaRecommender(members)
+    )
+    campaign = small(sequence)
+    campaign.add_measurements(campaign.recommend(1).assign(purity=3.0))
+    best = best_point(campaign)
+    assert (sequence._step, sequence._was_used) == (0, True)
+    assert_best(best, means_of(campaign), LINE, "purity", tol=1e-8)
+    assert sequence.select_recommender(measurements=campaign.measurements) is members[1]
+
+
+def test_the_users_model_is_used_while_it_is_current_and_never_changed():
+    kernel = RBFKernel()
+    campaign = small(using(kernel))
+    means = means_of(campaign)
+    kernel.lengthscale = 0.07  # No fit would give this.
+    before = means(LINE)
+    assert_best(best_point(campaign), means, LINE, "purity", tol=1e-8)
+
+    def state():
+        draws = random.getstate(), np.random.get_state(), torch.get_rng_state().tolist()
+        return pickle.dumps(draws), kernel.lengthscale.item()
+
+    campaign.add_measurements(pd.DataFrame({"a": [0.8], "purity": [9.0]}))
+    old = state()
+    best = best_point(campaign)
+    assert state() == old
+    pd.testing.assert_frame_equal(means(LINE), before, check_exact=True)
+    assert_best(best, means_of(campaign), LINE, "purity")
+
+
+BELL = t.BellTransformation(3.5, 0.4)
+TRANSFORMATIONS = [
+    t.IdentityTransformation(),
+    t.AffineTransformation(-2, 1),
+    t.TwoSidedAffineTransformation(2, -1, 3.2),
+    t.AbsoluteTransformation(),
+    t.ClampingTransformation(2.5, 3.5),
+    t.TriangularTransformation((2, 7), 3),
+    t.LogarithmicTransformation(),
+    t.ExponentialTransformation(),
+    t.PowerTransformation(1.5),
+    t.SigmoidTransformation(3, 2),
+    t.CustomTransformation(torch.sin),
+    BELL,
+    BELL | t.PowerTransformation(0.5),
+    BELL + t.LogarithmicTransformation(),
+    BELL * t.PowerTransformation(-0.5),
+]
+
+
+@pytest.mark.parametrize("transformation", TRANSFORMATIONS, ids=lambda x: type(x).__name__)
+def test_transformations(transformation):
+    campaign = small(target=NumericalTarget("purity", transformation))
+    means = means_of(campaign)
+    assert_best(
+        best_point(campaign),
+        means,
+        LINE,
+        lambda table: campaign.objective.transform(table, allow_extra=True)["purity"],
+    )
+
+
+def test_a_root_is_minimised_where_it_is_defined():
+    target = (NumericalTarget("purity", minimize=True) - 3).power(1.5)
+    best = best_point(small(target=target))
+    assert best.status == "optimal"
+    assert 3 <= best.predictions["purity"] < 3.01
+
+
+def test_caution_on_an_affine_target():
+    campaign = small(target=NumericalTarget("purity", minimize=True) * 2 + 1)
+    means = means_of(campaign)
+
+    def goal(table):
+        std = campaign.posterior_stats(table[["a"]], ["std"])["purity_std"]
+        return -(2 * table["purity"] + 1) - 3 * 2 * std
+
+    assert_best(best_point(campaign, risk_aversion=3), means, LINE, goal)
+
+
+MATERN = kernels.MaternKernel()
+PROVED_KERNELS = [
+    kernels.RQKernel(),
+    kernels.ScaleKernel(kernels.RBFKernel()),
+    MATERN + kernels.LinearKernel(),
+    MATERN * kernels.RBFKernel(),
+]
+REFUSED_KERNELS = [
+    kernels.PeriodicKernel(),
+    kernels.PiecewisePolynomialKernel(),
+    kernels.PolynomialKernel(2),
+    kernels.RFFKernel(8),
+]
+
+
+@pytest.mark.parametrize("kernel", PROVED_KERNELS, ids=lambda x: type(x).__name__)
+def test_kernels(kernel):
+    campaign = small(using(kernel))
+    means = means_of(campaign)
+    assert_best(best_point(campaign), means, LINE, "purity")
+
+
+@pytest.mark.parametrize("kernel", REFUSED_KERNELS, ids=lambda x: type(x).__name__)
+def test_other_kernels_are_refused_by_name(kernel):
+    with pytest.raises(
+        UnsupportedError, match=type(kernel).__name__.removesuffix("Kernel")
+    ):
+        best_point(small(using(kernel)))
+
+
+def test_single_precision():
+    with Settings(use_single_precision_numpy=True, use_single_precision_torch=True):
+        hours = parameters.NumericalDiscreteParameter("hours", [0.1, 0.3, 0.7])
+        campaign = Campaign(SearchSpace.from_product([SHARES[0], hours]), MAXIMUM)
+        data = {"hours": np.resize(hours.values, 9), "yield": DATA["purity"]}
+        campaign.add_measurements(DATA[["a"]].assign(**data))
+        means = means_of(campaign)
+        best = best_point(campaign, fixed_parameters={"hours": 0.3}, atol=1e-3)
+        assert best.parameters["hours"] == 0.3
+        points = grid(a=LINE["a"], hours=[np.float32(0.3)])
+        assert means(points)["yield"].max() == pytest.approx(best.value, abs=2e-3)
+
+
+@pytest.mark.parametrize(
+    ("method", "misread"),
+    [
+        ("linear", lambda real, terms, operator, rhs: None),
+        ("linear", lambda real, terms, operator, rhs: real(terms, operator, rhs + 0.3)),
+        ("weigh", lambda real, weights, offset, maximize: real(weights, 0.1, maximize)),
+        ("weigh", lambda real, weights, offset, maximize: real(weights, 0, not maximize)),
+        ("interval", lambda real, name, lower, upper: real(name, lower, upper * 0.55)),
+    ],
+    ids=[
+        "constraint lost",
+        "constraint too tight",
+        "offset",
+        "direction",
+        "range too small",
+    ],
+)
+def test_a_misreading_is_caught(monkeypatch, method, misread):
+    rule = constraints.ContinuousLinearConstraint(["a"], ">=", rhs=0.5)
+    target = NumericalTarget("purity", minimize=method == "interval")
+    campaign, real = small(rules=[rule], target=target), getattr(Translation, method)
+    campaign.get_surrogate()
+    assert best_point(campaign).status == "optimal"
+    monkeypatch.setattr(
+        Translation, method, lambda self, *args: misread(real.__get__(self), *args)
+    )
+    with pytest.raises(UnsupportedError):
+        best_point(campaign)
+
+
+def test_every_class_is_translated_or_refused():
+    packages = [
+        f"baybe.{name}"
+        for name in (
+            "constraints",
+            "kernels",
+            "objectives",
+            "parameters",
+            "recommenders",
+            "surrogates",
+            "targets",
+            "transformations",
+        )
+    ]
+    assert_complete(baybe, *packages)
+    assert_complete(_baybe_surrogate)
+    tested = [*PROVED_KERNELS, *REFUSED_KERNELS, MATERN, kernels.RBFKernel()]
+    on_tasks = ["IndexKernel", "PositiveIndexKernel"]
+    without_models = [
+        "Random",
+        "FPS",
+        "GaussianMixtureClustering",
+        "KMeansClustering",
+        "PAMClustering",
+    ]
+    in_the_table = [
+        *("Batch", "Cardinality", "Custom", "Dependencies", "Exclude", "LinkedParameters"),
+        *("NoLabelDuplicates", "PermutationInvariance", "Product", "Sum"),
+    ]
+    for known in (
+        AllowList(t.Transformation, [*map(type, TRANSFORMATIONS)]),
+        AllowList(Kernel, [*map(type, tested), kernels.LinearKernel], on_tasks),
+        AllowList(
+            RecommenderProtocol, HOLDERS, [f"{n}Recommender" for n in without_models]
+        ),
+        AllowList(DiscreteConstraint, [], [f"Discrete{n}Constraint" for n in in_the_table]),
+        AllowList(
+            DiscreteParameter,
+            [*map(type, random_baybe.DISCRETE), parameters.SubstanceParameter],
+        ),
+    ):
+        assert not unlisted(known)
+
+
+def test_every_option_is_known():
+    """A new field could change what one of these classes means."""
+    known = {
+        Campaign: "searchspace objective recommender allow_recommending_already_measured "
+        "allow_recommending_already_recommended allow_recommending_pending_experiments",
+        SearchSpace: "discrete continuous",
+        SubspaceDiscrete: "parameters exp_rep empty_encoding constraints comp_rep",
+        SubspaceContinuous: "parameters constraints_lin_eq constraints_lin_ineq "
+        "constraints_nonlin",
+        parameters.NumericalContinuousParameter: "name metadata bounds",
+        constraints.ContinuousLinearConstraint: "parameters operator coefficients rhs "
+        "interpoint",
+        constraints.ContinuousCardinalityConstraint: "parameters min_cardinality "
+        "max_cardinality relative_threshold",
+        NumericalTarget: "name metadata transformation minimize",
+        objectives.SingleTargetObjective: "metadata target",
+        objectives.DesirabilityObjective: "metadata targets weights scalarizer "
+        "require_normalization as_pre_transformation",
+    }
+    for kind, names in known.items():
+        assert {field.alias for field in attrs.fields(kind) if field.init} == {
+            *names.split()
+        }

@@ -10,9 +10,14 @@ pd = pytest.importorskip("pandas", reason="needs the frameworks extra")
 from sklearn import preprocessing
 from sklearn.gaussian_process import GaussianProcessRegressor
 from sklearn.gaussian_process import kernels as k
+from sklearn.model_selection import GridSearchCV
 from sklearn.pipeline import make_pipeline
 
+from botorch_palm.integration import _sklearn_model, _sklearn_pipeline
+from botorch_palm.integration._translation import Translation
 from botorch_palm.integration.sklearn import best_point
+from test.integration import random_sklearn
+from test.integration.checks import assert_complete
 
 pytestmark = pytest.mark.filterwarnings("ignore::sklearn.exceptions.ConvergenceWarning")
 
@@ -57,6 +62,7 @@ def test_kernels(name, normalize_y):
         [preprocessing.MinMaxScaler((-1, 2))],
         [preprocessing.RobustScaler(), preprocessing.MaxAbsScaler()],
         [preprocessing.StandardScaler(with_mean=False)],
+        [make_pipeline("passthrough", preprocessing.MinMaxScaler())],
     ],
 )
 def test_scalers_and_data_frames(scalers):
@@ -90,6 +96,9 @@ def test_risk_aversion_takes_the_latent_deviation():
     [
         ([], k.ExpSineSquared(), "ExpSineSquared"),
         ([], k.Matern(nu=2), "Matern"),
+        ([], k.RBF() ** 0.5, "Exponentiation"),
+        ([], k.PairwiseKernel(), "PairwiseKernel"),
+        ([preprocessing.PowerTransformer()], k.RBF(), "PowerTransformer"),
         ([preprocessing.PolynomialFeatures()], k.RBF(), "PolynomialFeatures"),
         ([preprocessing.MinMaxScaler(clip=True)], k.RBF(), "MinMaxScaler"),
     ],
@@ -107,3 +116,73 @@ def test_the_converter_checks_itself():
         best_point(gp, BOX)
     with pytest.raises(ValueError, match="not been fitted"):
         best_point(GaussianProcessRegressor(), BOX)
+
+
+def test_a_search_over_settings_is_refused_with_advice():
+    search = GridSearchCV(GaussianProcessRegressor(optimizer=None), {"alpha": [0.1]}, cv=2)
+    with pytest.raises(UnsupportedError, match=r"GridSearchCV.*best_estimator_"):
+        best_point(search.fit(X, Y), BOX)
+
+
+def test_every_class_is_translated_or_refused():
+    assert_complete(_sklearn_model)
+    assert_complete(_sklearn_pipeline, "sklearn.feature_extraction.text")
+
+
+@pytest.mark.parametrize("seed", range(30))
+def test_random_fits(seed):
+    random_sklearn.check(seed)
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_a_fit_without_noise_is_not_refused_over_its_rounding(seed):
+    x, samples = np.split(np.random.default_rng(seed).uniform(0, 10, (2030, 2)), [30])
+    gp = GaussianProcessRegressor(normalize_y=True).fit(x, ((x - [3, 6]) ** 2).sum(-1))
+    best = best_point(gp, {"x0": (0, 10), "x1": (0, 10)}, maximize=False)
+    assert best.value == pytest.approx(best.predictions["y"], abs=1e-3)
+    assert best.value - 0.01 <= gp.predict(samples).min() >= best.bound - 1e-3
+
+
+def scaled():
+    gp = GaussianProcessRegressor(k.RBF(), alpha=1e-3, normalize_y=True, optimizer=None)
+    estimator = make_pipeline(preprocessing.StandardScaler(), gp)
+    return estimator.fit(pd.DataFrame(X, columns=["heat", "time"]), Y)
+
+
+def test_a_scaler_that_works_in_place():
+    gp = GaussianProcessRegressor(k.RBF(), alpha=1e-3, optimizer=None)
+    estimator = make_pipeline(preprocessing.StandardScaler(copy=False), gp).fit(X.copy(), Y)
+    best = best_point(estimator, BOX)
+    assert estimator.predict([[*best.parameters.values()]]) == pytest.approx(best.value)
+
+
+def test_fixed_parameters():
+    estimator, ranges = scaled(), {"heat": (20, 80), "time": (1, 5)}
+    line = pd.DataFrame({"heat": np.linspace(20, 80, 2000), "time": 4.1})
+    for bounds in ranges, BOX, {"heat": (20, 80)}:
+        best = best_point(estimator, bounds, fixed_parameters={"time": 4.1})
+        assert best.parameters["time"] == 4.1
+        assert best.value == pytest.approx(estimator.predict(line).max(), abs=1e-3)
+    for name, value in ("hours", 2), ("time", 6):
+        with pytest.raises(ValueError, match=f"fixed_parameters.*'{name}'"):
+            best_point(estimator, ranges, fixed_parameters={name: value})
+    with pytest.raises(ValueError, match="for each of"):
+        best_point(estimator, {"heat": (20, 80)})
+
+
+@pytest.mark.parametrize(
+    ("method", "misread"),
+    [
+        ("interval", lambda real, name, lower, upper: real(name, lower - 1, upper + 1)),
+        ("interval", lambda real, name, lower, upper: real(name, lower, lower)),
+        ("weigh", lambda real, weights, offset, maximize: real(weights, 0, not maximize)),
+    ],
+    ids=["range too large", "range too small", "direction"],
+)
+def test_a_misreading_is_caught(monkeypatch, method, misread):
+    real = getattr(Translation, method)
+    monkeypatch.setattr(
+        Translation, method, lambda self, *args: misread(real.__get__(self), *args)
+    )
+    with pytest.raises(UnsupportedError):
+        best_point(scaled(), BOX, fixed_parameters={"time": 4.1})
