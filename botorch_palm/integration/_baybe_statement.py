@@ -14,6 +14,7 @@ from baybe.parameters.utils import is_inactive
 from baybe.transformations import IdentityTransformation
 from scipy.spatial import KDTree
 
+from botorch_palm.integration._fixed import plain
 from botorch_palm.integration._statement import Array, Mask, Objective, Statement, Table
 
 # The share of their size by which float32 rounds a constraint's terms.
@@ -61,7 +62,10 @@ def candidates(campaign: Any, fixed: Mapping[str, Any]) -> tuple[Table, Table]:
     excluded = campaign._searchspace_metadata[_EXCLUDED].astype(bool)
     is_open = ~labels.index.isin(excluded.index[excluded])
     for name in fixed.keys() & {*labels.columns}:
-        is_open &= (labels[name] == fixed[name]).to_numpy()
+        # In single precision, the table's numbers are not those that the user typed.
+        (parameter,) = campaign.searchspace.get_parameters_by_name([name])
+        own = [value for value in parameter.values if plain(value) == fixed[name]]
+        is_open &= labels[name].isin(own).to_numpy()
     return labels[is_open], codes[is_open]
 
 

@@ -77,10 +77,12 @@ def is_number(value: Any) -> bool:
 
 def _match(name: str, value: Any, entries: Sequence[Any]) -> Any:
     if is_number(value) and math.isfinite(value):
-        levels = [e.nearest(value) if isinstance(e, Interval) else e for e in entries]
+        levels = [
+            e.nearest(value) if isinstance(e, Interval) else plain(e) for e in entries
+        ]
         level = min(filter(is_number, levels), key=lambda x: abs(x - value), default=None)
         if level is not None and math.isclose(level, value, rel_tol=_ROUNDING):
-            return plain(level)
+            return level
     elif np.ndim(value) == 0:
         for label in map(plain, entries):
             if type(label) is type(value) and label == value:

@@ -20,7 +20,12 @@ from botorch_palm.integration._allow_list import several_objectives
 from botorch_palm.integration._fixed import plain, suggestion
 from botorch_palm.integration._recommendation import Recommendation
 from botorch_palm.integration._statement import Statement, Table
-from botorch_palm.integration._translation import OPTIONS, Translation
+from botorch_palm.integration._translation import Translation
+
+OPTIONS = (
+    *("atol", "rtol", "timeout_sec", "max_nodes", "num_restarts", "raw_samples"),
+    *("progress", "executor", "risk_aversion", "confidence"),
+)
 
 
 @dataclass(frozen=True)
@@ -47,9 +52,16 @@ class Study:
             )
         if len(self.statement.objectives) > 1:
             raise several_objectives(self.advice)
+        (objective,) = self.translation.objectives
+        if options.get("risk_aversion") and "objective" in objective:
+            raise UnsupportedError(
+                "risk_aversion needs an objective that is a weighted sum of the model's "
+                f"outputs, and {self.statement.objectives[0].name!r} is not."
+            )
         with random_state_kept(), self._naming_fixed():
+            keywords = self.translation.keywords(options.get("confidence"))
             result = optimize_posterior_mean_global(
-                self.model, **self.translation.keywords(), **options
+                self.model, **objective, **keywords, **options
             )
             self._check(result, options)
             return self._recommendation(result)

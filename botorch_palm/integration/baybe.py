@@ -56,8 +56,7 @@ _PARAMETERS = AllowList(
 _CONSTRAINTS = AllowList(
     ContinuousConstraint,
     [constraints.ContinuousLinearConstraint, constraints.ContinuousCardinalityConstraint],
-    ["ContinuousNonlinearConstraint"],
-    "Use linear and cardinality constraints.",
+    advice="Use linear and cardinality constraints.",
 )
 
 

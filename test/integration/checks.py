@@ -3,6 +3,7 @@
 import importlib
 import inspect
 import pkgutil
+from abc import ABC
 from contextlib import suppress
 
 import pandas as pd
@@ -54,14 +55,15 @@ def unlisted(allow_list, *packages):
     for package in map(importlib.import_module, packages):
         paths = getattr(package, "__path__", [])
         for module in pkgutil.walk_packages(paths, f"{package.__name__}."):
-            with suppress(ImportError):  # It needs a package that is not installed.
-                importlib.import_module(module.name)
+            if ".tests" not in module.name:
+                with suppress(ImportError):  # It needs a package that is not installed.
+                    importlib.import_module(module.name)
     framework = allow_list.base.__module__.split(".")[0]
     return {
         kind.__name__
         for kind in _descendants(allow_list.base)
         if kind.__module__.split(".")[0] == framework
-        and not inspect.isabstract(kind)
+        and not (inspect.isabstract(kind) or ABC in kind.__bases__)
         # attrs builds a class twice, and the first stays among the subclasses.
         and kind.__name__ not in {k.__name__ for k in allow_list.translated}
     } - {*allow_list.refused}

@@ -1,5 +1,8 @@
 """Random BayBE campaigns, each compared with the campaign's own predictions."""
 
+from functools import partial
+from unittest import mock
+
 import numpy as np
 import pandas as pd
 import torch
@@ -9,6 +12,7 @@ from baybe.searchspace import SearchSpace
 from baybe.surrogates import GaussianProcessSurrogate
 from baybe.targets import NumericalTarget
 from botorch.exceptions.errors import InfeasibilityError
+from botorch.fit import fit_gpytorch_mll
 
 from botorch_palm.integration.baybe import best_point
 from test.integration.checks import assert_best, grid
@@ -23,8 +27,14 @@ DISCRETE = [
     parameters.CustomDiscreteParameter("ligand", DESCRIPTORS),
     parameters.TaskParameter("plant", ["pilot", "full"], active_values=["pilot"]),
 ]
+# BayBE's fits would take most of the time, and need not converge to be judged.
+short_fits = mock.patch(
+    "botorch.fit.fit_gpytorch_mll",
+    partial(fit_gpytorch_mll, optimizer_kwargs={"options": {"maxiter": 15}}),
+)
 
 
+@short_fits
 def check(seed):
     """Draw a space, constraints, an objective and fixed parameters. Return the status."""
     rng = np.random.default_rng(seed)

@@ -113,6 +113,7 @@ def test_substances():
     assert judged(campaign_on([solvent, HEAT, SHARES[0]])).parameters["solvent"] in solvents
 
 
+@random_baybe.short_fits
 def test_only_the_active_task_is_recommended():
     task = parameters.TaskParameter("plant", ["pilot", "full"], active_values=["full"])
     campaign = campaign_on([task, *SHARES[:2]])
@@ -184,6 +185,7 @@ def test_risk_aversion():
     assert values.max() <= best.bound
 
 
+@random_baybe.short_fits
 def test_refusals():
     both = objectives.ParetoObjective([NumericalTarget("yield"), NumericalTarget("cost")])
     with pytest.raises(UnsupportedError, match=r"no single best point.*Desirability"):
@@ -237,11 +239,12 @@ def means_of(campaign, recommender=None):
     return lambda x: gp.posterior_stats(x, ["mean"]).rename(columns=lambda n: n[:-5])
 
 
-@pytest.mark.parametrize("seed", range(8))
+@pytest.mark.parametrize("seed", range(16))
 def test_random_campaigns(seed):
     random_baybe.check(seed)
 
 
+@random_baybe.short_fits
 def test_a_prior_mean_for_each_task():
     task = parameters.TaskParameter("metal", METAL.values, active_values=["Fe", "Ni"])
     preset = BotorchRecommender(GaussianProcessSurrogate.from_preset("BOTORCH"))
@@ -403,6 +406,7 @@ def test_kernels(kernel):
 
 
 @pytest.mark.parametrize("kernel", REFUSED_KERNELS, ids=lambda x: type(x).__name__)
+@random_baybe.short_fits
 def test_other_kernels_are_refused_by_name(kernel):
     with pytest.raises(
         UnsupportedError, match=type(kernel).__name__.removesuffix("Kernel")
