@@ -14,6 +14,7 @@ from botorch.exceptions import UnsupportedError
 from botorch.exceptions.errors import InfeasibilityError
 from torch import Tensor
 
+from botorch_palm._judge.statement import FrameworkModel
 from botorch_palm._optimize import optimize_posterior_mean_global
 from botorch_palm._result import Result
 from botorch_palm.integration._allow_list import several_objectives
@@ -37,12 +38,14 @@ class Study:
         translation: The search's other arguments.
         statement: The framework's own view, which judges the answer.
         advice: How this framework makes one objective of several.
+        has_bounds_array: Whether the user wrote the bounds as an array.
     """
 
     model: Any
     translation: Translation
     statement: Statement
     advice: str = ""
+    has_bounds_array: bool = False
 
     def best_point(self, options: Mapping[str, Any]) -> Recommendation:
         """Search with the keywords that the user passed on."""
@@ -60,25 +63,23 @@ class Study:
             )
         with random_state_kept(), self._naming_fixed():
             keywords = self.translation.keywords(options.get("confidence"))
-            result = optimize_posterior_mean_global(
-                self.model, **objective, **keywords, **options
-            )
-            self._check(result, options)
+            try:
+                result = optimize_posterior_mean_global(
+                    self._judged_model(options), **objective, **keywords, **options
+                )
+            except KeyboardInterrupt as interrupt:
+                if (so_far := getattr(interrupt, "result", None)) is not None:
+                    vars(interrupt)["result"] = self._recommendation(so_far)
+                raise
             return self._recommendation(result)
 
-    def _check(self, result: Result, options: Mapping[str, Any]) -> None:
-        values, is_feasible, _ = self.statement.verdict(
-            self._columns(result.candidate),
-            options.get("risk_aversion"),
-            options.get("confidence"),
+    def _judged_model(self, options: Mapping[str, Any]) -> FrameworkModel:
+        caution = options.get("risk_aversion"), options.get("confidence")
+        return FrameworkModel(
+            self.model,
+            lambda points: self.statement.verdict(self._columns(points), *caution),
+            self.has_bounds_array,
         )
-        if not is_feasible[0]:
-            raise UnsupportedError("The framework finds the best point infeasible.")
-        if not np.isclose(values[0, 0], float(result.value), 1e-4, 1e-4):
-            raise UnsupportedError(
-                f"The framework's own prediction gives {values[0, 0]:.9g}, but its model "
-                f"gives {float(result.value):.9g}."
-            )
 
     def _columns(self, points: Tensor) -> Table:
         columns = points.double().cpu().numpy().T.copy()

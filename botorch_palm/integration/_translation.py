@@ -43,6 +43,7 @@ class Translation:
         self.objectives: list[dict[str, Any]] = []
         self._ends: dict[str, tuple[float, float]] = {}
         self._levels: dict[int, Any] = {}
+        self._categories: dict[int, Any] = {}
         self._tables: list[tuple[list[str], Any]] = []
         # The constraints on inputs, by their keyword.
         self._constraints: dict[str, list[Any]] = defaultdict(list)
@@ -56,6 +57,11 @@ class Translation:
         values = np.asarray(values, dtype=float)
         self._levels[self.index[name]] = values
         self.interval(name, values.min(), values.max())
+
+    def categories(self, name: str, codes: Any) -> None:
+        """Allow a column only these values, whose order means nothing."""
+        self.levels(name, codes)
+        self._categories[self.index[name]] = self._levels.pop(self.index[name])
 
     def table(self, names: Sequence[str], rows: Any) -> None:
         """Allow some columns only these `n x len(names)` rows of values."""
@@ -176,5 +182,6 @@ class Translation:
         return {
             "bounds": np.array([self._ends[name] for name in self.index], dtype=float).T,
             "discrete_dims": self._levels,
+            "cat_dims": self._categories,
             "fixed_features_list": settings if self._tables else None,
         }

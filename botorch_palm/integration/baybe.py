@@ -27,12 +27,12 @@ with needs_extra("baybe"):
     from baybe.targets import NumericalTarget
     from baybe.targets.base import Target
 
-    from botorch_palm.integration._baybe_statement import (
+    from botorch_palm.integration._baybe.statement import (
         candidates,
         plain_target,
         statement,
     )
-    from botorch_palm.integration._baybe_surrogate import fitted_surrogate
+    from botorch_palm.integration._baybe.surrogate import fitted_surrogate
 
 __all__ = ["best_point"]
 

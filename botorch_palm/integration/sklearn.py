@@ -16,8 +16,8 @@ from botorch_palm.integration._study import Study
 from botorch_palm.integration._translation import Translation
 
 with needs_extra("sklearn"):
-    from botorch_palm.integration._sklearn_model import convert
-    from botorch_palm.integration._sklearn_pipeline import Regressor
+    from botorch_palm.integration._sklearn.model import convert
+    from botorch_palm.integration._sklearn.pipeline import Regressor
 
 __all__ = ["best_point"]
 
@@ -79,7 +79,9 @@ def _translate(estimator: Any, bounds: Any, maximize: bool, fixed_parameters: An
         [Objective("y", maximize, {"y": 1.0})],
         fixed=fixed,
     )
-    return Study(convert(regressor), translation, statement)
+    # With a fixed feature, the search's box is no longer the user's array.
+    is_array = not (fixed or isinstance(bounds, Mapping) or hasattr(bounds, "columns"))
+    return Study(convert(regressor), translation, statement, has_bounds_array=is_array)
 
 
 def _read_ranges(bounds: Any, regressor: Regressor) -> dict[str, Interval | None]:

@@ -26,8 +26,9 @@ from baybe.surrogates import BayesianLinearSurrogate, GaussianProcessSurrogate
 from baybe.targets import BinaryTarget, NumericalTarget
 from gpytorch.kernels import RBFKernel
 
-from botorch_palm.integration import _baybe_surrogate, baybe
+from botorch_palm.integration import baybe
 from botorch_palm.integration._allow_list import AllowList
+from botorch_palm.integration._baybe import surrogate
 from botorch_palm.integration._translation import Translation
 from botorch_palm.integration.baybe import best_point
 from test.integration import random_baybe
@@ -472,7 +473,7 @@ def test_every_class_is_translated_or_refused():
         )
     ]
     assert_complete(baybe, *packages)
-    assert_complete(_baybe_surrogate)
+    assert_complete(surrogate)
     tested = [*PROVED_KERNELS, *REFUSED_KERNELS, MATERN, kernels.RBFKernel()]
     on_tasks = ["IndexKernel", "PositiveIndexKernel"]
     without_models = [

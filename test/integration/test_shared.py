@@ -10,6 +10,7 @@ import torch
 from botorch.exceptions import UnsupportedError
 
 from botorch_palm import KernelSum, Status
+from botorch_palm._search.tree import Tree
 from botorch_palm.integration import Recommendation
 from botorch_palm.integration._allow_list import AllowList
 from botorch_palm.integration._fixed import Interval, read_fixed
@@ -134,6 +135,16 @@ def test_the_frameworks_own_verdict_has_the_last_word():
     for study in bump(allows=lambda x: x <= 0.2), bump(most=1.9, is_translated=False):
         with pytest.raises(UnsupportedError, match="infeasible"):
             study.best_point({})
+
+
+def test_an_interrupt_carries_a_recommendation(monkeypatch):
+    def interrupted(*_):
+        raise KeyboardInterrupt
+
+    monkeypatch.setattr(Tree, "step", interrupted)
+    with pytest.raises(KeyboardInterrupt) as caught:
+        bump().best_point({})
+    assert caught.value.result.parameters == {"x": pytest.approx(0.5, abs=1e-3)}
 
 
 def test_keywords_are_refused_in_the_adapters_words():

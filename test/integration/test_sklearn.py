@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 from botorch.exceptions import UnsupportedError
+from botorch.exceptions.warnings import UserInputWarning
 
 pytest.importorskip("sklearn", reason="needs the frameworks extra")
 pd = pytest.importorskip("pandas", reason="needs the frameworks extra")
@@ -13,7 +14,7 @@ from sklearn.gaussian_process import kernels as k
 from sklearn.model_selection import GridSearchCV
 from sklearn.pipeline import make_pipeline
 
-from botorch_palm.integration import _sklearn_model, _sklearn_pipeline
+from botorch_palm.integration._sklearn import model, pipeline
 from botorch_palm.integration._translation import Translation
 from botorch_palm.integration.sklearn import best_point
 from test.integration import random_sklearn
@@ -125,8 +126,8 @@ def test_a_search_over_settings_is_refused_with_advice():
 
 
 def test_every_class_is_translated_or_refused():
-    assert_complete(_sklearn_model)
-    assert_complete(_sklearn_pipeline, "sklearn.feature_extraction.text")
+    assert_complete(model)
+    assert_complete(pipeline, "sklearn.feature_extraction.text")
 
 
 @pytest.mark.parametrize("seed", range(30))
@@ -141,6 +142,16 @@ def test_a_fit_without_noise_is_not_refused_over_its_rounding(seed):
     best = best_point(gp, {"x0": (0, 10), "x1": (0, 10)}, maximize=False)
     assert best.value == pytest.approx(best.predictions["y"], abs=1e-3)
     assert best.value - 0.01 <= gp.predict(samples).min() >= best.bound - 1e-3
+
+
+@pytest.mark.filterwarnings("error")
+def test_only_an_array_of_bounds_is_taken_for_pairs():
+    x = np.random.default_rng(0).uniform(0, 10, (30, 2))
+    gp = GaussianProcessRegressor(alpha=1e-4).fit(x, np.sin(x / 3).sum(-1))
+    with pytest.warns(UserInputWarning, match="transpose"):
+        best_point(gp, [(0, 10), (0, 10)])
+    best_point(gp, {"x0": (0, 0), "x1": (10, 10)})
+    best_point(gp, [(0, 0), (10, 10)], fixed_parameters={"x0": 0, "x1": 10})
 
 
 def scaled():

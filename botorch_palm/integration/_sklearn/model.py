@@ -31,7 +31,7 @@ from botorch_palm._problem.profiles import (
 from botorch_palm._problem.variance import Observations, Variance
 from botorch_palm._problem.warping import Warping
 from botorch_palm.integration._allow_list import AllowList, refusal
-from botorch_palm.integration._sklearn_pipeline import Regressor
+from botorch_palm.integration._sklearn.pipeline import Regressor
 
 KERNELS = AllowList(
     kernels.Kernel,
