@@ -48,9 +48,7 @@ def read_problem(
         nodes = tuple(node for constraint in constraints for node in constraint.nodes)
         space = with_formulas_constants(space, where, columns, [*reading.nodes, *nodes])
         problem = Problem(objectives, nodes, space, columns, model.dtype, model.device)
-        statement = Statement(
-            model, where, reading, constraints, framework.verdict if framework else None
-        )
+        statement = Statement(model, where, reading, constraints, framework)
         judge = Judge(statement, problem)
         warn_if_unfitted(given.model)
         warn_of_bounds(

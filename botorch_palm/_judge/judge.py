@@ -89,6 +89,8 @@ class Judge:
         around = probes_around(
             candidates.double(), self._problem, self._space, self._jumps()
         )
+        if (framework := self._statement.framework) is not None:
+            around = torch.cat([around, framework.probes(candidates.double())])
         points = torch.cat([candidates, around, self._statement.model.at_probes.points])
         points = points.to(self._problem.dtype).double()
         verdict, count = self.verdict(points), len(candidates)
@@ -136,7 +138,7 @@ class Judge:
         if statement.framework is not None:
             own, is_met, is_sure = (
                 torch.as_tensor(np.asarray(x), device=points.device)
-                for x in statement.framework(points)
+                for x in statement.framework.verdict(points)
             )
             size = values.nan_to_num(0, 0, 0).abs().amax(0)
             rounding = 2 * rounding + _FRAMEWORK_ROUNDING * size

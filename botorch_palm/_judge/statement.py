@@ -52,7 +52,7 @@ class Statement:
     space: SpaceArguments
     objectives: Reading
     constraints: Sequence[Reading]
-    framework: FrameworkVerdict | None = None
+    framework: FrameworkModel | None = None
 
 
 @dataclass(frozen=True)
@@ -60,10 +60,13 @@ class FrameworkModel:
     """What an adapter passes in place of a model, so that the framework judges too.
 
     Attributes:
+        probes: From `n x d` candidates to points on the faces and levels of the space as
+            the user stated it, which the translation may have left out.
         has_bounds_array: Whether the user wrote `bounds` as an array, which they may have
             transposed.
     """
 
     model: Any
     verdict: FrameworkVerdict
+    probes: Callable[[Tensor], Tensor]
     has_bounds_array: bool = False

@@ -9,13 +9,14 @@ from __future__ import annotations
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from statistics import NormalDist
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from botorch_palm.integration._fixed import is_number
 
+T = TypeVar("T")
 # `{name: n values}`, or a pandas table.
 Table = Any
 Array = NDArray[np.float64]
@@ -92,6 +93,8 @@ class Statement:
         surely_allows: As `allows`, but with no tolerance. It may be left out if there is
             none. The bound must cover these points.
         fixed: From `read_fixed`.
+        moves: Each is `{column: value}` for a face or a level of the user's space. The
+            bound is tested on the candidate with those columns changed.
     """
 
     decode: Callable[[Table], Table]
@@ -102,6 +105,7 @@ class Statement:
     limits: Sequence[Limit] = ()
     surely_allows: Callable[[Table], ArrayLike] | None = None
     fixed: Mapping[str, Any] = field(default_factory=dict)
+    moves: Sequence[Mapping[str, float]] = ()
 
     def verdict(
         self, columns: Table, risk_aversion: float | None, confidence: float | None
@@ -140,6 +144,12 @@ class Statement:
             is_feasible &= level <= limit.most + rounding
             is_sure &= level <= limit.most - rounding
         return np.stack(values, -1), is_feasible, is_sure
+
+
+def spaced(items: Sequence[T], most: int) -> list[T]:
+    """Return at most so many items, evenly spaced from the first to the last."""
+    places = np.linspace(0, len(items) - 1, min(most, len(items)))
+    return [items[round(place)] for place in places]
 
 
 def _terms(weights: Mapping[str, float], table: Table) -> Array:

@@ -20,13 +20,14 @@ from botorch_palm._result import Result
 from botorch_palm.integration._allow_list import several_objectives
 from botorch_palm.integration._fixed import plain, suggestion
 from botorch_palm.integration._recommendation import Recommendation
-from botorch_palm.integration._statement import Statement, Table
+from botorch_palm.integration._statement import Statement, Table, spaced
 from botorch_palm.integration._translation import Translation
 
 OPTIONS = (
     *("atol", "rtol", "timeout_sec", "max_nodes", "num_restarts", "raw_samples"),
     *("progress", "executor", "risk_aversion", "confidence"),
 )
+_MAX_MOVES = 64
 
 
 @dataclass(frozen=True)
@@ -56,10 +57,13 @@ class Study:
         if len(self.statement.objectives) > 1:
             raise several_objectives(self.advice)
         (objective,) = self.translation.objectives
+        (stated,) = self.statement.objectives
+        if objective["maximize"] != stated.maximize:
+            raise UnsupportedError(f"The direction of {stated.name!r} was misread.")
         if options.get("risk_aversion") and "objective" in objective:
             raise UnsupportedError(
                 "risk_aversion needs an objective that is a weighted sum of the model's "
-                f"outputs, and {self.statement.objectives[0].name!r} is not."
+                f"outputs, and {stated.name!r} is not."
             )
         with random_state_kept(), self._naming_fixed():
             keywords = self.translation.keywords(options.get("confidence"))
@@ -78,8 +82,18 @@ class Study:
         return FrameworkModel(
             self.model,
             lambda points: self.statement.verdict(self._columns(points), *caution),
+            self._probes,
             self.has_bounds_array,
         )
+
+    def _probes(self, candidates: Tensor) -> Tensor:
+        """Make the statement's moves, each from one of the candidates."""
+        moves = spaced(self.statement.moves, _MAX_MOVES)
+        probes = candidates[torch.arange(len(moves)) % len(candidates)]
+        for probe, move in zip(probes, moves, strict=True):
+            columns = [self.translation.index[name] for name in move]
+            probe[columns] = probe.new_tensor([*move.values()])
+        return probes
 
     def _columns(self, points: Tensor) -> Table:
         columns = points.double().cpu().numpy().T.copy()

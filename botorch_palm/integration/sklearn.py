@@ -78,6 +78,12 @@ def _translate(estimator: Any, bounds: Any, maximize: bool, fixed_parameters: An
         allows,
         [Objective("y", maximize, {"y": 1.0})],
         fixed=fixed,
+        moves=[
+            {name: end}
+            for name, interval in ranges.items()
+            if interval and name not in fixed
+            for end in (interval.lower, interval.upper)
+        ],
     )
     # With a fixed feature, the search's box is no longer the user's array.
     is_array = not (fixed or isinstance(bounds, Mapping) or hasattr(bounds, "columns"))

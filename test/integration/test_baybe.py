@@ -458,6 +458,20 @@ def test_a_misreading_is_caught(monkeypatch, method, misread):
         best_point(campaign)
 
 
+def test_a_lost_category_is_caught(monkeypatch):
+    campaign, real = small(extra=[METAL]), Translation.table
+    campaign.add_measurements(DATA.assign(metal="Ni", purity=DATA["purity"] + 1))
+    campaign.get_surrogate()
+    assert best_point(campaign).parameters["metal"] == "Ni"
+    monkeypatch.setattr(
+        Translation,
+        "table",
+        lambda self, names, rows: real(self, names, rows[rows["metal_Ni"] == 0]),
+    )
+    with pytest.raises(UnsupportedError, match="misread"):
+        best_point(campaign)
+
+
 def test_every_class_is_translated_or_refused():
     packages = [
         f"baybe.{name}"

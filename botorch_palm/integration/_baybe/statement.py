@@ -15,10 +15,19 @@ from baybe.transformations import IdentityTransformation
 from scipy.spatial import KDTree
 
 from botorch_palm.integration._fixed import plain
-from botorch_palm.integration._statement import Array, Mask, Objective, Statement, Table
+from botorch_palm.integration._statement import (
+    Array,
+    Mask,
+    Objective,
+    Statement,
+    Table,
+    spaced,
+)
 
 # The share of their size by which float32 rounds a constraint's terms.
 _ROUNDING = 1e-6
+# How many discrete rows the bound is tested on.
+_MAX_ROWS = 32
 
 
 def statement(campaign: Any, surrogate: Any, fixed: Mapping[str, Any]) -> Statement:
@@ -42,6 +51,13 @@ def statement(campaign: Any, surrogate: Any, fixed: Mapping[str, Any]) -> Statem
         table = surrogate.posterior_stats(parameters, [statistic]).astype(float)
         return table.rename(columns=lambda name: name.removesuffix(f"_{statistic}"))
 
+    faces = [
+        {p.name: end}
+        for p in space.continuous.parameters
+        if p.name not in fixed
+        for end in p.bounds.to_tuple()
+    ]
+    some_rows = codes.iloc[spaced(range(len(codes)), _MAX_ROWS)]
     return Statement(
         decode,
         partial(predict, "mean"),
@@ -50,6 +66,7 @@ def statement(campaign: Any, surrogate: Any, fixed: Mapping[str, Any]) -> Statem
         [_objective(campaign.objective)],
         surely_allows=partial(_allows, space.continuous, 0.0),
         fixed=fixed,
+        moves=[*faces, *some_rows.to_dict("records")],
     )
 
 
