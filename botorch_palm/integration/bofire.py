@@ -66,6 +66,5 @@ def _translate(strategy: Any, fixed_parameters: Any, options: Mapping[str, Any])
     is_on_mean = options.get("confidence") is None
     add_limits(translation, strategy, factors if is_on_mean else torch.ones_like(factors))
 
-    is_risk_averse = bool(options.get("risk_aversion"))
-    statement = statement_of(strategy, space.decode, space.fixed, is_risk_averse)
+    statement = statement_of(strategy, space.decode, space.fixed)
     return Study(searchable(strategy), translation, statement, kinds.SEVERAL_OBJECTIVES)

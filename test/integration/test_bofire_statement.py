@@ -355,17 +355,22 @@ def test_other_classes_are_refused_by_name(limited):
 # Planted misreadings
 
 
-def test_the_judge_catches_a_misread_limit(limited, monkeypatch):
+@pytest.mark.parametrize("shift", [1, -1], ids=["too loose", "too strict"])
+def test_the_judge_catches_a_misread_limit(limited, monkeypatch, shift):
     limit = Translation.limit
-    monkeypatch.setattr(Translation, "limit", lambda t, w, most: limit(t, w, most + 1))
-    with pytest.raises(UnsupportedError):
+    monkeypatch.setattr(Translation, "limit", lambda t, w, most: limit(t, w, most + shift))
+    with pytest.raises(UnsupportedError, match="misread"):
         best_point(limited)
 
 
-def test_the_judge_catches_a_misread_threshold(mixed, monkeypatch):
-    strategy = with_rules(mixed, exclusion(["Ni"], "base", ">", 1.8))
-    monkeypatch.setattr(space, "_within", lambda pieces, lower, upper: pieces)
-    with pytest.raises(UnsupportedError):
+@pytest.mark.parametrize("cut", [2.0, 1.7], ids=["too loose", "too strict"])
+def test_the_judge_catches_a_misread_threshold(mixed, monkeypatch, cut):
+    strategy = with_rules(mixed, exclusion(["Ni"], "base", ">", 1.85))
+    within = space._within
+    monkeypatch.setattr(
+        space, "_within", lambda x, low, high: within(x, low, cut if high < 2 else high)
+    )
+    with pytest.raises(UnsupportedError, match="misread"):
         best_point(strategy)
 
 
@@ -377,5 +382,5 @@ def test_the_judge_catches_a_misread_prediction(monkeypatch):
     monkeypatch.setattr(
         "botorch_palm.integration._bofire.model.is_log_normal", lambda _: False
     )
-    with pytest.raises(UnsupportedError):
+    with pytest.raises(UnsupportedError, match="own prediction"):
         best_point(strategy)

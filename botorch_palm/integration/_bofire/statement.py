@@ -38,17 +38,14 @@ _TESTED, _CHECKED = 1e-6, 1e-5
 
 
 def statement_of(
-    strategy: Any,
-    decode: Callable[[Table], Table],
-    fixed: Mapping[str, Any],
-    is_risk_averse: bool,
+    strategy: Any, decode: Callable[[Table], Table], fixed: Mapping[str, Any]
 ) -> Statement:
     return Statement(
         decode,
         means=partial(_means, strategy),
         deviations=partial(_deviations, strategy),
         allows=partial(_allows, strategy.domain, _TESTED),
-        objectives=[_objective(strategy, is_risk_averse)],
+        objectives=[_objective(strategy)],
         limits=list(_limits(strategy)) if has_limits(strategy) else [],
         surely_allows=partial(_surely_allows, strategy.domain),
         fixed=fixed,
@@ -102,24 +99,17 @@ def _log_normal_quantile(
     return sign * mean * np.exp(sign * score * np.sqrt(log_variance) - log_variance / 2)
 
 
-def _objective(strategy: Any, is_risk_averse: bool) -> Objective:
+def _objective(strategy: Any) -> Objective:
     if (goal := plain_goal(strategy)) is not None:
         at_lower, at_upper = map(goal.objective, goal.objective.bounds)
         return Objective(goal.key, at_lower < at_upper, {goal.key: 1.0})
-    function, keys = objective_function(strategy), strategy.domain.outputs.get_keys()
+    function = objective_function(strategy)
 
     def value(points: Table, means: Table) -> Array:
-        Y = torch.tensor(np.array(means, dtype=float))
+        Y = torch.tensor(means.to_numpy(float, copy=True))
         return function(Y, encoded(strategy, points)).numpy(force=True)
 
-    if not is_risk_averse:
-        return Objective("objective", True, value)
-    # Only a weighted sum is searched then, and a long step finds its weights accurately.
-    step = 2.0**40
-    anywhere = strategy.experiments.iloc[[0] * (1 + len(keys))]
-    offset, *stepped = value(anywhere, step * np.eye(1 + len(keys))[:, 1:]).tolist()
-    weights = {key: (y - offset) / step for key, y in zip(keys, stepped, strict=True)}
-    return Objective("objective", True, weights, offset)
+    return Objective("objective", True, value)
 
 
 def _limits(strategy: Any) -> Iterator[Limit]:
