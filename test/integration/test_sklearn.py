@@ -185,7 +185,7 @@ def test_fixed_parameters():
     ("method", "misread"),
     [
         ("interval", lambda real, name, lower, upper: real(name, lower - 1, upper + 1)),
-        ("interval", lambda real, name, lower, upper: real(name, lower, lower)),
+        ("interval", lambda real, name, lower, upper: real(name, upper, upper)),
         ("weigh", lambda real, weights, offset, maximize: real(weights, 0, not maximize)),
     ],
     ids=["range too large", "range too small", "direction"],
