@@ -7,6 +7,7 @@ import math
 import time
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import torch
@@ -64,7 +65,34 @@ def maingo(instance: Instance, atol: float, rtol: float, limit: float) -> Run:
         summands = (w * _maingo_kernel(mean.kernel, z, center) for w, center in terms)
         return sum(summands, sign * mean.offset)
 
-    return _maingo_run(objective, edges, sign, (atol, rtol, limit), started)
+    return _maingo_run(objective, edges, sign, (atol, rtol, limit), started)[0]
+
+
+def maingo_front(instance: Instance, atol: float, limit: float) -> tuple[float, int]:
+    """Return the seconds for ten points of a front of two means, and how many were proved.
+
+    This is the ε-constraint method, written out because maingopy does not export MAiNGO's
+    own: each objective alone, then the first under eight even limits on the second.
+    """
+    started = time.perf_counter()
+    means = [KernelSum.from_model(instance.model.subset_output([n])) for n in range(2)]
+
+    def cost(mean: KernelSum, x: list) -> Any:
+        z = [a / b for a, b in zip(x, mean.lengthscale.tolist(), strict=True)]
+        centers = (mean.centers / mean.lengthscale).tolist()
+        terms = zip(mean.weights.tolist(), centers, strict=True)
+        return -sum((w * _maingo_kernel(mean.kernel, z, c) for w, c in terms), mean.offset)
+
+    def solve(mean: KernelSum, *limits: Callable[[list], Any]) -> tuple[Run, list]:
+        edges, objective = instance.bounds.T.tolist(), partial(cost, mean)
+        return _maingo_run(objective, edges, -1, (atol, 0, limit), started, *limits)
+
+    (first, point), (second, _) = map(solve, means)
+    worst = float(means[1](instance.bounds.new_tensor([point])))
+    proved = first.solved + second.solved
+    for least in torch.linspace(worst, second.value, 10)[1:-1].tolist():
+        proved += solve(means[0], lambda x, b=least: b + cost(means[1], x))[0].solved
+    return time.perf_counter() - started, proved
 
 
 def maingo_acquisition(function: Any, bounds: Tensor, limit: float) -> Run:
@@ -100,7 +128,7 @@ def maingo_acquisition(function: Any, bounds: Tensor, limit: float) -> Run:
         return mu - float(function.beta) ** 0.5 * sigma
 
     tolerances = (1e-9, 1e-3) if is_improvement else (1e-4 * scale, 0.0)
-    run = _maingo_run(objective, edges, -1, (*tolerances, limit), started)
+    run, _ = _maingo_run(objective, edges, -1, (*tolerances, limit), started)
     return replace(run, value=math.log(max(run.value, 1e-300))) if is_improvement else run
 
 
@@ -118,7 +146,9 @@ def _maingo_run(
     sign: float,
     limits: tuple[float, float, float],
     started: float,
-) -> Run:
+    *constraints: Callable[[list], Any],
+) -> tuple[Run, list]:
+    """Also return the best point. Each constraint must be at most zero."""
     import maingopy
 
     class Model(maingopy.MAiNGOmodel):
@@ -128,6 +158,7 @@ def _maingo_run(
         def evaluate(self, z: list) -> maingopy.EvaluationContainer:
             result = maingopy.EvaluationContainer()
             result.objective = objective(z)
+            result.ineq = [constraint(z) for constraint in constraints]
             return result
 
     model, (atol, rtol, limit) = Model(), limits
@@ -142,4 +173,5 @@ def _maingo_run(
     solved = solver.solve() == maingopy.GLOBALLY_OPTIMAL
     value, gap = sign * solver.get_objective_value(), solver.get_final_abs_gap()
     seconds = time.perf_counter() - started
-    return Run(seconds, solved, value, gap, int(solver.get_iterations()))
+    run = Run(seconds, solved, value, gap, int(solver.get_iterations()))
+    return run, solver.get_solution_point()

@@ -23,6 +23,7 @@ class Status(StrEnum):
     NODE_LIMIT = "node_limit"
     PRECISION_LIMIT = "precision_limit"
     STOPPED = "stopped"
+    THINNED = "thinned"
 
 
 _UNITS = {"year": 31_557_600, "day": 86_400, "hour": 3600, "minute": 60, "second": 1}
@@ -35,6 +36,7 @@ ADVICE = {
         "model in float64 and with more noise."
     ),
     Status.STOPPED: "The search was stopped. Let it run on to close the gap.",
+    Status.THINNED: "The whole front was proved. Keep more points for a smaller gap.",
 }
 
 
@@ -132,14 +134,22 @@ class Result:
         return as_html(self._rows())
 
     def _rows(self) -> Rows:
-        candidate = ", ".join(f"{x:.6g}" for x in self.candidate[0].tolist())
         return [
             ("status", str(self.status)),
-            ("candidate", f"[{candidate}]"),
+            ("candidate", listed(self.candidate[0])),
             *proof_rows(float(self.value), float(self.bound), float(self.gap)),
             ("effort", f"{self.num_nodes:,} boxes in {self.runtime:.3g} s"),
             *advice_rows(self.status, self._forecast),
         ]
+
+
+def listed(numbers: Tensor, digits: int = 6) -> str:
+    return f"[{', '.join(f'{x:.{digits}g}' for x in numbers.tolist())}]"
+
+
+def some_of(count: int, most: int = 6) -> list[int]:
+    """Return evenly spaced positions, with the first and the last, for a short table."""
+    return sorted({n * (count - 1) // (most - 1) for n in range(most)})
 
 
 def proof_rows(value: float, bound: float, gap: float) -> Rows:

@@ -279,10 +279,10 @@ def draw_outcome_constraint(case):
         row, spread = torch.eye(values.shape[1]).double()[-1:], values[:, -1].std()
         limit = values[:, -1].quantile(0.6)
         case.keywords["outcome_constraints"] = row, limit.view(1, 1)
-        case.require(lambda x: (limit - case.means(x)[:, -1]) / spread - _rounding(case))
+        case.require(lambda x: (limit - case.means(x)[:, -1]) / spread - rounding(case))
 
 
-def _draw_objective(case):
+def draw_objective(case):
     """Return the objective as a function of `n x d` points."""
     values = case.means(case.sample(64))
     if values.shape[1] == 1 and case.sometimes(0.6):
@@ -303,7 +303,7 @@ def _draw_objective(case):
     return lambda x: objective(case.means(x), x)
 
 
-def _rounding(case):
+def rounding(case):
     """How far the model's own posterior may be off, as a share of its spread."""
     return 1e-6 if case.dtype == torch.float64 else 5e-3
 
@@ -316,11 +316,11 @@ def judge(case, call, truth, sign):
         assert len(case.points) == 0
         return "infeasible"
     x, spread = result.candidate.double(), truth(case.sample(64)).std()
-    slack = _rounding(case) * (spread + abs(result.value))
+    slack = rounding(case) * (spread + abs(result.value))
     assert result.candidate.dtype == case.dtype
     assert abs(truth(x) - result.value) <= slack
     assert (abs(case.unit(x) - 0.5) <= 0.5 + 1e-6).all()
-    assert all(margin(x) >= -3 * _rounding(case) for margin in case.margins)
+    assert all(margin(x) >= -3 * rounding(case) for margin in case.margins)
     for column, levels in (case.keywords["discrete_dims"] | case.categorical).items():
         assert torch.isclose(
             x[0, column],
@@ -337,7 +337,7 @@ def check_mean(seed):
     with warnings.catch_warnings(action="ignore"):
         case = draw(seed)
         draw_outcome_constraint(case)
-        truth, sign = _draw_objective(case), case.pick(1, -1)
+        truth, sign = draw_objective(case), case.pick(1, -1)
         bounds = case.bounds.to(case.pick(case.dtype, torch.float32))
         call = partial(
             optimize_posterior_mean_global, case.model, bounds, maximize=sign > 0
@@ -365,7 +365,7 @@ def _draw_confidence(case):
         values.quantile(0.7),
     )
     case.keywords |= {"outcome_constraints": (row, limit.view(1, 1)), "confidence": 0.9}
-    case.require(lambda x: (limit - quantile(x)) / values.std() - _rounding(case))
+    case.require(lambda x: (limit - quantile(x)) / values.std() - rounding(case))
 
 
 def _draw_acquisition(case, maximize):

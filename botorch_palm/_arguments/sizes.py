@@ -10,8 +10,9 @@ _LIMITS = {
     "levels": (10_000_001, "Leave the column continuous, and round the answer."),
     "listed points": (10_000_000, "Search the list in parts."),
     "linear constraints": (10_000, "Drop those that the others imply."),
-    "other constraints": (1_000, "Write several as one, with torch.minimum."),
-    "outputs": (200, "Keep those in use, with model.subset_output."),
+    "other constraints": (256, "Write several as one, with torch.minimum."),
+    "outputs": (128, "Keep those in use, with model.subset_output."),
+    "objectives": (12, "Weigh some together, or limit them with outcome_constraints."),
 }
 
 

@@ -84,7 +84,10 @@ def read_space(arguments: SpaceArguments, dtype: torch.dtype = torch.float64) ->
     cardinalities = tuple(
         _read_cardinality(entry, dim) for entry in arguments.cardinality_constraints or ()
     )
-    space = Space(box, settings, levels, rows[:, :-1], low, high, cardinalities, avoided)
+    categories = frozenset(as_column(c, dim, "cat_dims") for c in arguments.cat_dims or ())
+    space = Space(
+        box, settings, levels, rows[:, :-1], low, high, cardinalities, avoided, categories
+    )
     return _with_avoided(closed(space))
 
 

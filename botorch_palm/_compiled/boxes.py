@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -28,6 +29,11 @@ class Boxes:
     upper: Tensor
     case: Tensor
 
+    @classmethod
+    def cat(cls, batches: Sequence[Boxes]) -> Boxes:
+        fields = zip(*((b.lower, b.upper, b.case) for b in batches), strict=True)
+        return cls(*map(torch.cat, fields))
+
     def __len__(self) -> int:
         return self.lower.shape[0]
 
@@ -43,6 +49,15 @@ class Boxes:
         """Rounded up, so that the unit cube covers the box."""
         reach = torch.maximum(self.upper - self.center, self.center - self.lower)
         return reach.mul_(1 + gamma(2))
+
+    def holding(self, others: Boxes, rows: Tensor) -> Boxes:
+        """Return these boxes, with `rows[n]` grown to hold `others[n]`."""
+        places = rows[:, None].expand_as(others.lower)
+        return Boxes(
+            self.lower.scatter_reduce(0, places, others.lower, "amin"),
+            self.upper.scatter_reduce(0, places, others.upper, "amax"),
+            self.case,
+        )
 
     def point(self, s: Tensor) -> Tensor:
         """Return each box's point at unit-cube coordinates `s`."""

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from botorch_palm._compiled.expression import CompiledExpression, Leaf
+from botorch_palm._compiled.front import CompiledFront
 from botorch_palm._compiled.mean import CompiledMean
 from botorch_palm._compiled.space import CompiledSpace
 from botorch_palm._compiled.variance import CompiledVariance
@@ -26,14 +27,23 @@ class CompiledProblem:
         equalities: Pairs of constraints that hold one formula from both sides.
         floor: No feasible point has a lower objective. It may be `-inf`.
         ceiling: A finite number above every value that the objective can be given.
+        least_resolution: The least `resolution` of a column, times its range.
     """
 
-    objective: Quantity
+    objective: Quantity | CompiledFront
     inequalities: tuple[Quantity, ...]
     equalities: tuple[tuple[Quantity, Quantity], ...]
     space: CompiledSpace
     floor: float
     ceiling: float
+    least_resolution: float = 0.0
+
+    @property
+    def objectives(self) -> tuple[Quantity, ...]:
+        objective = self.objective
+        return (
+            objective.objectives if isinstance(objective, CompiledFront) else (objective,)
+        )
 
     @cached_property
     def constraints(self) -> tuple[Quantity, ...]:
@@ -43,7 +53,7 @@ class CompiledProblem:
     def expressions(self) -> list[CompiledExpression]:
         return [
             q
-            for q in (self.objective, *self.constraints)
+            for q in (*self.objectives, *self.constraints)
             if isinstance(q, CompiledExpression)
         ]
 
@@ -51,7 +61,7 @@ class CompiledProblem:
     def leaves(self) -> tuple[Leaf, ...]:
         """Each function once, whether it stands alone or in formulas."""
         found: dict[int, Leaf] = {}
-        for quantity in (self.objective, *self.constraints):
+        for quantity in (*self.objectives, *self.constraints):
             leaves = (
                 quantity.leaves if isinstance(quantity, CompiledExpression) else [quantity]
             )
@@ -97,7 +107,9 @@ class CompiledProblem:
         for expression in self.expressions:
             per_span[expression.columns] = 1
         span = (roots.upper.amax(0) - roots.lower.amin(0)).clamp(1e-150, 1e150)
-        return torch.maximum(total.sqrt(), per_span / span)
+        return torch.maximum(
+            total.sqrt(), per_span.clamp_(min=self.least_resolution) / span
+        )
 
     def violation(self, x: Tensor, case: Tensor) -> Tensor:
         """Return how far each point is from feasible: exactly zero if it is feasible."""

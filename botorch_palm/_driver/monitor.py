@@ -1,4 +1,4 @@
-"""Watching a search: its history, the progress bar, the log and the callback."""
+"""Watching a search: the progress line, the forecast, the log and the callback."""
 
 from __future__ import annotations
 
@@ -6,14 +6,13 @@ import logging
 import math
 import sys
 import time
-from typing import Any
+from typing import Any, Protocol
 
 import torch
 from tqdm import tqdm
 
 from botorch_palm._arguments.options import Options
-from botorch_palm._driver.formulation import Formulation
-from botorch_palm._result import Forecast, Milestone, State
+from botorch_palm._result import Forecast, State, Status
 from botorch_palm._search.forecast import forecast
 from botorch_palm._search.threads import team_if_free
 from botorch_palm._search.tree import Tree
@@ -21,114 +20,92 @@ from botorch_palm._search.tree import Tree
 logger = logging.getLogger("botorch_palm")
 
 _QUIET_SECONDS = 2.0
-_MAX_HISTORY = 1000
 # A forecast may take these seconds, or this share of the time so far if that is more.
 _FORECAST_SECONDS, _FORECAST_SHARE = 0.4, 0.03
 
 
-class Monitor:
-    """Reports on a call's trees in the user's units. Call it between batches.
+class Reporter(Protocol):
+    """Tells of a tree in the user's units."""
 
-    Attributes:
-        history: What has been seen.
-        forecast: What was left at the last look. Only a progress line or a limit pays for
-            one.
-    """
+    def record(self, runtime: float) -> str:
+        """Take note of what is proved by now, and put it in a few words."""
+
+    def state(self, runtime: float) -> State:
+        """Return what the callback sees."""
+
+
+class Monitor:
+    """Follows a call's trees, one after another. Call it between batches."""
 
     _tree: Tree
-    _formulation: Formulation
-    _bound: float
+    _reporter: Reporter
 
     def __init__(self, options: Options) -> None:
         self._started = options.started
         self._callback, self._progress = options.callback, options.progress
         self._grad_enabled = torch.is_grad_enabled()
         self._bar: Any = None
-        self.history: list[Milestone] = []
-        self.forecast: Forecast | None = None
+        self._forecast: Forecast | None = None
+        # The seconds and the boxes at the tree's first batch, and at the last forecast.
+        self._first: tuple[float, int] | None = None
         self._looked_at = (0.0, 0)
 
-    @property
-    def bound(self) -> float:
-        """The best bound so far."""
-        return self._formulation.units.outcome_bound(self._bound)
-
-    @property
-    def num_nodes(self) -> int:
-        return self._tree.num_nodes
-
-    def follow(self, tree: Tree, formulation: Formulation) -> None:
-        """Turn to a new tree, which takes over the last one's bound and count of boxes."""
-        if self.history:
-            # The units differ by a power of two, so this is exact.
-            ratio = self._formulation.units.unit / formulation.units.unit
-            tree.floor = max(tree.floor, self._bound * ratio)
-            tree.num_nodes = self.num_nodes
-        self._tree, self._formulation, self._bound = tree, formulation, tree.floor
+    def follow(self, tree: Tree, reporter: Reporter) -> None:
+        self._tree, self._reporter, self._first, self._forecast = tree, reporter, None, None
 
     def __call__(self) -> bool:
         """Take note of the state, and say whether the callback wants to stop."""
-        milestone = self.record()
+        runtime = self.record()
         if self._callback is None:
             return False
         with torch.inference_mode(False), torch.set_grad_enabled(self._grad_enabled):
-            return bool(self._callback(self._state(milestone)))
+            return bool(self._callback(self._reporter.state(runtime)))
 
-    def record(self) -> Milestone:
-        tree, units = self._tree, self._formulation.units
-        self._bound = min(max(self._bound, tree.bound), tree.incumbent.value)
-        milestone = Milestone(
-            runtime=time.monotonic() - self._started,
-            num_nodes=tree.num_nodes,
-            value=units.outcome(tree.incumbent.value),
-            bound=self.bound,
+    def record(self) -> float:
+        """Take note of the state, and return the seconds so far."""
+        runtime, tree = time.monotonic() - self._started, self._tree
+        self._first = self._first or (runtime, tree.num_nodes)
+        text = (
+            f"{self._reporter.record(runtime)}, {tree.num_nodes:,} boxes in {runtime:.0f} s"
         )
-        if len(self.history) >= _MAX_HISTORY:
-            del self.history[_MAX_HISTORY // 4 :: 2]
-        self.history.append(milestone)
-        logger.debug("%s, with %d boxes open", milestone, len(tree.frontier))
-        self._show(milestone)
-        return milestone
+        logger.debug("%s, with %d boxes open", text, len(tree.frontier))
+        if self._progress is None and runtime >= _QUIET_SECONDS:
+            self._progress = _is_watched()
+        if self._progress:
+            self._show(text + self._time_left(runtime))
+        return runtime
 
     def look_ahead(self) -> None:
-        first, last, now = self.history[0], self.history[-1], time.monotonic()
-        pace = (last.runtime - first.runtime) / max(1, last.num_nodes - first.num_nodes)
-        deadline = now + max(_FORECAST_SECONDS, _FORECAST_SHARE * last.runtime)
+        """Make a forecast. Only a progress line or a limit pays for one."""
+        now, num_nodes = time.monotonic(), self._tree.num_nodes
+        runtime, (start, before) = now - self._started, self._first or (0.0, 0)
+        pace = (runtime - start) / (num_nodes - before) if num_nodes > before else math.inf
+        deadline = now + max(_FORECAST_SECONDS, _FORECAST_SHARE * runtime)
         with team_if_free():
-            self.forecast = forecast(self._tree, pace or math.inf, deadline)
-        self._looked_at = last.runtime, last.num_nodes
+            self._forecast = forecast(self._tree, pace, deadline)
+        self._looked_at = runtime, num_nodes
+
+    def forecast_under(self, status: Status) -> Forecast | None:
+        """Return the last forecast, if a higher limit would help a search that ended so."""
+        return self._forecast if status in (Status.TIME_LIMIT, Status.NODE_LIMIT) else None
 
     def close(self) -> None:
         if self._bar is not None:
             self._bar.close()
 
-    def _state(self, milestone: Milestone) -> State:
-        incumbent, candidate = self._tree.incumbent, None
-        value, bound = torch.tensor(milestone[2:], dtype=torch.float64)
-        if incumbent.exists:
-            candidate, value, bound = self._formulation.answer(incumbent, self.bound)
-            candidate = candidate[:, self._formulation.problem.columns]
-        gap = (bound - value).abs()
-        return State(candidate, value, bound, gap, milestone.num_nodes, milestone.runtime)
-
-    def _show(self, milestone: Milestone) -> None:
-        runtime, num_nodes, value, bound = milestone
-        if self._progress is None and runtime >= _QUIET_SECONDS:
-            self._progress = _is_watched()
-        if not self._progress:
-            return
-        text = (
-            f"value {value:.6g}, bound {bound:.6g}, gap {abs(bound - value):.2g}, "
-            f"{num_nodes:,} boxes in {runtime:.0f} s"
-        )
+    def _time_left(self, runtime: float) -> str:
         if runtime >= max(_QUIET_SECONDS, 3 * self._looked_at[0]):
             self.look_ahead()
-        if self.forecast is not None and not self._tree.is_finished:
-            done = num_nodes - self._looked_at[1]
-            if done >= self.forecast.boxes and runtime >= 1.3 * self._looked_at[0]:
-                self.look_ahead()
-            elif done < self.forecast.boxes:
-                text += f", {self.forecast.after(done).duration} left"
+        if self._forecast is None or self._tree.is_finished:
+            return ""
+        done = self._tree.num_nodes - self._looked_at[1]
+        if done < self._forecast.boxes:
+            return f", {self._forecast.after(done).duration} left"
+        if runtime >= 1.3 * self._looked_at[0]:
+            self.look_ahead()
+        return ""
+
+    def _show(self, text: str) -> None:
         if self._bar is None:
             # The plain bar, because a notebook's widget bar needs another package.
             self._bar = tqdm(desc=text, bar_format="{desc}", miniters=1)

@@ -22,15 +22,16 @@ from botorch_palm._driver.run import (
 )
 from botorch_palm._judge.judge import Judge
 from botorch_palm._problem.problem import Problem
-from botorch_palm._result import Milestone, Result, Status
+from botorch_palm._result import Milestone, Result, State, Status
 from botorch_palm._search.closed_form import ClosedForm
-from botorch_palm._search.incumbent import Incumbent
+from botorch_palm._search.incumbent import Incumbent, beside
 from botorch_palm._search.method import Method
 from botorch_palm._search.threads import team_if_free
 from botorch_palm._search.tree import Tree
 
 # The tolerance is set anew if the values that compete vary so many times less.
 _RESCALE = 10
+_MAX_HISTORY = 1000
 
 
 def find_optimum(problem: Problem, judge: Judge, options: Options) -> Result:
@@ -63,12 +64,15 @@ class Optimum:
     def __init__(
         self, problem: Problem, judge: Judge, options: Options, monitor: Monitor
     ) -> None:
-        self._judge, self._options, self._monitor = judge, options, monitor
+        self.judge, self.options, self.monitor = judge, options, monitor
         with torch.no_grad(), team_if_free():
             self.formulation = Formulation(problem)
         self.incumbent = Incumbent(self.formulation.compiled, options.num_restarts > 0)
         self.watch: Callable[[Tree], None] | None = None
-        self._is_infeasible = False
+        self._tree: Tree | None = None
+        self._history: list[Milestone] = []
+        # The best bound so far, in the search's units.
+        self._bound = self.formulation.compiled.floor
 
     def prove(self) -> Result:
         return self.conclude(self._search())
@@ -77,59 +81,95 @@ class Optimum:
         """Judge the incumbent of a search that ended so, and search again if need be."""
         with torch.no_grad(), team_if_free():
             if not self.incumbent.exists:
-                raise nothing_feasible(self._is_infeasible, status)
+                raise nothing_feasible(
+                    self._bound >= self.formulation.compiled.ceiling, status
+                )
             is_rescaled = self._rescale()
             candidate, result = self._result(status)
             sign = 1 if self.formulation.objective.maximize else -1
-            verdict = self._judge.review(
+            verdict = self.judge.review(
                 candidate, lambda _, values: sign * (values[:, 0] - result.bound) > 0
             )
             if verdict.is_accepted:
                 if not (is_rescaled and result.status is Status.PRECISION_LIMIT):
-                    return replace(result, runtime=time.monotonic() - self._options.started)
+                    return replace(result, runtime=time.monotonic() - self.options.started)
             elif self.incumbent.vet or not (self._repair() or verdict.is_on_jump):
-                raise self._judge.refusal(candidate[0])
+                raise self.judge.refusal(candidate[0])
         return self.conclude(self._search() if status is Status.OPTIMAL else status)
 
+    def record(self, runtime: float) -> str:
+        assert self._tree is not None
+        self._bound = min(max(self._bound, self._tree.bound), self.incumbent.value)
+        value, bound = (
+            self.formulation.units.outcome(self.incumbent.value),
+            self._users_bound,
+        )
+        if len(self._history) >= _MAX_HISTORY:
+            del self._history[_MAX_HISTORY // 4 :: 2]
+        self._history.append(Milestone(runtime, self._num_nodes, value, bound))
+        return f"value {value:.6g}, bound {bound:.6g}, gap {abs(bound - value):.2g}"
+
+    def state(self, runtime: float) -> State:
+        candidate, (value, bound) = (
+            None,
+            torch.tensor(self._history[-1][2:], dtype=torch.float64),
+        )
+        if self.incumbent.exists:
+            candidate, value, bound = self.formulation.answer(
+                self.incumbent, self._users_bound
+            )
+            candidate = candidate[:, self.formulation.problem.columns]
+        return State(
+            candidate, value, bound, (bound - value).abs(), self._num_nodes, runtime
+        )
+
+    @property
+    def _users_bound(self) -> float:
+        return self.formulation.units.outcome_bound(self._bound)
+
+    @property
+    def _num_nodes(self) -> int:
+        return 0 if self._tree is None else self._tree.num_nodes
+
     def _search(self) -> Status:
-        formulation, options = self.formulation, self._options
+        formulation, options = self.formulation, self.options
         if self.incumbent.vet is not None:  # Workers do not have the user's functions.
             options = replace(options, executor=None)
         with self._method() as method:
             tree = Tree(method, self.incumbent, formulation.tolerance(options))
-            self._monitor.follow(tree, formulation)
+            tree.floor, tree.num_nodes = self._bound, self._num_nodes
+            self._tree = tree
+            self.monitor.follow(tree, self)
             if self.watch is not None:
                 self.watch(tree)
-            status = run(tree, self._monitor, options)
-        self._is_infeasible = tree.bound >= tree.problem.ceiling
-        return status
+            return run(tree, self.monitor, options)
 
     def _result(self, status: Status) -> tuple[Tensor, Result]:
         """Return the candidate in all the model's columns, and the result."""
-        formulation, monitor = self.formulation, self._monitor
-        candidate, value, bound = formulation.answer(self.incumbent, monitor.bound)
+        formulation = self.formulation
+        candidate, value, bound = formulation.answer(self.incumbent, self._users_bound)
         gap = (bound - value).abs()
-        allowed = formulation.tolerance(self._options).allowed(float(value))
+        allowed = formulation.tolerance(self.options).allowed(float(value))
         status = final_status(status, bool(gap <= allowed))
-        runtime = time.monotonic() - self._options.started
-        last = Milestone(runtime, monitor.num_nodes, float(value), float(bound))
+        runtime = time.monotonic() - self.options.started
+        last = Milestone(runtime, self._num_nodes, float(value), float(bound))
         return candidate, Result(
             candidate[:, formulation.problem.columns],
             value,
             bound,
             gap,
             status,
-            monitor.num_nodes,
+            self._num_nodes,
             runtime,
-            (*monitor.history[:-1], last),
-            monitor.forecast if status in (Status.TIME_LIMIT, Status.NODE_LIMIT) else None,
+            (*self._history[:-1], last),
+            self.monitor.forecast_under(status),
         )
 
     def _rescale(self) -> bool:
         """Take the scale from the values near the incumbent, if a penalty had set it."""
         old, incumbent = self.formulation, self.incumbent
         scale = old.competing_scale(incumbent)
-        default = old.tolerance(replace(self._options, atol=None, rtol=None))
+        default = old.tolerance(replace(self.options, atol=None, rtol=None))
         allowed = default.allowed(old.units.outcome(incumbent.value))
         if not _RESCALE * DEFAULT_TOLERANCE * scale < allowed:
             return False
@@ -137,8 +177,9 @@ class Optimum:
         self.incumbent = Incumbent(
             self.formulation.compiled, incumbent.polishes, incumbent.vet
         )
-        value = incumbent.value * old.units.unit / self.formulation.units.unit
-        self.incumbent.accept(value, incumbent.point, incumbent.case)
+        ratio = old.units.unit / self.formulation.units.unit  # An exact power of two.
+        self.incumbent.accept(ratio * incumbent.value, incumbent.point, incumbent.case)
+        self._bound *= ratio
         return True
 
     def _repair(self) -> bool:
@@ -146,15 +187,15 @@ class Optimum:
         old, formulation = self.incumbent, self.formulation
 
         def vet(points: Tensor, case: Tensor) -> Tensor:
-            return self._judge.verdict(formulation.decode(points, case)).is_accepted
+            return self.judge.verdict(formulation.decode(points, case)).is_accepted
 
         self.incumbent = Incumbent(old.problem, old.polishes, vet)
-        self.incumbent.try_beside(old.point, old.case)
+        self.incumbent.take(*beside(old.problem, old.point, old.case))
         return self.incumbent.exists
 
     @contextmanager
     def _method(self) -> Iterator[Method]:
-        formulation, palm = self.formulation, self._options.palm
+        formulation, palm = self.formulation, self.options.palm
         if palm is None:
             yield ClosedForm(formulation.compiled)
             return

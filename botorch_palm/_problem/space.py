@@ -32,6 +32,7 @@ class Space:
         high: `m`.
         cardinalities: The cardinality constraints.
         avoided: `k x d` points that are left out.
+        categories: The discrete columns whose levels have no order.
     """
 
     box: Tensor
@@ -42,6 +43,7 @@ class Space:
     high: Tensor
     cardinalities: tuple[Cardinality, ...]
     avoided: Tensor
+    categories: frozenset[int] = frozenset()
 
     @property
     def dim(self) -> int:
@@ -87,6 +89,7 @@ class Space:
                 for s in self.cardinalities
             ),
             avoided=placed(self.avoided, point),
+            categories=frozenset(columns[c] for c in self.categories),
         )
 
 

@@ -69,7 +69,7 @@ class Brancher:
         while (room := count - len(boxes)) > count // 16:
             size = ((boxes.upper - boxes.lower) * self._resolution).square_().sum(-1)
             risk = size.clamp_(1e-100, 1e100).sqrt()
-            if best.exists:
+            if best.exists and best.is_one_point:
                 away = best.point.clamp(boxes.lower, boxes.upper).sub_(best.point)
                 away = away.mul_(self._resolution).square_().sum(-1).clamp_(max=1e100)
                 risk /= away.add_(boxes.case != best.case).div_(size).add_(_NEAR)

@@ -4,8 +4,10 @@ from __future__ import annotations
 
 from torch import Tensor
 
+from botorch_palm._bounding.choice.front import FrontRelaxation
 from botorch_palm._bounding.choice.relaxation import Relaxation
 from botorch_palm._compiled.boxes import Assessment, Boxes
+from botorch_palm._compiled.front import CompiledFront
 from botorch_palm._compiled.problem import CompiledProblem
 from botorch_palm._search.heap import prime_heap
 from botorch_palm._search.incumbent import Incumbent
@@ -21,7 +23,8 @@ class ClosedForm(Method):
     def __init__(self, problem: CompiledProblem) -> None:
         super().__init__(problem)
         prime_heap()
-        self.relaxation = Relaxation(problem)
+        self._is_front = is_front = isinstance(problem.objective, CompiledFront)
+        self.relaxation = (FrontRelaxation if is_front else Relaxation)(problem)
         # A batch should outweigh the fixed cost of its tensor operations, and be done
         # in a small part of a second.
         components = max(1, sum(len(leaf.components) for leaf in problem.leaves))
@@ -40,7 +43,8 @@ class ClosedForm(Method):
 
     def noise(self, boxes: Boxes, deadline: float) -> Tensor | None:
         # A mean's margins are the same everywhere, so the cutoff allows for them already.
-        if not self.problem.expressions and not self.problem.constraints:
+        # So does a front's, whose tolerance is far above them.
+        if self._is_front or not (self.problem.expressions or self.problem.constraints):
             return None
         return self.relaxation.noise(boxes, deadline)
 

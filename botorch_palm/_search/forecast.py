@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 import time
 
 import torch
@@ -37,7 +36,7 @@ def forecast(tree: Tree, seconds_per_box: float, deadline: float) -> Forecast | 
         if len(children) == 0:
             break
         total, probed = total + float(weights.sum()), probed + len(children)
-        result = relaxation.assess(children, cutoff, math.inf)
+        result = relaxation.assess(children, cutoff, deadline)
         assert result.splits is not None
         boxes, splits, bounds = result.boxes, result.splits, result.bound
         weights.masked_fill_((bounds >= cutoff) | tree.brancher.is_exhausted(children), 0)

@@ -3,7 +3,9 @@
 from __future__ import annotations
 
 import math
+import time
 from collections.abc import Callable
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -30,7 +32,13 @@ class Incumbent:
         problem: The problem.
         polish: Whether to use local search. A proof does not depend on it.
         vet: If given, says which of some `n x d` points, in their cases, may be taken.
+
+    Attributes:
+        is_one_point: Not so in the subclasses that hold a front, or regions. A search is
+            then not drawn toward `point`, and every open box offers a point.
     """
+
+    is_one_point = True
 
     def __init__(
         self, problem: CompiledProblem, polish: bool = True, vet: Vet | None = None
@@ -69,7 +77,7 @@ class Incumbent:
     def offer(self, points: Tensor, case: Tensor, deadline: float) -> None:
         """Try the points that a batch of boxes suggests, the most promising first."""
         before = self.value
-        self._keep_best(points, case)
+        self.take(points, case)
         if self.value < before - 1e-7:
             self._polish(self.point, self.case, deadline)
         elif self.problem.is_constrained:
@@ -80,32 +88,34 @@ class Incumbent:
                 self._pause = 1 if self.value < before - 1e-7 else min(2 * self._pause, 8)
                 self._wait = self._pause if self.exists else 0
 
-    def try_beside(self, point: Tensor, case: int) -> None:
-        """Try points in all directions from this one, from a few roundings to 1e-5 away."""
-        root = self.problem.space.roots[case : case + 1]
-        engine = SobolEngine(self.problem.dim, scramble=True, seed=0)
-        steps = (
-            2 * engine.draw(_BESIDE, dtype=torch.float64).to(point) - 1
-        ) * root.half_width
-        if (linear := self.problem.space.linear) is not None:
-            steps *= ~self.problem.space.discrete
-            normals = linear.matrix[linear.low == linear.high] * (steps != 0).any(0)
-            steps -= steps @ torch.linalg.pinv(normals) @ normals
-        lengths = torch.logspace(-15, -5, _BESIDE, dtype=point.dtype, device=point.device)
-        points = (point + steps * lengths[:, None]).clamp(root.lower, root.upper)
-        self._keep_best(points, root.case.expand(_BESIDE))
+    def uncovered(self, boxes: Boxes) -> tuple[Boxes, Tensor | None]:
+        """Trim off what needs no bound; also say which boxes are left, unless all are."""
+        return boxes, None
+
+    def give_up(self, boxes: Boxes) -> None:
+        """Take note of boxes that were closed without reaching the cutoff."""
+
+    def state(self) -> Any:
+        """Return what has been found, for a worker or from one."""
+        return self.value, self.point, self.case
+
+    def restore(self, state: Any) -> None:
+        """Take over a state, in a worker."""
+        (self.value, self.point, self.case), self._noise = state, None
+
+    def merge(self, state: Any) -> None:
+        """Add what a worker has found."""
+        self.accept(*state)
 
     def explore(self, samples: int, starts: int, deadline: float) -> None:
         """Run a multistart search from the best of the centres and some Sobol points."""
         if not self.polishes:
             return
-        problem = self.problem
-        most = max(8, int(_MAX_WORK / problem.work))
-        centers, even = self._centers(most), self._sobol(min(samples, most))
-        if problem.has_variance and starts > 1 and len(centers[0]):
+        problem, most = self.problem, self._most_points
+        if problem.has_variance and starts > 1 and len((centers := self._centers(most))[0]):
             near = self._around(*centers, min(most, 256))
             self._descend_from(*near, min(starts, 32), deadline)
-        points, case = (torch.cat(pair) for pair in zip(centers, even, strict=True))
+        points, case = self._samples(samples)
         if not problem.is_constrained:
             starts = min(starts, max(2, most // 8))
         self._descend_from(points, case, starts, deadline)
@@ -123,7 +133,7 @@ class Incumbent:
             points = descend(problem, problem.space.roots[case], points[rows], deadline)
             order = self._merit(points, case).argsort()
             starts = 2
-        self._keep_best(points[order[:64]], case[order[:64]])
+        self.take(points[order[:64]], case[order[:64]])
         for row in order[: min(starts, 8)].tolist():
             self._polish(points[row], int(case[row]), deadline)
 
@@ -133,7 +143,8 @@ class Incumbent:
             values += _PENALTY * self.problem.violation(points, case)
         return values.nan_to_num_(math.inf, math.inf, math.inf)
 
-    def _keep_best(self, points: Tensor, case: Tensor) -> None:
+    def take(self, points: Tensor, case: Tensor) -> None:
+        """Take the best of some points that is feasible, with no local search."""
         points = self.problem.space.snap(points, case)
         values = self.problem.objective.value(points, case)
         if self.problem.is_constrained:
@@ -146,7 +157,7 @@ class Incumbent:
 
     def _polish(self, point: Tensor, case: int, deadline: float) -> None:
         """Descend with the discrete choices relaxed, then again with them made."""
-        if not self.polishes:
+        if not self.polishes or time.monotonic() > deadline:
             return
         space = self.problem.space
         box = space.roots[case : case + 1]
@@ -161,7 +172,19 @@ class Incumbent:
                 for n in range(1 + differ)
             ]
             points = torch.stack([problem.solve(deadline) for problem in local])
-        self._keep_best(points, box.case.expand(len(points)))
+        self.take(points, box.case.expand(len(points)))
+
+    @property
+    def _most_points(self) -> int:
+        return max(8, int(_MAX_WORK / self.problem.work))
+
+    def _samples(self, count: int) -> tuple[Tensor, Tensor]:
+        """Return the centres and so many Sobol points, or as many as there is time for."""
+        centers, even = (
+            self._centers(self._most_points),
+            self._sobol(min(count, self._most_points)),
+        )
+        return torch.cat([centers[0], even[0]]), torch.cat([centers[1], even[1]])
 
     def _sobol(self, count: int) -> tuple[Tensor, Tensor]:
         cube = SobolEngine(self.problem.dim).draw(count, dtype=torch.float64)
@@ -202,3 +225,22 @@ class Incumbent:
         # A large odd stride keeps the cases from following the Sobol points' pattern.
         steps = torch.arange(count, device=roots.case.device) * 2654435761 >> 8
         return roots[steps % len(roots)]
+
+
+def beside(problem: CompiledProblem, point: Tensor, case: int) -> tuple[Tensor, Tensor]:
+    """Return points around one, from a few roundings to 1e-5 of the box away.
+
+    They keep its discrete choices and the linear equalities.
+    """
+    space, root = problem.space, problem.space.roots[case : case + 1]
+    box = space.decided(point[None], root.case)
+    cube = SobolEngine(problem.dim, scramble=True, seed=0).draw(_BESIDE, dtype=point.dtype)
+    steps = (2 * cube.to(point) - 1) * box.half_width
+    if space.linear is not None:
+        normals = space.linear.matrix[space.linear.low == space.linear.high] * (
+            box.half_width > 0
+        )
+        steps -= steps @ torch.linalg.pinv(normals) @ normals
+    lengths = torch.logspace(-15, -5, _BESIDE, dtype=point.dtype, device=point.device)
+    points = (point + steps * lengths[:, None]).clamp(box.lower, box.upper)
+    return points, root.case.expand(_BESIDE)

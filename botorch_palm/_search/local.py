@@ -99,7 +99,7 @@ class LocalProblem:
         return pair[0], pair[1].copy()
 
     def _objective(self, step: Array) -> tuple[float, Array]:
-        value, gradient = self._evaluate(self._problem.objective, step)
+        value, gradient = self._evaluate(self._problem.objectives[0], step)
         self._stalled = 0 if value < self._best[0] - _GAIN else self._stalled + 1
         if value < self._best[0]:
             self._best = value, step.copy()
@@ -160,15 +160,16 @@ class LocalProblem:
 
 def descend(problem: CompiledProblem, boxes: Boxes, x: Tensor, deadline: float) -> Tensor:
     """Improve many points at once, by projected gradient steps of adaptive length."""
+    (objective,) = problem.objectives
     metric = torch.where(problem.resolution > 0, problem.resolution**-2, 0.0)
-    value, gradient = problem.objective.value_and_gradient(x, boxes.case)
+    value, gradient = objective.value_and_gradient(x, boxes.case)
     # A long first step would leave a narrow peak for a plateau that beats the start.
     length = (0.1 / (metric.sqrt() * gradient).norm(dim=-1, keepdim=True)).clamp_(max=0.3)
     for _ in range(25):
         if time.monotonic() > deadline:
             break
         trial = (x - length * metric * gradient).clamp_(boxes.lower, boxes.upper)
-        new_value, new_gradient = problem.objective.value_and_gradient(trial, boxes.case)
+        new_value, new_gradient = objective.value_and_gradient(trial, boxes.case)
         moved = trial - x
         # The Barzilai-Borwein length, where the curvature along the step is positive.
         curvature = (moved * (new_gradient - gradient)).sum(-1, keepdim=True)

@@ -10,7 +10,9 @@ import threading
 import time
 import uuid
 from concurrent.futures import Executor, Future, wait
+from copy import copy
 from dataclasses import dataclass
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -18,7 +20,6 @@ from torch import Tensor
 from botorch_palm._bounding.choice.relaxation import Schedule
 from botorch_palm._compiled.boxes import Boxes
 from botorch_palm._search.closed_form import ClosedForm
-from botorch_palm._search.incumbent import Incumbent
 from botorch_palm._search.tree import Tree
 
 logger = logging.getLogger("botorch_palm")
@@ -43,7 +44,7 @@ class _Share:
     boxes: Boxes
     splits: Tensor
     bounds: Tensor
-    best: tuple[float, Tensor, int]
+    best: Any
     schedules: list[Schedule]
     closed_bound: float = math.inf
     num_nodes: int = 0
@@ -67,7 +68,7 @@ class SharedStep:
         self._workers = _count_workers(executor)
         self._setup = (
             uuid.uuid4().hex,
-            pickle.dumps((tree.problem, tree.tolerance, tree.incumbent.polishes)),
+            pickle.dumps((tree.incumbent, tree.tolerance)),
         )
         self._failures, self._patience = 0, _PATIENCE
         self._tasks: list[Future[bytes]] = []
@@ -90,7 +91,7 @@ class SharedStep:
             tree.step(max_nodes, deadline)
             return
         boxes, splits, bounds = tree.frontier.pop(self._workers * budget)
-        order, best = bounds.argsort(), _best(tree.incumbent)
+        order, best = bounds.argsort(), tree.incumbent.state()
         schedules = self._relaxation.schedules
         hands = [order[n :: self._workers] for n in range(self._workers)]
         shares = [
@@ -109,7 +110,7 @@ class SharedStep:
         self._relaxation.schedules = results[0].schedules
         for result in results:
             tree.frontier.push(result.boxes, result.bounds, result.splits)
-            tree.incumbent.accept(*result.best)
+            tree.incumbent.merge(result.best)
             tree.closed_bound = min(tree.closed_bound, result.closed_bound)
             tree.num_nodes += result.num_nodes
 
@@ -158,11 +159,11 @@ def _grow(key: str, setup: bytes, task: bytes, parent: int) -> bytes:
             deadline = time.monotonic() + seconds
             if getattr(_worker, "key", None) != key:
                 _worker.key, _worker.setup = key, pickle.loads(setup)
-                _worker.method = ClosedForm(_worker.setup[0])
-            problem, tolerance, polishes = _worker.setup
+                _worker.method = ClosedForm(_worker.setup[0].problem)
+            incumbent, tolerance = _worker.setup
             _worker.method.relaxation.schedules = share.schedules
-            tree = Tree(_worker.method, Incumbent(problem, polishes), tolerance)
-            tree.incumbent.accept(*share.best)
+            tree = Tree(_worker.method, copy(incumbent), tolerance)
+            tree.incumbent.restore(share.best)
             tree.frontier.push(share.boxes, share.bounds, share.splits)
             while tree.num_nodes < budget and not tree.is_finished:
                 if time.monotonic() > deadline:
@@ -170,7 +171,7 @@ def _grow(key: str, setup: bytes, task: bytes, parent: int) -> bytes:
                 tree.step(limit, deadline, budget - tree.num_nodes)
             boxes, bounds = tree.frontier.boxes, tree.frontier.bounds.clone()
             boxes = Boxes(boxes.lower.clone(), boxes.upper.clone(), boxes.case)
-            best, schedules = _best(tree.incumbent), _worker.method.relaxation.schedules
+            best, schedules = tree.incumbent.state(), _worker.method.relaxation.schedules
             return pickle.dumps(
                 _Share(
                     boxes,
@@ -185,10 +186,6 @@ def _grow(key: str, setup: bytes, task: bytes, parent: int) -> bytes:
     finally:
         if elsewhere:
             torch.set_num_threads(threads)
-
-
-def _best(incumbent: Incumbent) -> tuple[float, Tensor, int]:
-    return incumbent.value, incumbent.point, incumbent.case
 
 
 def _count_workers(executor: Executor) -> int:

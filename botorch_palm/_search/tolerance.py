@@ -26,6 +26,12 @@ class Units:
             return math.exp(linear) if linear < 709 else math.inf
         return linear
 
+    def value(self, outcome: float) -> float:
+        """Invert `outcome`, with a few roundings."""
+        if self.is_logarithm:
+            outcome = math.log(outcome) if outcome > 0 else -math.inf
+        return (outcome - self.offset) / self.unit
+
     def outcome_bound(self, bound: float) -> float:
         """Convert a lower bound, rounding away from the optimum."""
         outcome, away = self.outcome(bound), -math.copysign(1, self.unit)
@@ -72,3 +78,13 @@ class Tolerance:
         size = min(abs(self.units.outcome(value) - self.origin), 1e308)
         wanted = max(self.absolute, min(self.relative, 1) * size)
         return value - max(self.units.step(value, _AIM * wanted), 8 * (self.noise + noise))
+
+
+@dataclass(frozen=True)
+class FixedCutoff:
+    """Takes the place of a tolerance where the cutoff does not follow the incumbent."""
+
+    at: float
+
+    def cutoff(self, value: float, noise: float) -> float:
+        return self.at

@@ -14,7 +14,7 @@ from botorch_palm._search.branching import Brancher
 from botorch_palm._search.frontier import Frontier
 from botorch_palm._search.incumbent import Incumbent
 from botorch_palm._search.method import Method
-from botorch_palm._search.tolerance import Tolerance
+from botorch_palm._search.tolerance import FixedCutoff, Tolerance
 
 _MAX_OFFERS = 32
 # The method's noise is first measured once so many boxes have stayed open.
@@ -34,7 +34,9 @@ class Tree:
         on_close: If set, is shown each batch of closed boxes.
     """
 
-    def __init__(self, method: Method, incumbent: Incumbent, tolerance: Tolerance) -> None:
+    def __init__(
+        self, method: Method, incumbent: Incumbent, tolerance: Tolerance | FixedCutoff
+    ) -> None:
         self.problem = incumbent.problem
         self.method, self.incumbent, self.tolerance = method, incumbent, tolerance
         self.frontier = Frontier(self.problem.space.roots)
@@ -122,11 +124,17 @@ class Tree:
             self.closed_bound = min(self.closed_bound, cutoff)
         done = bounds >= cutoff
         if count := int((~done).sum()):
-            best = bounds.argsort()[: min(count, max(_MAX_OFFERS, count // 16))]
+            most = max(_MAX_OFFERS, count // 16) if self.incumbent.is_one_point else count
+            best = bounds.argsort()[: min(count, most)]
             # A box that is closed below the cutoff has no later chance to offer its point.
             is_last = ~done & self._is_exhausted(boxes, bounds, deadline)
             best = torch.cat([best, is_last.nonzero()[:, 0]])
             self.incumbent.offer(result.points[best], boxes.case[best], deadline)
+            if not self.incumbent.is_one_point and is_last.any():
+                # A front's bounds rise with each point that is added, these boxes' too.
+                again = self.method.assess(boxes[is_last], cutoff, self.incumbent, deadline)
+                bounds[is_last] = bounds[is_last].maximum(_finite_or_nothing(again.bound))
+                self.incumbent.give_up(boxes[is_last])
             done |= is_last
             left, rows = self.feasible(result.boxes[~done], (~done).nonzero()[:, 0])
             splits = 1 if result.splits is None else result.splits[rows]
@@ -155,6 +163,9 @@ class Tree:
     def feasible(self, boxes: Boxes, numbers: Tensor) -> tuple[Boxes, Tensor]:
         """Tighten the boxes, and drop the empty ones along with their `numbers`."""
         space = self.problem.space
+        boxes, is_left = self.incumbent.uncovered(boxes)
+        if is_left is not None:
+            boxes, numbers = boxes[is_left], numbers[is_left]
         if not space.is_constrained and not space.levels:
             return boxes, numbers
         boxes, alive = space.tighten(boxes)

@@ -28,13 +28,8 @@ def lagrangian(
     the value there, so any multipliers are valid, and good ones make the bound tight at
     an optimum on a constraint.
     """
-    slopes = [cut.linear.T[:, None] for cut in cuts]
-    highs = [-(cut.constant + cut.diagonal.sum(0) / 3)[:, None] for cut in cuts]
-    lows = [torch.full_like(high, -torch.inf) for high in highs]
-    if linear is not None:
-        rows, low, high = linear.on_unit_cube(boxes, most_rows(objective.dim))
-        slopes, lows, highs = [*slopes, rows], [*lows, low], [*highs, high]
-    multipliers = _multipliers(objective, *(torch.cat(x, 1) for x in (slopes, lows, highs)))
+    rows, low, high = linearised(cuts, linear, boxes)
+    multipliers = multipliers_of(objective, rows, low, high)
 
     for cut, multiplier in zip(cuts, multipliers.T, strict=False):
         # A cut that is not finite, as at a pole, must not spoil the objective's own bound.
@@ -43,7 +38,9 @@ def lagrangian(
             objective = objective.plus(cut.times(multiplier)).where(is_used, objective)
     if linear is None:
         return objective
-    multipliers = multipliers[:, len(cuts) :]
+    multipliers, rows, low, high = (
+        x[:, len(cuts) :] for x in (multipliers, rows, low, high)
+    )
     limit = torch.where(multipliers > 0, high, low)
     multipliers = torch.where(limit.isfinite(), multipliers, 0.0)
     pull = multipliers[:, :, None] * rows
@@ -53,7 +50,22 @@ def lagrangian(
     return objective.plus(Polynomial.separable(constant, pull.sum(1).T))
 
 
-def _multipliers(objective: Polynomial, rows: Tensor, low: Tensor, high: Tensor) -> Tensor:
+def linearised(
+    cuts: Sequence[Polynomial], linear: LinearConstraints | None, boxes: Boxes
+) -> tuple[Tensor, Tensor, Tensor]:
+    """Return `low <= rows @ s <= high`: roughly for the cuts, then exactly for `linear`."""
+    slopes = [cut.linear.T[:, None] for cut in cuts]
+    highs = [-(cut.constant + cut.diagonal.sum(0) / 3)[:, None] for cut in cuts]
+    lows = [torch.full_like(high, -torch.inf) for high in highs]
+    if linear is not None:
+        rows, low, high = linear.on_unit_cube(boxes, most_rows(boxes.lower.shape[1]))
+        slopes, lows, highs = [*slopes, rows], [*lows, low], [*highs, high]
+    return torch.cat(slopes, 1), torch.cat(lows, 1), torch.cat(highs, 1)
+
+
+def multipliers_of(
+    objective: Polynomial, rows: Tensor, low: Tensor, high: Tensor
+) -> Tensor:
     """Estimate the `B x m` multipliers of `low <= rows @ s <= high`.
 
     Each row gets a slack variable, which makes it an equality. The dual of the separable
@@ -65,7 +77,7 @@ def _multipliers(objective: Polynomial, rows: Tensor, low: Tensor, high: Tensor)
     if rows.shape[1] > (count := most_rows(objective.dim)):
         kept = deepest(low, high, reach, count)
         boxes = torch.arange(len(kept), device=kept.device)[:, None]
-        some = _multipliers(
+        some = multipliers_of(
             objective, rows[boxes, kept], low[boxes, kept], high[boxes, kept]
         )
         return torch.zeros_like(low).scatter_(1, kept, some)

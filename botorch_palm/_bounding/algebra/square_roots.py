@@ -36,7 +36,7 @@ def under_sqrt(sqrt: SquareRoot) -> Polynomial:
 
 
 def minus_sqrts(
-    total: Polynomial, terms: Sequence[tuple[Tensor, SquareRoot]]
+    total: Polynomial, terms: Sequence[tuple[Tensor, SquareRoot]], keeps_scale: bool = False
 ) -> Polynomial:
     """Return a polynomial below `ρ (total - Σ w σ)`, for weights `w >= 0` and a `ρ >= 1`.
 
@@ -46,7 +46,7 @@ def minus_sqrts(
 
     which loses `(σ - r ρ)²`. With a constant `ρ` that is of second order, and on a flat
     ridge it outweighs every other error. So `ρ` is affine, and follows the square roots'
-    slope.
+    slope. With `keeps_scale` it is 1, as a weighted sum of such polynomials needs.
     """
     middles = [_at_corners(sqrt) for _, sqrt in terms]
     halves = [
@@ -59,7 +59,7 @@ def minus_sqrts(
         Polynomial.plus,
         (sqrt.square.times(half) for (_, sqrt), half in zip(terms, halves, strict=True)),
     )
-    if total.dim > MAX_COLUMNS:
+    if keeps_scale or total.dim > MAX_COLUMNS:
         return total.lowered(height * (ROUND_UP / 2)).plus(squares)
     tilt = (squares.linear * -_TILT / height).nan_to_num_(0.0, 0.0, 0.0)
     tilt *= (_TILT / tilt.abs().sum(0)).clamp_(max=1)

@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import math
 from collections import defaultdict
+from functools import reduce
 
 from torch import Tensor
 
@@ -60,6 +62,35 @@ class Composition:
         known: dict[int, Enclosure],
     ) -> Cuts:
         """Return a cut for each of the formula's planes, from what `enclose` gave."""
+        total, subtracted, floor = self._planes(expression, boxes, cutoff, known)
+        if subtracted:
+            total = minus_sqrts(
+                total if total.degree < 4 else quadratic_under(total), subtracted
+            )
+        return Cuts(total.split(len(boxes)), only_sign_is_valid=True, floor=floor)
+
+    def under(
+        self, expression: CompiledExpression, boxes: Boxes, known: dict[int, Enclosure]
+    ) -> tuple[Polynomial, Tensor]:
+        """Return a polynomial below the formula itself, and a constant below it."""
+        total, subtracted, floor = self._planes(expression, boxes, math.inf, known)
+        if subtracted:
+            total = minus_sqrts(total, subtracted, keeps_scale=True)
+        return reduce(Polynomial.tighter, total.split(len(boxes))), floor
+
+    def _planes(
+        self,
+        expression: CompiledExpression,
+        boxes: Boxes,
+        cutoff: float,
+        known: dict[int, Enclosure],
+    ) -> tuple[Polynomial, list[tuple[Tensor, SquareRoot]], Tensor]:
+        """Put the leaves' polynomials into the planes, less the cutoff if that is finite.
+
+        Returns:
+            The stacked polynomials; the weighted standard deviations that are yet to be
+            subtracted from them; and the formula's floor.
+        """
         formula, count = expression.formula, len(expression.columns)
         own = [known[id(leaf)] for leaf in expression.leaves]
         table = formula.enclose(
@@ -67,7 +98,8 @@ class Composition:
             expression.inputs(boxes.upper, [enclosure.high for enclosure in own]),
         )
         slopes, constant = formula.planes(table, cutoff)  # inputs x planes x B
-        total = _plane(slopes[:count], constant, cutoff, expression.columns, boxes)
+        shift = cutoff if cutoff < math.inf else 0.0
+        total = _plane(slopes[:count], constant, shift, expression.columns, boxes)
         planes, subtracted = len(constant), []
         for leaf, (low, high, unders), slope in zip(
             expression.leaves, own, slopes[count:], strict=True
@@ -84,13 +116,7 @@ class Composition:
                         continue
                     under = under_sqrt(sqrt)
                 total = total.plus(under.times(weight))
-        if subtracted:
-            total = minus_sqrts(
-                total if total.degree < 4 else quadratic_under(total), subtracted
-            )
-        return Cuts(
-            total.split(len(boxes)), only_sign_is_valid=True, floor=formula.floor(table)
-        )
+        return total, subtracted, formula.floor(table)
 
 
 def _plane(

@@ -28,7 +28,7 @@ def measured_noise(problem: CompiledProblem, boxes: Boxes, cuts: Sequence[Cuts])
         cuts: On the boxes' centres alone, and at zero: the objective's, then those of
             the first constraints.
     """
-    _, slope, noise = _at_centers(problem.objective, boxes, cuts[0])
+    _, slope, noise = _at_centers(problem.objectives[0], boxes, cuts[0])
     for constraint, own in zip(problem.constraints, cuts[1:], strict=False):
         value, own_slope, margin = _at_centers(constraint, boxes, own)
         multiplier = (slope / own_slope).nan_to_num_(0.0).clamp_(max=_MAX_MULTIPLIER)

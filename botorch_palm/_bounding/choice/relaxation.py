@@ -17,6 +17,7 @@ from botorch_palm._bounding.algebra.monomials import count as count_monomials
 from botorch_palm._bounding.algebra.polynomial import Polynomial
 from botorch_palm._bounding.choice.cascade import FIRST_HIGH_ORDER, TANGENT, Cascade, Cuts
 from botorch_palm._bounding.choice.composition import Composition
+from botorch_palm._bounding.choice.leaves import Enclosure
 from botorch_palm._bounding.choice.noise import measured_noise
 from botorch_palm._compiled.boxes import Assessment, Boxes
 from botorch_palm._compiled.expression import CompiledExpression
@@ -74,7 +75,7 @@ class Relaxation:
 
     def __init__(self, problem: CompiledProblem) -> None:
         self._problem, self._composition = problem, Composition(problem)
-        quantities = problem.objective, *problem.constraints
+        quantities = *problem.objectives, *problem.constraints
         self._own = {id(q): Cascade(q) for q in quantities if isinstance(q, CompiledMean)}
         self._cascades = [*self._own.values(), *self._composition.cascades]
         stages = max(map(len, self._cascades), default=FIRST_HIGH_ORDER)
@@ -201,24 +202,34 @@ class Relaxation:
         return bound
 
     def _cuts(self, stage: int, boxes: Boxes, cutoff: float, deadline: float) -> list[Cuts]:
-        """Return the objective's cuts at the cutoff, then each constraint's at zero.
+        """Return the objective's cuts at the cutoff, then each constraint's at zero."""
+        known, (objective,) = (
+            self._composition.enclose(stage, boxes),
+            self._problem.objectives,
+        )
+        own = self._cuts_of(objective, cutoff, stage, boxes, known)
+        return [own, *self._constraint_cuts(stage, boxes, known, deadline)]
 
-        Constraints that are not reached by the deadline are left out, which is valid.
-        """
-        enclosures = self._composition.enclose(stage, boxes)
-
-        def cuts_of(quantity: Quantity, height: float) -> Cuts:
-            if isinstance(quantity, CompiledExpression):
-                return self._composition.cuts(quantity, boxes, height, enclosures)
-            return self._own[id(quantity)].cuts(stage, boxes, height)
-
+    def _constraint_cuts(
+        self, stage: int, boxes: Boxes, known: dict[int, Enclosure], deadline: float
+    ) -> list[Cuts]:
+        """Constraints that are not reached by the deadline are left out, which is valid."""
         in_time = takewhile(
             lambda _: time.monotonic() <= deadline, self._problem.constraints
         )
-        return [
-            cuts_of(self._problem.objective, cutoff),
-            *(cuts_of(c, 0.0) for c in in_time),
-        ]
+        return [self._cuts_of(c, 0.0, stage, boxes, known) for c in in_time]
+
+    def _cuts_of(
+        self,
+        quantity: Quantity,
+        cutoff: float,
+        stage: int,
+        boxes: Boxes,
+        known: dict[int, Enclosure],
+    ) -> Cuts:
+        if isinstance(quantity, CompiledExpression):
+            return self._composition.cuts(quantity, boxes, cutoff, known)
+        return self._own[id(quantity)].cuts(stage, boxes, cutoff)
 
     def _apply(
         self, stage: int, boxes: Boxes, cutoff: float, deadline: float
@@ -233,18 +244,17 @@ class Relaxation:
         first, *others = (q for cuts in (objective, *constraints) for q in cuts.polynomials)
         if others or linear is not None:
             first = lagrangian(first, others, linear, boxes)
-        lowest, trimmed, points = _minimised([first, *others], boxes)
+        lowest, trimmed, points = minimised([first, *others], boxes)
 
         own = len(objective.polynomials)
         bound = _objective_bound(objective, lowest[:own], cutoff, ceiling)
         if constraints:
-            floors = [cuts.floor[None] for cuts in constraints if cuts.floor is not None]
-            bound.masked_fill_((torch.cat([lowest[own:], *floors]) > 0).any(0), ceiling)
+            bound.masked_fill_(is_infeasible(constraints, lowest[own:]), ceiling)
         is_empty = (trimmed.lower > trimmed.upper).any(-1)
         return Assessment(trimmed, bound.clamp(min=cutoff).where(is_empty, bound), points)
 
 
-def _minimised(cuts: list[Polynomial], boxes: Boxes) -> tuple[Tensor, Boxes, Tensor]:
+def minimised(cuts: list[Polynomial], boxes: Boxes) -> tuple[Tensor, Boxes, Tensor]:
     """Minimise each cut on each box.
 
     Returns:
@@ -262,6 +272,12 @@ def _minimised(cuts: list[Polynomial], boxes: Boxes) -> tuple[Tensor, Boxes, Ten
     )
     points = boxes.point(s[:, : len(boxes)].T.nan_to_num_(0.0))
     return lowest.view(len(cuts), len(boxes)), trimmed, points
+
+
+def is_infeasible(constraints: list[Cuts], lowest: Tensor) -> Tensor:
+    """Say on which boxes some constraint is positive, given the minima of their cuts."""
+    floors = [cuts.floor[None] for cuts in constraints if cuts.floor is not None]
+    return (torch.cat([lowest, *floors]) > 0).any(0)
 
 
 def _objective_bound(cuts: Cuts, lowest: Tensor, cutoff: float, ceiling: float) -> Tensor:

@@ -1,0 +1,169 @@
+"""The relaxation of several objectives: half-planes that rule out a staircase's corners."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from functools import reduce
+
+import torch
+from torch import Tensor
+
+from botorch_palm._bounding.algebra.lagrangian import lagrangian
+from botorch_palm._bounding.algebra.minimization import negative_range, separate
+from botorch_palm._bounding.algebra.polynomial import Polynomial
+from botorch_palm._bounding.algebra.reduction import quadratic_under
+from botorch_palm._bounding.algebra.scalarisation import separating_weights
+from botorch_palm._bounding.choice.leaves import Enclosure
+from botorch_palm._bounding.choice.relaxation import Relaxation, is_infeasible, minimised
+from botorch_palm._compiled.boxes import Assessment, Boxes
+from botorch_palm._compiled.expression import CompiledExpression
+from botorch_palm._compiled.front import FAR, MAX_PAIRS, CompiledFront
+from botorch_palm._compiled.problem import CompiledProblem, Quantity
+from botorch_palm._rounding import gamma
+
+# How many weighted sums a box gets, after each objective alone.
+_ROUNDS = 2
+
+
+class FrontRelaxation(Relaxation):
+    """Bounds a `CompiledFront`, with the stages and constraints of a single objective.
+
+    Take a quadratic `q_j` below each objective `y_j`. For weights `w >= 0` that add up to
+    1, and any corner `u`,
+
+        max_j (y_j - u_j) >= w·y - w·u >= min_s w·q(s) - w·u.
+
+    The best of a few weights bounds each corner, and the lowest corner bounds the box. Each
+    objective alone leaves an error of first order. The weights that suit the lowest corner
+    make it of second order.
+
+    A point whose excess is below the cutoff has `w·q <= w·u + cutoff` for a corner that is
+    not ruled out, so the highest such `w·u` gives a cut, which trims the box.
+    """
+
+    def __init__(self, problem: CompiledProblem) -> None:
+        super().__init__(problem)
+        assert isinstance(problem.objective, CompiledFront)
+        self._front = problem.objective
+
+    def _chunks(self, rows: Tensor) -> tuple[Tensor, ...]:
+        most = max(1, 2 * MAX_PAIRS // len(self._front.staircase.corners))
+        chunks = super()._chunks(rows)
+        return tuple(some for c in chunks for some in c.chunk(-(-len(c) // most)))
+
+    def _apply(
+        self, stage: int, boxes: Boxes, cutoff: float, deadline: float
+    ) -> Assessment:
+        front, linear, count = self._front, self._problem.space.linear, len(boxes)
+        known = self._composition.enclose(stage, boxes)
+        constraints = self._constraint_cuts(stage, boxes, known, deadline)
+        cuts = [quadratic_under(q) for own in constraints for q in own.polynomials]
+        unscaled, floors = zip(
+            *(self._under(f, stage, boxes, known) for f in front.objectives), strict=True
+        )
+        zero = Polynomial.of_constant(torch.zeros_like(floors[0]), boxes.lower.shape[1])
+        unders = [
+            q.times(x).plus(zero) for q, x in zip(unscaled, front.scales, strict=True)
+        ]
+
+        def separated(sums: Sequence[Polynomial]) -> tuple[Polynomial, Tensor, Tensor]:
+            """Return separable quadratics below the sums, their minima and minimisers."""
+            if cuts or linear is not None:
+                sums = [lagrangian(q, cuts, linear, boxes) for q in sums]
+            separable, s = separate(Polynomial.stack(sums))
+            return separable, negative_range(separable)[0], s
+
+        separable, least, _ = separated(unders)
+        floor = torch.stack(floors, -1) * front.scales
+        ideal = least.view(-1, count).T.maximum(floor - gamma(2) * floor.abs())
+        pairs = _Pairs(ideal, front.staircase.corners, cutoff)
+        sums, weights = separable.split(count), [*torch.eye(len(unders)).to(ideal)[:, None]]
+        guess = torch.full_like(ideal, 1 / len(unders))
+        for _ in range(_ROUNDS):
+            guess = separating_weights(unders, pairs.lowest(), guess, cuts, linear, boxes)
+            total = (q.times(w) for q, w in zip(unders, guess.T, strict=True))
+            separable, least, s = separated([reduce(Polynomial.plus, total)])
+            pairs.raise_to(guess, least)
+            sums, weights = [*sums, separable], [*weights, guess]
+
+        trims = [
+            q.plus(zero.lowered(pairs.level(w))) for q, w in zip(sums, weights, strict=True)
+        ]
+        lowest, trimmed, _ = minimised([*cuts, *trims], boxes)
+        bound = pairs.bounds().masked_fill_((trimmed.lower > trimmed.upper).any(-1), cutoff)
+        bound[is_infeasible(constraints, lowest[: len(cuts)])] = self._problem.ceiling
+        return Assessment(trimmed, bound, boxes.point(s.T.nan_to_num(0.0)))
+
+    def _under(
+        self, objective: Quantity, stage: int, boxes: Boxes, known: dict[int, Enclosure]
+    ) -> tuple[Polynomial, Tensor]:
+        """Return finite quadratics below an objective, and constants below it."""
+        if isinstance(objective, CompiledExpression):
+            under, floor = self._composition.under(objective, boxes, known)
+        else:
+            under = self._own[id(objective)].under(stage, boxes)
+            floor = torch.full_like(under.constant, -FAR)
+        under, floor = quadratic_under(under), floor.nan_to_num(-FAR).clamp(-FAR, FAR)
+        return under.where(
+            under.size() < FAR, Polynomial.of_constant(floor, under.dim)
+        ), floor
+
+
+class _Pairs:
+    """The pairs of a box and a corner that are not yet ruled out, each with its bound."""
+
+    def __init__(self, ideal: Tensor, corners: Tensor, cutoff: float) -> None:
+        """Start from `B x k` lower bounds on the objectives."""
+        self._count, self._cutoff = len(ideal), cutoff
+        limits = ideal - cutoff - gamma(4) * (ideal.abs() + abs(cutoff))
+        is_live = reduce(
+            torch.logical_and,
+            (
+                own[:, None] < theirs
+                for own, theirs in zip(limits.T, corners.T.contiguous(), strict=True)
+            ),
+        )
+        self._boxes, rows = is_live.nonzero().unbind(-1)
+        self._corners = corners.index_select(0, rows)
+        excess = (ideal.index_select(0, self._boxes) - self._corners).amax(-1)
+        self._bounds = excess - gamma(2) * excess.abs()
+
+    def bounds(self) -> Tensor:
+        """Return each box's least bound. A corner that was ruled out has the cutoff."""
+        least = self._bounds.new_full((self._count,), self._cutoff)
+        return least.scatter_reduce_(0, self._boxes, self._bounds, "amin")
+
+    def lowest(self) -> Tensor:
+        """Return each box's corner of least bound, as `B x k`."""
+        rows = (self._bounds == self.bounds()[self._boxes]).nonzero()[:, 0]
+        last = self._boxes.new_zeros(self._count)
+        last.scatter_reduce_(0, self._boxes[rows], rows, "amax")
+        if len(rows) == 0:
+            return self._corners.new_zeros(self._count, self._corners.shape[1])
+        return self._corners[last]
+
+    def raise_to(self, weights: Tensor, least: Tensor) -> None:
+        """Use that `weights·y >= least` on each box."""
+        level, error = self._weighted(weights)
+        least = least[self._boxes]
+        bounds = self._bounds.fmax(least - level - error - self._error * least.abs())
+        rows = (bounds < self._cutoff).nonzero()[:, 0]
+        self._boxes, self._bounds = self._boxes[rows], bounds[rows]
+        self._corners = self._corners.index_select(0, rows)
+
+    def level(self, weights: Tensor) -> Tensor:
+        """Return a number for each box above `weights·(u + cutoff)` for its corners."""
+        level, error = self._weighted(weights.expand(self._count, -1))
+        level += error + self._cutoff + self._error * abs(self._cutoff)
+        return level.new_full((self._count,), -FAR).scatter_reduce_(
+            0, self._boxes, level, "amax"
+        )
+
+    def _weighted(self, weights: Tensor) -> tuple[Tensor, Tensor]:
+        terms = weights.index_select(0, self._boxes).mul_(self._corners)
+        return terms.sum(-1), terms.abs_().sum(-1).mul_(self._error)
+
+    @property
+    def _error(self) -> float:
+        """Covers a sum of `k` terms, and the rounding in the weights' sum of 1."""
+        return gamma(2 * self._corners.shape[1] + 8)

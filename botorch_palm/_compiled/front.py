@@ -1,0 +1,111 @@
+"""Several objectives as one quantity: how far a point is from escaping a set of points."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from botorch_palm._compiled.expression import CompiledExpression
+from botorch_palm._compiled.mean import CompiledMean
+from botorch_palm._rounding import gamma
+
+# Stands for infinity in a corner, and can still be multiplied by zero.
+FAR = 1e150
+# Points and corners are compared in blocks of so many pairs, which caps the memory.
+MAX_PAIRS = 2**21
+
+
+class Staircase:
+    """The local upper bounds of some points, all of whose objectives are minimised.
+
+    A vector is weakly dominated by none of the points exactly if it lies strictly below one
+    of these corners (Klamroth, Lacour and Vanderpooten, 2015).
+
+    Attributes:
+        corners: `U x k`. With no points, the one corner is the reference point.
+    """
+
+    def __init__(self, reference: Tensor) -> None:
+        self.corners = reference[None]
+
+    def excess(self, values: Tensor) -> tuple[Tensor, Tensor]:
+        """Return `min_u max_j (y_j - u_j)` for `n x k` vectors, and the `u` that gives it.
+
+        It is at least `-ε` exactly if one of the points is no worse than `y + ε`, or
+        `y + ε` does not beat the reference point.
+        """
+        found = []
+        for block in values.split(max(1, MAX_PAIRS // len(self.corners))):
+            excess = block[:, :1] - self.corners[:, 0]
+            for own, corners in zip(block.T[1:], self.corners.T[1:], strict=True):
+                torch.maximum(excess, own[:, None] - corners, out=excess)
+            found.append(excess.min(-1))
+        excess, rows = map(torch.cat, zip(*found, strict=True))
+        return excess, self.corners[rows]
+
+    def insert(self, values: Tensor, gain: float, most: float) -> list[int]:
+        """Add in turn the `n x k` vectors of excess below `-gain`, and list them.
+
+        A vector `y` replaces each corner `u` above it by the `k` corners that take one
+        coordinate from `y`. Those that lie below another corner are left out. No vector is
+        added once there are `most` corners.
+        """
+        corners, taken = self.corners.cpu().numpy().T.copy(), []
+        is_own = np.eye(len(corners), dtype=bool)[:, :, None]
+        for row, y in enumerate(values.cpu().numpy()[:, :, None]):
+            room = (corners - y).min(0)
+            if not room.max() > gain or corners.shape[1] >= most:
+                continue
+            taken.append(row)
+            new = np.concatenate(np.where(is_own, y, corners[:, room > 0]), 1)
+            rivals = np.concatenate([new, corners[:, room == 0]], 1)
+            is_below = np.logical_and.reduce(new[:, :, None] <= rivals[:, None])
+            # Of equal corners, only the last is kept.
+            is_below[:, : new.shape[1]] &= ~np.tril(is_below[:, : new.shape[1]].T)
+            corners = np.concatenate([corners[:, room <= 0], new[:, ~is_below.any(1)]], 1)
+        self.corners = self.corners.new_tensor(corners.T)
+        return taken
+
+
+@dataclass(frozen=True, eq=False)
+class CompiledFront:
+    """`Staircase.excess` of several objectives, each in units of its tolerance.
+
+    Proving a front is minimising this. It is zero at the points that have been found, and
+    only rises as more are added, so a bound on it stays valid. With one objective it would
+    be the value less the incumbent's.
+
+    Attributes:
+        objectives: The `k` quantities to minimise.
+        scales: `k` positive factors, which turn them into units of their tolerances.
+        staircase: It changes as points are found.
+    """
+
+    objectives: tuple[CompiledMean | CompiledExpression, ...]
+    scales: Tensor
+    staircase: Staircase
+
+    def values(self, x: Tensor, case: Tensor) -> Tensor:
+        """Return the `n x k` objectives."""
+        return torch.stack([f.value(x, case) for f in self.objectives], -1) * self.scales
+
+    def values_and_gradients(self, x: Tensor, case: Tensor) -> tuple[Tensor, Tensor]:
+        """Return `n x k` values and `n x k x d` gradients."""
+        pairs = [f.value_and_gradient(x, case) for f in self.objectives]
+        values, gradients = (torch.stack(own, 1) for own in zip(*pairs, strict=True))
+        return values * self.scales, gradients * self.scales[:, None]
+
+    def value(self, x: Tensor, case: Tensor) -> Tensor:
+        return self.staircase.excess(self.values(x, case))[0]
+
+    def floor_at(self, x: Tensor, case: Tensor) -> Tensor:
+        return self.floor(torch.stack([f.floor_at(x, case) for f in self.objectives], -1))
+
+    def floor(self, ideal: Tensor) -> Tensor:
+        """Bound the excess from below, given `n x k` lower bounds on the objectives."""
+        ideal = (ideal * self.scales).nan_to_num(-FAR).clamp(-FAR, 2 * FAR)
+        excess = self.staircase.excess(ideal - gamma(2) * ideal.abs())[0]
+        return excess - gamma(2) * excess.abs()

@@ -1,0 +1,158 @@
+"""From the user's problem to the search's, for any number of objectives."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass, replace
+
+import torch
+from botorch.exceptions import InputDataError
+from torch import Tensor
+
+from botorch_palm._compiled.front import CompiledFront
+from botorch_palm._compiled.mean import CompiledMean
+from botorch_palm._compiled.problem import CompiledProblem, Quantity
+from botorch_palm._driver.compiler import Compiler, power_of_two
+from botorch_palm._driver.coordinates import Coordinates
+from botorch_palm._formula.curves import Exp
+from botorch_palm._formula.node import Node, column, sources, weighted_sum
+from botorch_palm._judge.judge import FEASIBILITY
+from botorch_palm._problem.expression import Expression
+from botorch_palm._problem.problem import Objective, Problem
+from botorch_palm._rounding import gamma
+from botorch_palm._search.tolerance import Units
+
+# A constraint's tolerance blurs a constrained optimum this much.
+_FEASIBILITY_NOISE = 2e-9
+HUGE = 1e300
+
+
+@dataclass(frozen=True)
+class ScaledObjective:
+    """An objective as a quantity to minimise, in units of about its scale.
+
+    Attributes:
+        expression: Evaluates it in the user's units.
+        scale: Its typical variation, in those units.
+        units: From the quantity to those units.
+        node: What the quantity stands for, in the search's coordinates.
+    """
+
+    quantity: Quantity
+    expression: Expression
+    scale: float
+    units: Units
+    node: Node
+
+
+class Compilation:
+    """A problem's coordinates and compiled constraints, which all its objectives share."""
+
+    def __init__(self, problem: Problem) -> None:
+        self.problem = problem
+        leaves = sources(*(o.node for o in problem.objectives), *problem.constraints)
+        self.coordinates = Coordinates(
+            problem.space,
+            [leaf for leaf in leaves if not isinstance(leaf, int)],
+            {leaf for leaf in leaves if isinstance(leaf, int)},
+            torch.empty(0, dtype=problem.dtype, device=problem.device),
+        )
+        self.compiler = compiler = Compiler(self.coordinates)
+        self._stated = [Expression(c, problem.device) for c in problem.constraints]
+        self._limits = [self._relaxed(compiler.localised(c)) for c in problem.constraints]
+
+    def scaled(
+        self, objective: Objective, scale: float | None = None, may_take_log: bool = False
+    ) -> ScaledObjective:
+        """Compile an objective, on this scale if it is known.
+
+        With `may_take_log`, an exponential is searched as its exponent, which keeps its
+        digits where it is tiny.
+        """
+        compiler = self.compiler
+        node = compiler.localised(objective.node)
+        scale = scale or compiler.scale(compiler.localised(objective.scale_reference))
+        is_logarithm = may_take_log and node.rule == Exp()
+        node = node.args[0] if is_logarithm else node
+        unit = 1.0 if is_logarithm else power_of_two(scale)
+        mean = compiler.as_mean(node)
+        offset = 0.0 if mean is None else mean.offset
+        units = Units(offset, -unit if objective.maximize else unit, is_logarithm)
+        quantity = (
+            compiler.quantity(node, units.unit)
+            if mean is None
+            else compiler.compiled_mean(replace(mean, offset=0.0), units.unit)
+        )
+        expression = Expression(objective.node, self.problem.device)
+        return ScaledObjective(quantity, expression, scale, units, node)
+
+    def compiled_problem(
+        self, objective: Quantity | CompiledFront, floor: float, ceiling: float
+    ) -> CompiledProblem:
+        limits = [self.compiler.quantity(*limit) for limit in self._limits]
+        (inequalities, equalities), space = self._curved_rows(), self.coordinates.space
+        compiled = CompiledProblem(
+            objective, (*limits, *inequalities), tuple(equalities), space, floor, ceiling
+        )
+        if not all(leaf.magnitude(space.roots) < HUGE for leaf in compiled.leaves):
+            raise InputDataError(
+                "The posterior mean overflows on these bounds. Narrow them, or rescale "
+                "the model's outcome."
+            )
+        return compiled
+
+    def noise(self, objective: ScaledObjective) -> float:
+        """Return the margin that no box is small enough to remove."""
+        quantity, units, coordinates = objective.quantity, objective.units, self.coordinates
+        noise = gamma(1) * abs(units.offset / units.unit) / 4 + gamma(8)
+        noise += quantity.noise if isinstance(quantity, CompiledMean) else 0.0
+        is_constrained = (
+            self._limits or coordinates.curved_rows or coordinates.space.is_constrained
+        )
+        return noise + (_FEASIBILITY_NOISE if is_constrained else 0.0)
+
+    def ceiling(self, objective: ScaledObjective) -> float:
+        """Return a finite number above the size of every value that it can be given."""
+        if isinstance(objective.quantity, CompiledMean):
+            return objective.quantity.magnitude(self.coordinates.space.roots) + 1
+        return HUGE
+
+    def floor(self, objective: ScaledObjective) -> float:
+        """Bound an objective from below on the whole feasible set."""
+        ceiling, floor, noise = self.ceiling(objective), -math.inf, 0.0
+        if isinstance(objective.quantity, CompiledMean):
+            floor, noise = -ceiling, objective.quantity.noise
+            if not self._limits:
+                return floor
+        offset, unit = objective.units.offset, objective.units.unit
+        limits = [limit for limit, _ in self._limits]
+        capped = self.compiler.floor((objective.node - offset) / unit, limits)
+        # Adding up the offset and the weights, here and in the constraints, was rounded.
+        capped -= 4 * noise + gamma(16) * (abs(offset / unit) + min(abs(capped), HUGE))
+        return min(max(floor, capped), ceiling)
+
+    def decode(self, points: Tensor, case: Tensor) -> Tensor:
+        """Return points of the search in all the model's columns, and in its dtype."""
+        pairs = zip(points, case.tolist(), strict=True)
+        return torch.stack([self.coordinates.decode(*pair, self._stated) for pair in pairs])
+
+    def _relaxed(self, constraint: Node) -> tuple[Node, float]:
+        """Return a constraint less its tolerance, and its unit."""
+        unit = power_of_two(self.compiler.scale(constraint))
+        return constraint - FEASIBILITY * min(1, unit), unit
+
+    def _curved_rows(self) -> tuple[list[Quantity], list[tuple[Quantity, Quantity]]]:
+        """Return the linear constraints on warped columns, as formulas."""
+        rows, compiler = self.coordinates.curved_rows, self.compiler
+        inequalities, equalities = [], []
+        fields = (x.tolist() for x in (rows.matrix, rows.low, rows.high, rows.tolerance))
+        for row, low, high, tolerance in zip(*fields, strict=True):
+            terms = [*map(column, range(len(row))), low]
+            excess = compiler.localised(weighted_sum(terms, [*row, -1]))
+            unit = power_of_two(compiler.scale(excess))
+            short = compiler.quantity(-excess - tolerance, unit)
+            if high == math.inf:
+                inequalities.append(short)
+            else:
+                equalities.append((short, compiler.quantity(excess - tolerance, unit)))
+        return inequalities, equalities
