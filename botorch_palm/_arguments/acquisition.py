@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -15,9 +16,8 @@ from botorch_palm._conversion.outputs import Output, combined
 from botorch_palm._conversion.posterior import predicting
 from botorch_palm._conversion.snapshot import snapshot
 from botorch_palm._conversion.surrogate import Surrogate, read_weights
-from botorch_palm._formula.branches import Abs
 from botorch_palm._formula.gaussian import LogCdf, LogImprovement, LogProbability
-from botorch_palm._formula.node import Node, apply, as_node, maximum, total
+from botorch_palm._formula.node import Node, apply, as_node, maximum, minimum, total
 from botorch_palm._judge.statement import Reading
 from botorch_palm._problem.problem import Objective
 
@@ -70,7 +70,10 @@ class _Reader:
     def upper_bound(self) -> Node:
         if (beta := self.number("beta")) < 0:
             raise ValueError(f"beta must not be negative, but is {beta}.")
-        return self.mean() + beta**0.5 * self.deviation()
+        # A whole number is not cast, so torch takes its root in the default dtype.
+        own = self._function.beta
+        root = beta**0.5 if own.is_floating_point() else float(own.sqrt())
+        return self.mean() + root * self.deviation()
 
     def log_improvement(self) -> Node:
         return apply(LogImprovement(), self._gain(), self.deviation())
@@ -79,20 +82,20 @@ class _Reader:
         return apply(LogProbability(), self._gain(), self.deviation())
 
     def log_constrained(self) -> Node:
-        terms = [self.log_improvement()]
-        for kind, sign in (("lower", 1), ("upper", -1)):
-            indices = getattr(self._function, f"con_{kind}_inds").tolist()
-            for index, limit in zip(indices, self.numbers(f"con_{kind}"), strict=True):
-                output = self._outputs[index]
-                terms.append(
-                    apply(
-                        LogProbability(), sign * (output.mean - limit), _deviation(output)
-                    )
-                )
-        indices = self._function.con_both_inds.tolist()
-        for index, limits in zip(indices, self.numbers("con_both"), strict=True):
-            terms.append(_log_between(self._outputs[index], *limits))
-        return total(terms)
+        limits = [
+            *((limit, math.inf) for limit in self.numbers("con_lower")),
+            *((-math.inf, limit) for limit in self.numbers("con_upper")),
+            *self.numbers("con_both"),
+        ]
+        outputs = [
+            self._outputs[index]
+            for kind in ("lower", "upper", "both")
+            for index in getattr(self._function, f"con_{kind}_inds").tolist()
+        ]
+        pairs = zip(outputs, limits, strict=True)
+        return total(
+            [self.log_improvement(), *(_log_between(o, *ends) for o, ends in pairs)]
+        )
 
     def _gain(self) -> Node:
         return self.sign * (self.output.mean - self.number("best_f"))
@@ -106,10 +109,16 @@ def _deviation(output: Output) -> Node:
 
 def _log_between(output: Output, lower: float, upper: float) -> Node:
     """Write `Φ(near) - Φ(far)` from the nearer limit's side, where it keeps its digits."""
-    half, sigma = (upper - lower) / 2, _deviation(output)
-    off = apply(Abs(), output.mean - (lower + half))
-    near, far = (apply(LogCdf(), (side - off) / sigma) for side in (half, -half))
-    return apply(LogProbability(), half - off, sigma) + (1 - (far - near).exp()).log()
+    rooms = [output.mean - lower] if lower > -math.inf else []
+    rooms += [upper - output.mean] if upper < math.inf else []
+    if not rooms:
+        return as_node(0)
+    room, sigma = minimum(rooms), _deviation(output)
+    inside = apply(LogProbability(), room, sigma)
+    if len(rooms) == 1:
+        return inside
+    near, far = (apply(LogCdf(), end / sigma) for end in (room, room - (upper - lower)))
+    return inside + (1 - (far - near).exp()).log()
 
 
 # Each function's node, and its default tolerances unless it is in the outcome's units.
