@@ -2,10 +2,14 @@
 
 from __future__ import annotations
 
+from dataclasses import dataclass
+
 import torch
 from torch import Tensor
 
 from botorch_palm._decimals import FLOAT32_EPS
+from botorch_palm._formula.branches import Jump
+from botorch_palm._formula.rule import Range
 from botorch_palm._problem.warping import Kumaraswamy, Warping
 
 
@@ -48,9 +52,31 @@ class Axis:
 
     def decode(self, z: Tensor) -> Tensor:
         """Map any coordinates, and keep them between the same landmarks."""
+        return self.confined(self.warping.inverse(z), z)
+
+    def confined(self, x: Tensor, z: Tensor) -> Tensor:
+        """Return the landmark at `z`, or else clamp `x` to the landmarks around `z`."""
         rising, last = (self._sign * z).contiguous(), len(self._values) - 1
-        above = torch.searchsorted(self._rising, rising).clamp_(max=last)
-        x = self.warping.inverse(z).clamp(
-            self._values[(above - 1).clamp(min=0)], self._values[above]
-        )
-        return self._values[above].where(self._rising[above] == rising, x)
+        values, images = self._values.to(z.device), self._rising.to(z.device)
+        above = torch.searchsorted(images, rising).clamp_(max=last)
+        x = x.clamp(values[(above - 1).clamp(min=0)], values[above])
+        return values[above].where(images[above] == rising, x)
+
+
+@dataclass(frozen=True)
+class Decoded(Jump):
+    """`Axis.decode` of the first argument, given the warping's inverse as the second.
+
+    It is what a comparison reads of a warped column. `Axis.confined` is monotone in both
+    arguments, so its extremes lie at corners, and at a level they are that level exactly.
+    """
+
+    axis: Axis
+
+    def value(self, x: Tensor) -> Tensor:
+        return self.axis.decode(x[0])
+
+    def range(self, x: Range) -> tuple[Tensor, Tensor]:
+        z = torch.stack([x.low[0], x.high[0]])
+        low, high = (self.axis.confined(end[1], z) for end in (x.low, x.high))
+        return low.amin(0), high.amax(0)

@@ -57,9 +57,9 @@ class Compilation:
             {leaf for leaf in leaves if isinstance(leaf, int)},
             torch.empty(0, dtype=problem.dtype, device=problem.device),
         )
-        self.compiler = compiler = Compiler(self.coordinates)
+        self.compiler = Compiler(self.coordinates)
         self._stated = [Expression(c, problem.device) for c in problem.constraints]
-        self._limits = [self._relaxed(compiler.localised(c)) for c in problem.constraints]
+        self._limits = [self._relaxed(c) for c in problem.constraints]
 
     def scaled(
         self, objective: Objective, scale: float | None = None, may_take_log: bool = False
@@ -138,8 +138,10 @@ class Compilation:
 
     def _relaxed(self, constraint: Node) -> tuple[Node, float]:
         """Return a constraint less its tolerance, and its unit."""
-        unit = power_of_two(self.compiler.scale(constraint))
-        return constraint - FEASIBILITY * min(1, unit), unit
+        compiler = self.compiler
+        unit = power_of_two(compiler.scale(compiler.localised(constraint)))
+        allowed = FEASIBILITY * min(1, unit)
+        return compiler.localised_constraint(constraint, allowed) - allowed, unit
 
     def _curved_rows(self) -> tuple[list[Quantity], list[tuple[Quantity, Quantity]]]:
         """Return the linear constraints on warped columns, as formulas."""

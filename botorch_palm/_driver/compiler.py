@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from dataclasses import replace
 from fractions import Fraction
-from functools import cached_property
+from functools import cache, cached_property
 
 import torch
 from torch import Tensor
@@ -17,25 +17,33 @@ from botorch_palm._compiled.problem import Quantity
 from botorch_palm._compiled.restriction import restrict
 from botorch_palm._compiled.variance import CompiledVariance
 from botorch_palm._driver.coordinates import Coordinates
-from botorch_palm._formula.branches import Maximum
+from botorch_palm._formula.branches import Decided, Maximum
 from botorch_palm._formula.curves import Power
 from botorch_palm._formula.formula import Formula
 from botorch_palm._formula.node import (
     AffineForm,
     Node,
     affine_forms,
+    apply,
     as_node,
     column,
     in_order,
     maximum,
     minimum,
+    sources,
     substitute,
     weighted_sum,
 )
+from botorch_palm._formula.replay import Replay, replayed
+from botorch_palm._formula.subdivision import subdivided_floor
 from botorch_palm._problem.mean import Mean, Ramp, combine
 from botorch_palm._problem.variance import Variance
 
 _SAMPLES = 128
+# A constraint on levels is moved by so many times its rounding error.
+_ERROR_ROOM = 8
+# The floor of a formula of so many means alone, and so many slots, is found by subdivision.
+_FEW_MEANS, _SMALL_FORMULA = 3, 200
 
 
 class Compiler:
@@ -51,10 +59,48 @@ class Compiler:
 
     def localised(self, node: Node) -> Node:
         """Write the user's columns in terms of the search's coordinates."""
-        raw = self._coordinates.raw_column
-        return substitute(
-            node, lambda n: raw(n.source) if isinstance(n.source, int) else None
+        raw, exact = self._coordinates.raw_column, cache(self._coordinates.exact_column)
+
+        def local(n: Node) -> Node | None:
+            outcome = n.args[-1] if isinstance(n.rule, Decided) else n
+            if isinstance(rule := outcome.rule, Replay):
+                args = outcome.args[0], *map(exact, rule.columns)
+                # Its sides give conditions only if they vary, and read the same values.
+                is_fixed = all(arg.is_constant for arg in args)
+                if outcome is n or is_fixed or any(arg.args for arg in args):
+                    return apply(rule, *args)
+            return raw(n.source) if isinstance(n.source, int) else None
+
+        return substitute(node, local)
+
+    def localised_constraint(self, node: Node, tolerance: float) -> Node:
+        """Do the same for what must be at most zero, where `tolerance` is always allowed.
+
+        On levels, the user's function can be zero in its own dtype and miss by more than
+        that in exact arithmetic, or the reverse, with no point nearby to take instead.
+        So its own sign moves it to the right side, by many times its largest rounding
+        error at a sample of points.
+        """
+        local, read = self.localised(node), sources(node)
+        if node.signs is None or any(
+            not isinstance(c, int) or self._coordinates.is_continuous(c) for c in read
+        ):
+            return local
+        holds = replayed(node.signs[1])
+        holds = holds.args[-1] if holds.args else holds
+        if not isinstance(holds.rule, Replay):
+            return local
+        points = self._coordinates.corners[0, self._samples[1]]
+        points[:, self._coordinates.free_columns] = self._coordinates.unwarp(
+            self._samples[0]
         )
+        formula = Formula(node, [column(index) for index in read], points.device)
+        x = points.T[read]
+        low, high, _ = formula.range(formula.enclose(x, x, holds.rule.slack))
+        error = float((high - low).nan_to_num(0.0, 0.0).max())
+        if error < tolerance:
+            return local
+        return local + _ERROR_ROOM * error * (1 - 2 * self.localised(holds))
 
     def as_mean(self, node: Node) -> Mean | None:
         """Return the one mean that a node amounts to, if it does."""
@@ -123,11 +169,17 @@ class Compiler:
         floors = [
             lower.new_tensor(leaf.floors(roots))[:, None] for leaf in expression.leaves
         ]
-        table = expression.formula.enclose(
-            expression.inputs(lower, [pair[0] for pair in floors]),
-            expression.inputs(upper, [-pair[1] for pair in floors]),
-        )
-        return float(expression.formula.floor(table))
+        low = expression.inputs(lower, [pair[0] for pair in floors])
+        high = expression.inputs(upper, [-pair[1] for pair in floors])
+        formula = expression.formula
+        if (
+            not expression.columns
+            and 0 < len(low) <= _FEW_MEANS
+            and len(formula) <= _SMALL_FORMULA
+            and all(isinstance(leaf, CompiledMean) for leaf in expression.leaves)
+        ):
+            return subdivided_floor(formula, low, high)
+        return float(formula.floor(formula.enclose(low, high)))
 
     def _expression(self, node: Node) -> CompiledExpression:
         node = substitute(node, self._restricted)

@@ -12,10 +12,10 @@ from torch import Tensor
 from botorch_palm._compiled.boxes import Boxes
 from botorch_palm._compiled.cardinality import CompiledCardinality
 from botorch_palm._compiled.space import CompiledSpace
-from botorch_palm._driver.axis import Axis
+from botorch_palm._driver.axis import Axis, Decoded
 from botorch_palm._driver.roots import MAX_WEIGHTS, root_boxes
 from botorch_palm._driver.rows import on_free_columns, with_tolerances
-from botorch_palm._formula.node import Node, as_node, column
+from botorch_palm._formula.node import Node, apply, as_node, column
 from botorch_palm._problem.expression import Expression
 from botorch_palm._problem.mean import Mean, require_finite
 from botorch_palm._problem.space import Cardinality, Space
@@ -97,6 +97,19 @@ class Coordinates:
         coordinate: Any = column(index)
         raw: Any = self.warpings[index].inverse(coordinate)
         return raw
+
+    def exact_column(self, index: int) -> Node:
+        """Return the same as a comparison reads it: exact at levels and bounds."""
+        raw = self.raw_column(index)
+        return (
+            apply(Decoded(self._axes[index]), column(index), raw)
+            if index in self._axes
+            else raw
+        )
+
+    def is_continuous(self, index: int) -> bool:
+        lower, upper = self.corners[..., index]
+        return index not in self._space.levels and bool((lower < upper).any())
 
     def unwarp(self, points: Tensor) -> Tensor:
         """Return `n x free_columns` points in the user's units."""

@@ -7,8 +7,21 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from botorch_palm._formula.rule import Line, Range, Rule, middle_and_radius, outward, reach
+from botorch_palm._formula.rule import (
+    INFINITE,
+    NEVER,
+    Line,
+    Range,
+    Rule,
+    middle_and_radius,
+    outward,
+    reach,
+    widened,
+)
 from botorch_palm._rounding import gamma
+
+# A term's inner end is cut back to this, so that a sum of infinite ones does not overflow.
+_HUGE = 1e303
 
 
 class Linear(Rule):
@@ -32,17 +45,26 @@ class Linear(Rule):
     def gradient(self, x: Tensor, value: Tensor) -> Tensor:
         return self.weights
 
+    def steepness(self, x: Range) -> Tensor:
+        return self.weights.abs()
+
     def range(self, x: Range) -> tuple[Tensor, Tensor]:
-        low = torch.where(self._rising, x.low, x.high).mul_(self.weights)
-        high = torch.where(self._rising, x.high, x.low).mul_(self.weights)
+        ends = x.low.where(self._rising, x.high), x.high.where(self._rising, x.low)
+        low = (ends[0] * self.weights).clamp_(max=_HUGE)
+        high = (ends[1] * self.weights).clamp_(min=-_HUGE)
         wider = outward(low, high, gamma(2))
-        low, high = low.where(self._exact, wider[0]), high.where(self._exact, wider[1])
+        low = low.where(self._exact | (ends[0] == 0), wider[0])
+        high = high.where(self._exact | (ends[1] == 0), wider[1])
         least, most = low.sum(0), high.sum(0)
         if len(low) > 2:
             least -= low.abs_().sum(0).mul_(gamma(len(low)))
             most += high.abs_().sum(0).mul_(gamma(len(low)))
         # A sum cannot underflow.
         return least - gamma(2) * least.abs(), most + gamma(2) * most.abs()
+
+    def rough_range(self, x: Range, slack: float) -> tuple[Tensor, Tensor]:
+        """A sum errs in proportion to its terms."""
+        return self.range(Range(*widened(x.low, x.high, slack), x.defined))
 
     def line(self, weight: Tensor, x: Range, own: Range, turn: Tensor) -> Line:
         return Line(self.weights * weight, torch.zeros_like(weight))
@@ -72,12 +94,23 @@ class Product(Rule):
     def gradient(self, x: Tensor, value: Tensor) -> Tensor:
         return x.flip(0)
 
+    def steepness(self, x: Range) -> Tensor:
+        return reach(x.low, x.high).flip(0)
+
     def range(self, x: Range) -> tuple[Tensor, Tensor]:
         ends = torch.stack([x.low, x.high])
         # An infinite end is never reached, so zero times it is zero.
         corners = (ends[:, None, 0] * ends[:, 1]).nan_to_num_(0.0, torch.inf, -torch.inf)
         low, high = outward(corners, corners, gamma(2))
+        is_zero = (ends[:, None, 0] == 0) | (ends[:, 1] == 0)
+        low, high = low.masked_fill_(is_zero, 0), high.masked_fill_(is_zero, 0)
         return low.amin((0, 1)), high.amax((0, 1))
+
+    def defined(self, x: Range) -> Tensor:
+        """Zero times infinity is no number."""
+        is_zero = (x.low == 0) & (x.high == 0)
+        is_infinite = (x.low >= INFINITE) | (x.high <= -INFINITE)
+        return x.defined.amin(0).masked_fill_((is_zero & is_infinite.flip(0)).any(0), NEVER)
 
     def line(self, weight: Tensor, x: Range, own: Range, turn: Tensor) -> Line:
         middle, radius = middle_and_radius(x.low, x.high)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from typing import ClassVar
 
 import torch
 from torch import Tensor
@@ -16,6 +17,7 @@ from botorch_palm._formula.rule import (
     Rule,
     flat,
     reach,
+    widened,
 )
 from botorch_palm._rounding import gamma
 
@@ -37,10 +39,12 @@ class Abs(Rule):
     def gradient(self, x: Tensor, value: Tensor) -> Tensor:
         return x.sign()
 
+    def steepness(self, x: Range) -> Tensor:
+        return torch.ones_like(x.low)
+
     def range(self, x: Range) -> tuple[Tensor, Tensor]:
-        return torch.maximum(x.low, -x.high).clamp_(min=0).abs_()[0], reach(x.low, x.high)[
-            0
-        ]
+        low, high = x.low[0], x.high[0]
+        return torch.maximum(low, -high).clamp_(min=0).abs_(), reach(low, high)
 
     def line(self, weight: Tensor, x: Range, own: Range, turn: Tensor) -> Line:
         side = torch.where((x.high > -x.low) == (turn == 0), 1.0, -1.0)
@@ -78,6 +82,9 @@ class Maximum(Rule):
     def range(self, x: Range) -> tuple[Tensor, Tensor]:
         return x.low.amax(0), x.high.amax(0)
 
+    def steepness(self, x: Range) -> Tensor:
+        return torch.ones_like(x.low)
+
     def line(self, weight: Tensor, x: Range, own: Range, turn: Tensor) -> Line:
         order = x.low.argsort(dim=0, descending=True, stable=True)
         chosen = order.gather(0, torch.where(weight > 0, turn, 0)[None])
@@ -108,11 +115,17 @@ class Maximum(Rule):
 class Jump(Rule):
     """An operation that is constant between its jumps."""
 
+    has_jumps: ClassVar[bool] = True
+
     def gradient(self, x: Tensor, value: Tensor) -> Tensor:
         return torch.zeros_like(x)
 
     def line(self, weight: Tensor, x: Range, own: Range, turn: Tensor) -> Line:
         return Line(torch.zeros_like(x.low), flat(weight, own))
+
+    def rough_range(self, x: Range, slack: float) -> tuple[Tensor, Tensor]:
+        """Its results are whole numbers, which no dtype rounds."""
+        return self.range(x)
 
 
 @dataclass(frozen=True)
@@ -133,8 +146,50 @@ class Greater(Jump):
         perhaps = self._holds(x.high[0], x.low[1]) & (defined != NEVER)
         return surely.to(x.low), perhaps.to(x.low)
 
+    def rough_range(self, x: Range, slack: float) -> tuple[Tensor, Tensor]:
+        """A narrower dtype rounds both sides first."""
+        return self.range(Range(*widened(x.low, x.high, slack), x.defined))
+
+    def direction(self, position: int) -> int:
+        return -1 if position else 1
+
+    def needs(self, x: Range, own: Range) -> Tensor:
+        return (own.low > 0).expand_as(x.low)
+
+    def narrowed(self, x: Range, own: Range) -> tuple[Tensor, Tensor]:
+        is_above = self._is_above(x, own)
+        low, high = torch.full_like(x.low, torch.nan), torch.full_like(x.low, torch.nan)
+        low[:2] = x.low[:2].flip(0).where(is_above, torch.nan)
+        high[:2] = x.high[:2].flip(0).where(is_above.flip(0), torch.nan)
+        return low, high
+
+    def condition(self, x: Range, own: Range) -> Tensor:
+        is_above = self._is_above(x, own) & (x.low[:2] < x.high[:2].flip(0))
+        slopes = torch.zeros_like(x.low)
+        slopes[:2] = is_above.flip(0).to(slopes) - is_above.to(slopes)
+        return slopes
+
+    @staticmethod
+    def _is_above(x: Range, own: Range) -> Tensor:
+        """Say whether `own` shows that `a >= b`, and whether it shows that `b >= a`."""
+        return torch.stack([own.low > 0, (own.high < 1) & (x.defined == ALWAYS).all(0)])
+
     def defined(self, x: Range) -> Tensor:
         return torch.full_like(x.low[0], ALWAYS)
+
+
+@dataclass(frozen=True)
+class Decided(Greater):
+    """A comparison of the first two arguments, whose outcome is given as the third."""
+
+    def value(self, x: Tensor) -> Tensor:
+        return x[2]
+
+    def range(self, x: Range) -> tuple[Tensor, Tensor]:
+        return x.low[2].round(), x.high[2].round()
+
+    def direction(self, position: int) -> int:
+        return 0
 
 
 @dataclass(frozen=True)
@@ -157,10 +212,44 @@ class Parity(Jump):
 
 
 @dataclass(frozen=True)
+class Rounded(Jump):
+    """The nearest number of a narrower dtype. Rounding is monotone, so the ends stay ends.
+
+    It follows a step function, such as a number times a comparison, which torch computes
+    in its default dtype whatever the model's is.
+    """
+
+    dtype: torch.dtype
+    has_jumps = False
+
+    def value(self, x: Tensor) -> Tensor:
+        return x[0].to(self.dtype).to(x)
+
+    def range(self, x: Range) -> tuple[Tensor, Tensor]:
+        return self.value(x.low), self.value(x.high)
+
+    def rough_range(self, x: Range, slack: float) -> tuple[Tensor, Tensor]:
+        """A long sum or a library's function is rounded more than once."""
+        return widened(*self.range(x), slack + 8 * torch.finfo(self.dtype).eps)
+
+    def narrowed(self, x: Range, own: Range) -> tuple[Tensor, Tensor]:
+        info = torch.finfo(self.dtype)
+        low, high = widened(
+            own.low.clamp(max=info.max), own.high.clamp(min=info.min), info.eps
+        )
+        return low[None] - info.tiny, high[None] + info.tiny
+
+    def direction(self, position: int) -> int:
+        return 1
+
+
+@dataclass(frozen=True)
 class Where(Rule):
     """The second argument where the first is 1, and the third where it is 0.
 
-    On a box that the condition does not decide, only the two ranges' hull is known.
+    On a box that the condition does not decide, it lies in the hull of the branches that
+    are a number somewhere. A branch is still a line below it, if the other is nowhere a
+    number, or if it is everywhere one and its range lies below the other's.
     """
 
     def value(self, x: Tensor) -> Tensor:
@@ -170,9 +259,11 @@ class Where(Rule):
         return torch.stack([torch.zeros_like(x[0]), x[0] > 0.5, x[0] <= 0.5])
 
     def range(self, x: Range) -> tuple[Tensor, Tensor]:
+        is_void = x.defined[1:] == NEVER
+        is_void &= ~is_void.flip(0)
         return (
-            self._choose(x, x.low, x.low[1:].amin(0)),
-            self._choose(x, x.high, x.high[1:].amax(0)),
+            self._choose(x, x.low, x.low[1:].masked_fill(is_void, torch.inf).amin(0)),
+            self._choose(x, x.high, x.high[1:].masked_fill(is_void, -torch.inf).amax(0)),
         )
 
     def defined(self, x: Range) -> Tensor:
@@ -180,9 +271,34 @@ class Where(Rule):
         return self._choose(x, x.defined, either)
 
     def line(self, weight: Tensor, x: Range, own: Range, turn: Tensor) -> Line:
-        true, false = x.low[0] > 0.5, x.high[0] < 0.5
+        least, most = (
+            torch.stack([x.low[1:], x.high[1:]]).mul_(weight.sign()).aminmax(dim=0)
+        )
+        is_below = (most <= least.flip(0)) & (x.defined[1:] == ALWAYS)
+        is_below |= x.defined[1:].flip(0) == NEVER
+        is_open = (x.low[0] <= 0.5) & (x.high[0] >= 0.5)
+        true = (x.low[0] > 0.5) | is_open & is_below[0]
+        false = ~true & ((x.high[0] < 0.5) | is_open & is_below[1])
         slopes = torch.stack([torch.zeros_like(weight), weight * true, weight * false])
         return Line(slopes, flat(weight, own).masked_fill_(true | false, 0))
+
+    def narrowed(self, x: Range, own: Range) -> tuple[Tensor, Tensor]:
+        """If it must be a number, a branch that gives none in `own` is not taken."""
+        taken = self._taken(x, own)
+        low = torch.cat([taken[:1].to(x.low), own.low.where(taken, torch.nan)])
+        return low, torch.cat([(~taken[1:]).to(x.low), own.high.where(taken, torch.nan)])
+
+    def needs(self, x: Range, own: Range) -> Tensor:
+        return torch.cat(
+            [torch.zeros_like(x.low[:1], dtype=torch.bool), self._taken(x, own)]
+        )
+
+    @staticmethod
+    def _taken(x: Range, own: Range) -> Tensor:
+        """Say of each branch whether the result must be a number, and be that branch."""
+        is_out = (x.low[1:] > own.high) | (x.high[1:] < own.low) | (x.defined[1:] == NEVER)
+        is_out |= torch.stack([x.high[0] < 0.5, x.low[0] > 0.5])
+        return is_out.flip(0) & (own.defined == ALWAYS)
 
     @staticmethod
     def _choose(x: Range, values: Tensor, either: Tensor) -> Tensor:

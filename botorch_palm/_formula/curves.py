@@ -86,8 +86,19 @@ class Curve(Rule):
     def gradient(self, x: Tensor, value: Tensor) -> Tensor:
         return self.slope(x)
 
+    def steepness(self, x: Range) -> Tensor:
+        """If `φ''` keeps its sign, `|φ'|` is largest at an end. Otherwise follow `φ''`."""
+        least, most = self.curvature(x.low, x.high)
+        ends = self.slope(torch.stack([x.low, x.high])).abs_().amax(0)
+        further = reach(least, most) * (x.high - x.low)
+        return ends + further.masked_fill_((least >= 0) | (most <= 0), 0)
+
     def range(self, x: Range) -> Pair:
-        return outward(*self.extremes(*self.within_domain(x)), FUNCTION_ERROR)
+        least, most = self.extremes(*self.within_domain(x))
+        low, high = outward(least, most, FUNCTION_ERROR)
+        # At zero itself, a result of zero is no underflow.
+        is_zero = (x.low[0] == 0) & (x.high[0] == 0) & (most == 0)
+        return low.masked_fill_(is_zero, 0), high.masked_fill_(is_zero, 0)
 
     def line(self, weight: Tensor, x: Range, own: Range, turn: Tensor) -> Line:
         low, high = self.within_domain(x)
@@ -107,6 +118,8 @@ class Curve(Rule):
         tangent, chord = self.slope(middle) * weight, (values[2] - values[0]) / (high - low)
         slopes = torch.stack([tangent, chord, torch.zeros_like(chord)])
         usable = (heights + slopes).isfinite()
+        # Beyond the domain's edge a chord rewards the wrong side, against the condition.
+        usable[1] &= low == x.low[0]
         height, best = heights.masked_fill_(~usable, -torch.inf).max(0, keepdim=True)
         slope = slopes.gather(0, best)
         size = values.abs_().nan_to_num_(0.0, 0.0).amax(0)
@@ -131,6 +144,11 @@ def _if_positive(x: Range) -> Tensor:
     """Say whether a function of positive numbers, and perhaps of zero, is defined."""
     domain = torch.where(x.low > 0, ALWAYS, torch.where(x.high < 0, NEVER, MAYBE))
     return torch.minimum(x.defined, domain)[0]
+
+
+def _not_negative(x: Range, own: Range) -> Tensor:
+    """Return the condition of such a function, on the boxes where it must be a number."""
+    return -((own.defined == ALWAYS) & (x.low < 0) & (x.high > 0)).to(x.low)
 
 
 @dataclass(frozen=True)
@@ -170,6 +188,9 @@ class Log(Curve):
     def defined(self, x: Range) -> Tensor:
         return _if_positive(x)
 
+    def condition(self, x: Range, own: Range) -> Tensor:
+        return _not_negative(x, own)
+
 
 @dataclass(frozen=True)
 class Power(Curve):
@@ -187,7 +208,10 @@ class Power(Curve):
     """
 
     exponent: float
-    is_partial = True
+
+    @property
+    def is_partial(self) -> bool:
+        return self.is_fractional or self.exponent < 0
 
     @property
     def is_fractional(self) -> bool:
@@ -249,6 +273,9 @@ class Power(Curve):
         pole = (x.low <= 0) & (x.high >= 0) & (self.exponent < 0)
         return torch.where(pole, x.defined.clamp(max=MAYBE), x.defined)[0]
 
+    def condition(self, x: Range, own: Range) -> Tensor | None:
+        return _not_negative(x, own) if self.is_fractional else None
+
 
 @dataclass(frozen=True)
 class Wave(Curve):
@@ -303,3 +330,31 @@ class Sigmoid(Curve):
 
     def curvature(self, low: Tensor, high: Tensor) -> Pair:
         return _s_shaped(low, high, 0.0963)  # 1 / sqrt(108)
+
+
+@dataclass(frozen=True)
+class Erf(Curve):
+    """The error function, whose `φ'' = -4 t exp(-t²) / √π` is largest at `t² = 1/2`."""
+
+    def at(self, t: Tensor) -> Tensor:
+        return t.erf()
+
+    def slope(self, t: Tensor) -> Tensor:
+        return (-t.square()).exp_().mul_(2 / math.sqrt(math.pi))
+
+    def inverse(self, y: Tensor) -> Tensor:
+        return y.erfinv()
+
+    def curvature(self, low: Tensor, high: Tensor) -> Pair:
+        return _s_shaped(low, high, 0.968)  # sqrt(8 / (π e))
+
+
+@dataclass(frozen=True)
+class ErfTail(Erf):
+    """`erfc(-t) = 1 + erf(t)`, which keeps its digits far to the left."""
+
+    def at(self, t: Tensor) -> Tensor:
+        return (-t).erfc()
+
+    def inverse(self, y: Tensor) -> Tensor:
+        return torch.special.ndtri(y / 2).mul_(0.5**0.5)

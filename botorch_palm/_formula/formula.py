@@ -10,15 +10,30 @@ from typing import Any
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from botorch_palm._formula.arithmetic import Linear
-from botorch_palm._formula.branches import Jump
+from botorch_palm._formula.branches import Greater
 from botorch_palm._formula.node import Node, in_order
-from botorch_palm._formula.rule import ALWAYS, NEVER, Line, Range, Rule, flat, reach
+from botorch_palm._formula.rule import (
+    ALWAYS,
+    INFINITE,
+    NEVER,
+    Line,
+    Range,
+    Rule,
+    flat,
+    reach,
+)
 from botorch_palm._rounding import gamma
 
 # The most planes that one box gets, each with one kink turned another way.
 _MAX_PLANES = 8
+# A large formula gets fewer, so that it has at most this many slots for all of them.
+_MAX_SLOTS = 4096
+# The most conditions that one box gets a plane for, and how far each tilts its plane across
+# the box: far more than a formula varies there, in units of its scale.
+_MAX_CONDITIONS, _TILT = 3, 1e3
 
 
 @dataclass(frozen=True)
@@ -41,14 +56,24 @@ class Formula:
         output: The node whose value is the formula's.
         inputs: Its leaves but for the constants, in the order in which they are given.
         device: Where to compute.
+        shown: Nodes in it whose slots are wanted.
 
     Attributes:
+        shown: Their slots.
+        has_jumps: Whether it holds a comparison or another step.
+        has_conditions: Whether it has jumps, or points at which it is no number.
         ends: For each input, which ends of its range matter to a lower bound: 1 for the
             low one and -1 for the high one.
         falls: For each input, whether raising it is sure to lower the formula or keep it.
     """
 
-    def __init__(self, output: Node, inputs: Sequence[Node], device: torch.device) -> None:
+    def __init__(
+        self,
+        output: Node,
+        inputs: Sequence[Node],
+        device: torch.device,
+        shown: Sequence[Node] = (),
+    ) -> None:
         nodes = in_order(output)
         constants = [node for node in nodes if node.is_constant]
         slot = {node: index for index, node in enumerate([*inputs, *constants])}
@@ -63,12 +88,14 @@ class Formula:
             rule = group[0].rule or Linear(weights)
             self._steps.append(_Step(rule, args.T.contiguous(), slice(start, len(slot))))
         self._size, self._output = len(slot), slot[output]
+        self.shown = [slot[node] for node in shown]
         # Fixing a column can leave a constant that is not a number.
         self._undefined = [slot[node] for node in constants if math.isnan(node.source)]
         self._is_partial = bool(self._undefined) or any(
             s.rule.is_partial for s in self._steps
         )
-        self.has_jumps = any(isinstance(step.rule, Jump) for step in self._steps)
+        self.has_jumps = any(step.rule.has_jumps for step in self._steps)
+        self.has_conditions = self.has_jumps or self._is_partial
         self._operands = sum(len(node.args) for node in nodes)
 
         signs, ends = _signs_and_ends(nodes)
@@ -79,7 +106,7 @@ class Formula:
             for node in reversed(nodes)
             if node.rule is not None and 1 in signs[node]
             for side in range(1, node.rule.sides(len(node.args)))
-        ][: _MAX_PLANES - 1]
+        ][: min(_MAX_PLANES, max(1, _MAX_SLOTS // len(slot))) - 1]
         self._turns = torch.zeros(
             len(slot), len(kinks) + 1, dtype=torch.long, device=device
         )
@@ -90,11 +117,11 @@ class Formula:
         return self._size
 
     def value(self, inputs: Tensor) -> Tensor:
-        return self._values(inputs)[self._output]
+        return self.values(inputs)[self._output]
 
     def value_and_gradient(self, inputs: Tensor) -> tuple[Tensor, Tensor]:
         """Return both. What is not a number counts as zero in the gradient."""
-        table = self._values(inputs)
+        table = self.values(inputs)
         weights = torch.zeros_like(table)
         weights[self._output] = 1
         for step in reversed(self._steps):
@@ -111,28 +138,38 @@ class Formula:
         `slack` is a further relative error in each step, as in a narrower dtype. If the
         inputs `at` are given, each jump stays on the side that it takes there.
         """
-        sides = None if at is None else self._values(at)
+        sides = None if at is None else self.values(at)
         table = low.new_full((3, self._size, low.shape[1]), ALWAYS)
         table[0, : self._count], table[1, : self._count] = low, high
-        table[:2, self._count : self._count + len(self._constants)] = self._constants
+        constants = table[:2, self._count : self._count + len(self._constants)]
+        constants[0] = self._constants.nan_to_num(0.0, INFINITE, -torch.inf)
+        constants[1] = self._constants.nan_to_num(0.0, torch.inf, -INFINITE)
         for index in self._undefined:
             table[0, index], table[1, index], table[2, index] = -torch.inf, torch.inf, NEVER
         for step in self._steps:
             x = Range(*table[:, step.args])
-            least, most = step.rule.range(x)
-            if slack:
-                margin = slack * (reach(least, most) + step.rule.is_logarithm)
-                if isinstance(step.rule, Linear):
-                    margin = slack * (reach(x.low, x.high) * step.rule.weights.abs()).sum(0)
-                least, most = least - margin, most + margin
-            if sides is not None and isinstance(step.rule, Jump):
+            least, most = step.rule.rough_range(x, slack) if slack else step.rule.range(x)
+            if sides is not None and step.rule.has_jumps:
                 least, most = sides[step.slots].clone(), sides[step.slots].clone()
             # An overflow on the inner side still shows that the result is huge.
-            table[0, step.slots] = least.nan_to_num_(-torch.inf, 1e308, -torch.inf)
-            table[1, step.slots] = most.nan_to_num_(torch.inf, torch.inf, -1e308)
+            table[0, step.slots] = least.nan_to_num_(-torch.inf, INFINITE, -torch.inf)
+            table[1, step.slots] = most.nan_to_num_(torch.inf, torch.inf, -INFINITE)
             if self._is_partial:
                 table[2, step.slots] = step.rule.defined(x)
         return table
+
+    def errors(self, table: Tensor, slack: float) -> Tensor:
+        """Bound how far that slack moves each slot, at any point, given `enclose`'s table.
+
+        Each argument's error, and its own rounding, passes through the rule's steepness.
+        """
+        sizes = reach(table[0], table[1]).mul_(slack)
+        errors = sizes.clone()
+        for step in self._steps:
+            steepness = step.rule.steepness(Range(*table[:, step.args]))
+            moved = (steepness * errors[step.args]).sum(0)
+            errors[step.slots] += moved + slack * step.rule.is_logarithm
+        return errors
 
     def range(self, table: Tensor) -> Range:
         return Range(*table[:, self._output])
@@ -160,17 +197,24 @@ class Formula:
         is valid there. A constant above the cutoff is returned, which prunes the box.
 
         At an optimum on a kink no single side will do, so there is a plane for each side.
+        At one on a jump, or on the edge of a root's domain, the points that matter meet a
+        condition `g <= 0`. A further plane then starts from `1 * output + tilt * g`, and
+        some mix of it with the first is the Lagrangian.
         The slopes are `inputs x planes x B`, and the constants `planes x B`.
         """
         count, planes = table.shape[-1], self._turns.shape[1]
-        table = self._narrowed(table, cutoff)
+        whole, table = table, self._narrowed(table, cutoff)
         is_empty = (table[0] > table[1]).any(0)
+        tilts = self._tilts(whole, table)
+        turns = pad(self._turns, (0, len(tilts))).repeat_interleave(count, 1)
+        weights = torch.cat([table.new_zeros(self._size, planes * count), *tilts], 1)
+        planes += len(tilts)
         table = table.repeat(1, 1, planes)
-        turns = self._turns.repeat_interleave(count, 1)
         sizes = reach(table[0], table[1])
-        weights = torch.zeros_like(sizes)
-        weights[self._output] = 1
-        constant, size = torch.zeros_like(weights[:2])
+        constant, size = weights.new_zeros(2, planes * count)
+        if tilts:
+            size += torch.where(weights == 0, 0.0, weights.abs() * sizes).sum(0)
+        weights[self._output] += 1
         for step in reversed(self._steps):
             weight, x = weights[step.slots], Range(*table[:, step.args])
             own = Range(*table[:, step.slots])
@@ -191,14 +235,44 @@ class Formula:
         )
         return Line(slopes.masked_fill_(is_empty, 0), constant)
 
+    def _tilts(self, whole: Tensor, narrowed: Tensor) -> list[Tensor]:
+        """Return the slots' weights in each box's first condition, second, and so on."""
+        if not self.has_conditions:
+            return []
+        most = min(_MAX_CONDITIONS, max(1, _MAX_SLOTS // self._size))
+        tilts: list[Tensor] = []
+        found = torch.zeros_like(whole[0, 0])
+        for step in reversed(self._steps):
+            x = Range(*whole[:, step.args])
+            slopes = step.rule.condition(x, Range(*narrowed[:, step.slots]))
+            if slopes is None or not slopes.any():
+                continue
+            tilt = _TILT / (slopes.abs() * (x.high - x.low)).sum(0)
+            is_active = (tilt > 0) & (tilt < 1e100)
+            order = found + is_active.cumsum(0) - 1
+            found = order[-1] + 1
+            for index in range(min(most, int(found.max()))):
+                if index == len(tilts):
+                    tilts.append(torch.zeros_like(whole[0]))
+                own = slopes * tilt.where(is_active & (order == index), 0.0)
+                tilts[index].index_add_(0, step.args.flatten(), own.flatten(0, 1))
+        return tilts
+
     def _narrowed(self, table: Tensor, cutoff: float) -> Tensor:
-        """Return the ranges at the points where the formula is at most `cutoff`."""
+        """Return the ranges at the points where the formula is a number up to `cutoff`."""
         table = table.clone()
+        table[2, self._output] = ALWAYS
         table[1, self._output].clamp_(max=cutoff)
         for step in reversed(self._steps):
             x, own = Range(*table[:, step.args]), Range(*table[:, step.slots])
+            slots = step.args.reshape(-1, 1).expand(-1, table.shape[-1])
+            if isinstance(step.rule, Greater):  # It is 0 or 1, and `own` is a view.
+                own.low.ceil_()
+                own.high.floor_()
+            if self._is_partial:
+                needed = step.rule.needs(x, own).flatten(0, 1) * ALWAYS
+                table[2].scatter_reduce_(0, slots, needed.to(table), "amax")
             if (ends := step.rule.narrowed(x, own)) is not None:
-                slots = step.args.reshape(-1, 1).expand(-1, table.shape[-1])
                 table[0].scatter_reduce_(
                     0, slots, x.low.fmax(ends[0]).flatten(0, 1), "amax"
                 )
@@ -207,7 +281,8 @@ class Formula:
                 )
         return table
 
-    def _values(self, inputs: Tensor) -> Tensor:
+    def values(self, inputs: Tensor) -> Tensor:
+        """Return every slot's value."""
         table = inputs.new_empty(self._size, inputs.shape[1])
         table[: self._count] = inputs
         table[self._count : self._count + len(self._constants)] = self._constants
@@ -232,13 +307,11 @@ def _signs_and_ends(nodes: list[Node]) -> tuple[dict[Node, set[int]], ...]:
     signs: dict[Node, set[int]] = defaultdict(set, {nodes[-1]: {1}})
     ends: dict[Node, set[int]] = defaultdict(set, {nodes[-1]: {1}})
     for node in reversed(nodes):
+        both = {1, -1} if signs[node] else set()
         for position, arg in enumerate(node.args):
-            rule = node.rule
-            if rule is None:
-                way = 1 if node.weights[position] > 0 else -1
-            else:
-                way = rule.direction(position)
-            signs[arg] |= {way * sign for sign in signs[node]} if way else {1, -1}
+            rule, way = node.rule, node.direction(position)
+            if rule is None or rule.shows_kinks(position):
+                signs[arg] |= {way * sign for sign in signs[node]} if way else both
             for end in ends[node]:
                 is_one_sided = rule is None or rule.is_one_sided(end, position)
                 ends[arg] |= {way * end} if is_one_sided else {1, -1}

@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Iterable, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Container, Hashable, Iterable, Sequence
+from dataclasses import dataclass, replace
 from fractions import Fraction
 from functools import cache
 from typing import Any
@@ -12,9 +12,13 @@ from typing import Any
 import torch
 
 from botorch_palm._formula.arithmetic import Product
-from botorch_palm._formula.branches import Greater, Maximum, Parity, Where
+from botorch_palm._formula.branches import Abs, Greater, Maximum, Parity, Where
 from botorch_palm._formula.curves import Exp, Log, Power
 from botorch_palm._formula.rule import Rule
+from botorch_palm._formula.tape import Tape
+
+# Exact coefficients grow with a formula's depth. Past so many bits, they are given up.
+_MAX_BITS = 4096
 
 
 @dataclass(frozen=True, eq=False, repr=False, slots=True)
@@ -24,16 +28,26 @@ class Node:
     Attributes:
         source: What a leaf stands for: a float for a constant, an int for a column, or
             else a function of the point, such as a posterior mean.
+        origin: For a traced comparison, the tape and the number of its value there.
+        signs: For a traced function's output, the comparisons `>= 0` and `<= 0`.
     """
 
     args: tuple[Node, ...] = ()
     rule: Rule | None = None
     weights: tuple[float, ...] = ()
     source: Any = None
+    origin: tuple[Tape, int] | None = None
+    signs: tuple[Node, Node] | None = None
 
     @property
     def is_constant(self) -> bool:
         return isinstance(self.source, float)
+
+    def direction(self, position: int) -> int:
+        """Return 1 or -1 if it only rises or falls with an argument, or else 0."""
+        if self.rule is None:
+            return 1 if self.weights[position] > 0 else -1
+        return self.rule.direction(position)
 
     def __add__(self, other: Operand) -> Node:
         return weighted_sum([self, other], [1, 1])
@@ -47,7 +61,10 @@ class Node:
         return weighted_sum([other, self], [1, -1])
 
     def __neg__(self) -> Node:
-        return weighted_sum([self], [-1])
+        negative = weighted_sum([self], [-1])
+        if self.signs is None or not negative.args:
+            return negative
+        return replace(negative, signs=self.signs[::-1])
 
     def __mul__(self, other: Operand) -> Node:
         other = as_node(other)
@@ -69,7 +86,7 @@ class Node:
         if exponent.is_constant:
             simple = {0.0: as_node(1), 1.0: self}
             return simple.get(exponent.source) or apply(Power(exponent.source), self)
-        size = (exponent * maximum([self, -self]).log()).exp()
+        size = (exponent * apply(Abs(), self).log()).exp()
         sign = where(greater(0, self), apply(Parity(), exponent), 1)
         return where(equal(self, 0) * equal(exponent, 0), 1, size * sign)
 
@@ -161,26 +178,20 @@ def where(condition: Operand, if_true: Operand, if_false: Operand) -> Node:
     condition = as_node(condition)
     if condition.is_constant:
         return as_node(if_true if condition.source else if_false)
-    branches = as_node(if_true), as_node(if_false)
-    if isinstance(condition.rule, Greater):
-        # Lines that meet where the condition turns are a maximum, which is bounded better.
-        differences = condition.args[0] - condition.args[1], branches[0] - branches[1]
-        test, change = (affine_forms(node).get(node, {}) for node in differences)
-        leaf = next((leaf for leaf, c in test.items() if leaf and c), None)
-        ratio = change.get(leaf, 0) / test[leaf] if leaf else 0
-        if ratio and all(
-            change.get(n, 0) == ratio * test.get(n, 0) for n in {*test, *change}
-        ):
-            return maximum(branches) if ratio > 0 else minimum(branches)
-    return apply(Where(), condition, *branches)
+    return apply(Where(), condition, if_true, if_false)
 
 
-def in_order(*outputs: Node) -> list[Node]:
-    """List all that the outputs depend on, each node after its arguments."""
+def identity(node: Node) -> Hashable:
+    """Return what is equal for two nodes only if they are the same node or number."""
+    return node.source if node.is_constant else node
+
+
+def in_order(*outputs: Node, known: Container[Node] = ()) -> list[Node]:
+    """List all that the outputs depend on, each after its arguments, down to `known`."""
     done: dict[Node, None] = {}
-    stack = list(reversed(outputs))
+    stack = [node for node in reversed(outputs) if node not in known]
     while stack:
-        missing = [arg for arg in stack[-1].args if arg not in done]
+        missing = [arg for arg in stack[-1].args if arg not in done and arg not in known]
         if missing:
             stack += reversed(missing)
         else:
@@ -193,22 +204,29 @@ def sources(*outputs: Node) -> list[Any]:
     return [n.source for n in in_order(*outputs) if not n.args and not n.is_constant]
 
 
+def rebuilt(node: Node, args: Sequence[Node]) -> Node:
+    """Return the same operation on other arguments."""
+    if tuple(args) == node.args:
+        return node
+    if node.rule is None:
+        return weighted_sum(args, node.weights)
+    new = where(*args) if node.rule == Where() else apply(node.rule, *args)
+    return replace(new, origin=node.origin) if node.origin and new.args else new
+
+
 def substitute(output: Node, replacement: Callable[[Node], Node | None]) -> Node:
     """Rebuild an expression, with each node replaced if `replacement` gives one for it."""
     new: dict[Node, Node] = {}
     for node in in_order(output):
-        args = tuple(new[arg] for arg in node.args)
-        rebuilt = node
-        if args != node.args:
-            rebuilt = (
-                apply(node.rule, *args) if node.rule else weighted_sum(args, node.weights)
-            )
-        new[node] = replacement(node) or rebuilt
+        new[node] = replacement(node) or rebuilt(node, [new[arg] for arg in node.args])
     return new[output]
 
 
 def affine_forms(output: Node) -> dict[Node, AffineForm]:
-    """Return, in exact arithmetic, the form of every node that is affine in the leaves."""
+    """Return, in exact arithmetic, the form of each node that is affine in the leaves.
+
+    Those at the end of a very long chain of products are left out, as if they were not.
+    """
     forms: dict[Node, AffineForm] = {}
     for node in in_order(output):
         if node.is_constant:
@@ -217,8 +235,10 @@ def affine_forms(output: Node) -> dict[Node, AffineForm]:
         elif not node.args:
             forms[node] = {node: Fraction(1)}
         elif node.rule is None and all(arg in forms for arg in node.args):
-            form = forms[node] = {}
+            form: AffineForm = {}
             for arg, weight in zip(node.args, map(Fraction, node.weights), strict=True):
                 for leaf, coefficient in forms[arg].items():
                     form[leaf] = form.get(leaf, 0) + weight * coefficient
+            if all(c.denominator.bit_length() <= _MAX_BITS for c in form.values()):
+                forms[node] = form
     return forms

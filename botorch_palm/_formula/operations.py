@@ -12,7 +12,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from botorch_palm._formula.branches import Abs
-from botorch_palm._formula.curves import Sigmoid, Tanh, Wave
+from botorch_palm._formula.curves import Erf, ErfTail, Sigmoid, Tanh, Wave
+from botorch_palm._formula.gaussian import LogCdf
 from botorch_palm._formula.node import (
     Node,
     Operand,
@@ -41,6 +42,15 @@ def _truth(x: Node) -> Node:
 
 def _softplus(x: Node, beta: Operand = 1.0, threshold: Operand = 20.0) -> Node:
     return where(greater(beta * x, threshold), x, (1 + (beta * x).exp()).log() / beta)
+
+
+def _xlogy(x: Node, y: Node) -> Node:
+    return where(equal(x, 0), 0, x * y.log())
+
+
+def _sinc(x: Node) -> Node:
+    angle = math.pi * x
+    return where(equal(x, 0), 1, apply(Wave(is_cosine=False), angle) / angle)
 
 
 def _divide(x: Node, y: Node, rounding_mode: str | None = None) -> Node:
@@ -72,9 +82,17 @@ ELEMENTWISE: dict[str, Callable[..., Node]] = {
     "log2": lambda x: x.log() / math.log(2),
     "log10": Node.log10,
     "log1p": lambda x: (1 + x).log(),
+    "xlogy": _xlogy,
+    "special_xlog1py": lambda x, y: _xlogy(x, 1 + y),
+    "special_entr": lambda x: where(greater(0, x), -math.inf, -_xlogy(x, x)),
     "softplus": _softplus,
     "sin": partial(apply, Wave(is_cosine=False)),
     "cos": partial(apply, Wave(is_cosine=True)),
+    "sinc": _sinc,
+    "erf": partial(apply, Erf()),
+    "erfc": lambda x: apply(ErfTail(), -x),
+    "special_ndtr": lambda x: apply(ErfTail(), x * 0.5**0.5) / 2,
+    "special_log_ndtr": partial(apply, LogCdf()),
     "tanh": partial(apply, Tanh()),
     "sigmoid": partial(apply, Sigmoid()),
     "abs": _abs,
@@ -88,14 +106,17 @@ ELEMENTWISE: dict[str, Callable[..., Node]] = {
     "ge": lambda x, y: greater(x, y, True),
     "lt": lambda x, y: greater(y, x),
     "le": lambda x, y: greater(y, x, True),
-    "eq": equal,
-    "ne": lambda x, y: 1 - equal(x, y),
     "where": where,
     "masked_fill": lambda x, mask, value: where(mask, value, x),
     "copy": lambda x, source, *_, **__: source,
     "fill": lambda x, value: value,
     "zero": lambda x: as_node(0),
     "_to_copy": lambda x, **_: x,
+}
+# These are made of `ge` and `le`.
+EQUALITIES: dict[str, Callable[..., Node]] = {
+    "eq": lambda at_least, at_most: where(at_least, at_most, 0),
+    "ne": lambda at_least, at_most: where(where(at_least, at_most, 0), 0, 1),
 }
 # On booleans, which are the nodes 0 and 1.
 LOGICAL: dict[str, Callable[..., Node]] = {

@@ -13,6 +13,8 @@ from botorch_palm._rounding import gamma
 # Covers a library function's few units in the last place, also after a rounded exponent.
 FUNCTION_ERROR = gamma(1024)
 _UNDERFLOW = 1e-300
+# The inner end of the range of a result that is infinite.
+INFINITE = 1e308
 NEVER, MAYBE, ALWAYS = 0.0, 0.5, 1.0
 
 
@@ -43,12 +45,17 @@ class Rule(ABC):
     Arguments are `k x n x B`, and results `n x B`.
 
     Attributes:
-        is_partial: Whether some arguments give no number.
         is_logarithm: Whether a library's error in it is absolute near zero.
+        has_jumps: Whether a tiny change of an argument can change it much.
     """
 
-    is_partial: ClassVar[bool] = False
     is_logarithm: ClassVar[bool] = False
+    has_jumps: ClassVar[bool] = False
+
+    @property
+    def is_partial(self) -> bool:
+        """Whether some arguments give no number."""
+        return False
 
     @abstractmethod
     def value(self, x: Tensor) -> Tensor:
@@ -61,6 +68,11 @@ class Rule(ABC):
     @abstractmethod
     def range(self, x: Range) -> tuple[Tensor, Tensor]:
         """Bound the result from both sides, rounding included. NaN bounds nothing."""
+
+    def rough_range(self, x: Range, slack: float) -> tuple[Tensor, Tensor]:
+        """Bound the result, if it is computed with a further relative error of `slack`."""
+        low, high = widened(*self.range(x), slack)
+        return low - slack * self.is_logarithm, high + slack * self.is_logarithm
 
     @abstractmethod
     def line(self, weight: Tensor, x: Range, own: Range, turn: Tensor) -> Line:
@@ -86,6 +98,21 @@ class Rule(ABC):
     def defined(self, x: Range) -> Tensor:
         return x.defined.amin(0)
 
+    def needs(self, x: Range, own: Range) -> Tensor:
+        """Say which arguments must be numbers, given what `own` says of the result."""
+        return (own.defined == ALWAYS).expand_as(x.defined)
+
+    def condition(self, x: Range, own: Range) -> Tensor | None:
+        """Return slopes with `Σ slopes[k] * argument[k] <= 0`, given the result's `own`.
+
+        They are zero where that says nothing that the arguments' ranges do not.
+        """
+        return None
+
+    def steepness(self, x: Range) -> Tensor:
+        """Bound the size of the derivative in each argument, on the ranges."""
+        return torch.full_like(x.low, torch.inf)
+
     def sides(self, arity: int) -> int:
         """Return how many lines meet at the operation's kink, if it is convex there."""
         return 1
@@ -93,6 +120,10 @@ class Rule(ABC):
     def direction(self, position: int) -> int:
         """Return 1 or -1 if the result only rises or falls with an argument, or else 0."""
         return 0
+
+    def shows_kinks(self, position: int) -> bool:
+        """Say whether the kinks within an argument are worth planes of their own."""
+        return True
 
     def is_one_sided(self, sign: int, position: int) -> bool:
         """Say whether one end of an argument's range will do for a weight of this sign."""
@@ -105,6 +136,11 @@ def outward(low: Tensor, high: Tensor, error: Tensor | float) -> tuple[Tensor, T
         torch.where(low.signbit(), low * (1 + error) - _UNDERFLOW, low * (1 - error)),
         torch.where(high.signbit(), high * (1 - error), high * (1 + error) + _UNDERFLOW),
     )
+
+
+def widened(low: Tensor, high: Tensor, error: float) -> tuple[Tensor, Tensor]:
+    """Widen by a relative error alone, so that zero stays zero."""
+    return low * (1 - error * low.sign()), high * (1 + error * high.sign())
 
 
 def middle_and_radius(low: Tensor, high: Tensor) -> tuple[Tensor, Tensor]:

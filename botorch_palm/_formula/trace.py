@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Hashable, Iterator, Sequence
+from dataclasses import replace
 from typing import Any, NoReturn
 
 import numpy as np
@@ -12,24 +13,31 @@ from torch import Tensor
 from torch.overrides import TorchFunctionMode
 from torch.utils._python_dispatch import TorchDispatchMode
 
-from botorch_palm._formula.node import Node, as_node, equal, in_order
+from botorch_palm._formula.branches import Greater, Rounded
+from botorch_palm._formula.node import Node, apply, as_node, equal, identity, in_order
 from botorch_palm._formula.operations import (
     ELEMENTWISE,
+    EQUALITIES,
     FACTORIES,
     LOGICAL,
     MOVES,
     WHOLE,
     Nodes,
 )
+from botorch_palm._formula.replay import replayed
+from botorch_palm._formula.simplification import Simplifier
+from botorch_palm._formula.tape import Entry, Operand, Tape, mapped
 
 MAX_OPERANDS = 10_000
 
 _WHAT_WORKS = (
-    "Write it with arithmetic, powers, sqrt, exp, log, sin, cos, tanh, sigmoid, abs, "
-    "clamp, min, max, where, sums, products, norms, matrix products, indexing and stack."
+    "Write it with arithmetic, powers, sqrt, exp, log, sin, cos, tanh, sigmoid, erf, "
+    "abs, clamp, min, max, where, sums, products, norms, matrix products, indexing and "
+    "stack."
 )
 _ESCAPES = {"item", "tolist", "numpy", "__array__", "__bool__", "__float__", "__int__"}
 _ESCAPES |= {"__index__", "__dlpack__", "_local_scalar_dense", "equal", "allclose"}
+_ORDERINGS = {"gt", "ge", "lt", "le"}
 _CONSTRUCTORS = {"tensor", "as_tensor", "asarray", "new_tensor"}
 # Stands for the positions that `max` and `min` return beside their values.
 _POSITION = Node()
@@ -51,15 +59,20 @@ def trace(
     with torch.inference_mode(False), torch.no_grad():
         tensors = [example.clone() for example, _ in arguments]
         for tensor, (_, nodes) in zip(tensors, arguments, strict=True):
-            recorder.write(tensor, np.array(nodes))
+            recorder.take(tensor, nodes)
         with _Guard(recorder), recorder:
             result = function(*tensors)
         if not isinstance(result, Tensor) or not result.is_floating_point():
             kind = result.dtype if isinstance(result, Tensor) else type(result).__name__
             raise TypeError(f"{name} must return a floating-point tensor, not {kind}.")
         outputs = list(recorder.read(result).flat)
-    recorder.limit(sum(len(node.args) for node in in_order(*outputs)))
-    return outputs
+        recorder.limit(sum(len(node.args) for node in in_order(*outputs)))
+        signs = [recorder.compare(name, [result, 0]).flat for name in ("ge", "le")]
+        outputs = [replayed(node) for node in Simplifier().simplified(outputs)]
+    return [
+        replace(node, signs=(at_least, at_most)) if node.args else node
+        for node, at_least, at_most in zip(outputs, *signs, strict=True)
+    ]
 
 
 def _tensors(value: Any) -> Iterator[Tensor]:
@@ -84,6 +97,10 @@ class _Recorder(TorchDispatchMode):
         self._nodes: list[Node] = []
         # The tensor keeps its address from being used again.
         self._shadows: dict[int, tuple[Tensor, Tensor]] = {}
+        self._tape = Tape()
+        # The same operation on the same nodes gives the same nodes.
+        self._seen: dict[Hashable, Nodes] = {}
+        self._steps: dict[Node, bool] = {}
 
     @classmethod
     def _should_skip_dynamo(cls) -> bool:
@@ -105,7 +122,7 @@ class _Recorder(TorchDispatchMode):
     def limit(self, operands: float) -> None:
         if operands > MAX_OPERANDS:
             self.refuse(
-                f"more than {MAX_OPERANDS:,} operands",
+                f"more than the limit of {MAX_OPERANDS:,} operands",
                 "Simplify it, or evaluate it yourself and pass the best points as choices.",
             )
 
@@ -123,7 +140,27 @@ class _Recorder(TorchDispatchMode):
             self.refuse("the position of a maximum or minimum (argmax)")
         return np.array(nodes, dtype=object).reshape(tensor.shape)
 
-    def write(self, tensor: Tensor, nodes: Nodes) -> None:
+    def take(self, tensor: Tensor, nodes: Sequence[Node]) -> None:
+        """Follow one of the function's arguments."""
+        self._write(tensor, np.array(nodes))
+        self._tape.inputs += nodes
+        self._tape.examples += tensor.flatten().tolist()
+        self._tape.dtype = tensor.dtype
+
+    def compare(self, name: str, args: Sequence[Any]) -> Nodes:
+        """Return the nodes of an ordering, each of which knows its place on the tape."""
+        nodes = self._elementwise(ELEMENTWISE[name], self._promoted(args), {})
+        start = len(self._nodes)
+        self._nodes += nodes.flat
+        results = slice(start, len(self._nodes))
+        self._tape.entries.append(Entry(name, "", self._operands(args), {}, results))
+        found = [
+            replace(node, origin=(self._tape, number)) if node.args else node
+            for number, node in enumerate(nodes.flat, start)
+        ]
+        return np.array(found).reshape(nodes.shape)
+
+    def _write(self, tensor: Tensor, nodes: Nodes) -> None:
         if tensor.numel() == 0:
             return
         storage = tensor.untyped_storage()
@@ -154,17 +191,23 @@ class _Recorder(TorchDispatchMode):
             return func(*args, **keywords)
         if name in _ESCAPES:
             self.refuse_escape("item" if name == "_local_scalar_dense" else name)
+        # All this comes before the real operation, which may overwrite its arguments.
+        recorded = self._operands(args), {k: self._operands(v) for k, v in keywords.items()}
         keywords.pop("out", None)
+        key = func, *self._key([args, list(keywords.items())])
         try:
-            # Before the real operation, which may overwrite its arguments.
-            nodes = self._follow(func, name.removesuffix("_"), args, keywords)
+            if key not in self._seen:
+                self._seen[key] = self._follow(func, name.removesuffix("_"), args, keywords)
         except NotImplementedError:
             self.refuse(name.strip("_"))
         result = func(*args, **(kwargs or {}))
         values, *positions = _tensors(result)
-        self.write(values, self._cast(nodes, values, name, args))
+        start = len(self._nodes)
+        self._write(values, self._cast(self._seen[key], values, name, args))
+        results = slice(start, len(self._nodes))
+        self._tape.entries.append(Entry(name, func._overloadname, *recorded, results))
         for tensor in positions:
-            self.write(tensor, np.full(tensor.shape, _POSITION))
+            self._write(tensor, np.full(tensor.shape, _POSITION))
         return result
 
     def _follow(self, func: Any, name: str, args: Any, keywords: dict[str, Any]) -> Nodes:
@@ -173,10 +216,28 @@ class _Recorder(TorchDispatchMode):
         if name in WHOLE:
             arrays = [self.read(a) if isinstance(a, Tensor) else a for a in args]
             return np.asarray(WHOLE[name](*arrays, **keywords))
+        if name in _ORDERINGS:
+            return self.compare(name, args)
+        if name in EQUALITIES:
+            sides = self.compare("ge", args), self.compare("le", args)
+            return np.asarray(np.frompyfunc(EQUALITIES[name], 2, 1)(*sides))
         is_logical = name in LOGICAL and all(t.dtype == torch.bool for t in _tensors(args))
         if name not in ELEMENTWISE and not is_logical:
             raise NotImplementedError
         rule = (LOGICAL if is_logical else ELEMENTWISE)[name]
+        return self._elementwise(rule, self._promoted(args), keywords)
+
+    def _promoted(self, args: Any) -> Any:
+        """Round the numbers, if torch works in a narrower dtype than the model's."""
+        dtypes = [t.dtype for t in _tensors(args) if t.is_floating_point()]
+        dtype = max(dtypes, key=lambda d: d.itemsize, default=torch.get_default_dtype())
+        if dtype.itemsize >= self._tape.dtype.itemsize:
+            return args
+        return mapped(args, float, lambda number: float(torch.tensor(number, dtype=dtype)))
+
+    def _elementwise(
+        self, rule: Callable[..., Node], args: Any, keywords: dict[str, Any]
+    ) -> Nodes:
         operands: list[Any] = [
             self.read(a) if isinstance(a, Tensor) else None if a is None else as_node(a)
             for a in args
@@ -216,7 +277,29 @@ class _Recorder(TorchDispatchMode):
             self.refuse(
                 f"a cast to {result.dtype}", "For whole numbers, pass discrete_dims."
             )
+        elif result.is_floating_point() and result.itemsize < self._tape.dtype.itemsize:
+            rule = Rounded(result.dtype)
+            return np.array([apply(rule, n) if self._is_step(n) else n for n in nodes.flat])
         return nodes
+
+    def _is_step(self, output: Node) -> bool:
+        """Say whether a node is made of comparisons and constants alone."""
+        for node in in_order(output, known=self._steps):
+            self._steps[node] = (
+                node.is_constant
+                or isinstance(node.rule, Greater)
+                or (bool(node.args) and all(self._steps[arg] for arg in node.args))
+            )
+        return self._steps[output]
+
+    def _operands(self, value: Any) -> Any:
+        return mapped(value, Tensor, lambda t: Operand.of(t, self._shadow(t)))
+
+    def _key(self, value: Any) -> Any:
+        if isinstance(value, Tensor):
+            numbers = map(identity, self.read(value).flat)
+            return value.dtype, value.shape, value.stride(), *numbers
+        return tuple(map(self._key, value)) if isinstance(value, list | tuple) else value
 
     def _numbered(self, nodes: Nodes) -> Tensor:
         start = len(self._nodes)

@@ -7,10 +7,11 @@ import numpy as np
 import torch
 from flint import arb
 
-from botorch_palm._formula import arithmetic, branches, curves, gaussian
+from botorch_palm._formula import arithmetic, branches, curves, gaussian, limits
 from botorch_palm._formula import node as nodes
 from botorch_palm._formula.formula import Formula
 from botorch_palm._formula.node import apply, column
+from botorch_palm._formula.simplification import Simplifier
 from test import oracle
 
 NAN = arb("nan")
@@ -27,8 +28,17 @@ def curve(name, *fields, module=curves):
     return lambda *args: apply(getattr(module, name)(*fields), *args)
 
 
-def choice(condition, a, b):
-    return a if condition else b
+def secant(name, exact):
+    return curve("Secant", name, module=limits), lambda t: exact(t) / t
+
+
+def simplified(function, exact=None):
+    """Nodes and balls share their operators, so one function mostly serves for both."""
+    return lambda *args: Simplifier().simplified([function(*args)])[0], exact or function
+
+
+def sine(x, is_cosine=False):
+    return apply(curves.Wave(is_cosine), x)
 
 
 def general_power(a, b):
@@ -54,6 +64,8 @@ CASES = {
     "cos": (curve("Wave", True), arb.cos),
     "tanh": (curve("Tanh"), arb.tanh),
     "sigmoid": (curve("Sigmoid"), lambda t: 1 / (1 + (-t).exp())),
+    "erf": (curve("Erf"), arb.erf),
+    "erf's tail": (curve("ErfTail"), lambda t: (-t).erfc()),
     "abs": (curve("Abs", module=branches), abs),
     "maximum": (curve("Maximum", module=branches), lambda a, b, c: a.max(b).max(c)),
     "greater": (curve("Greater", False, module=branches), lambda a, b: arb(a > b)),
@@ -84,9 +96,58 @@ CASES = {
         lambda m, s: oracle.log_cdf(m / s.max(arb(1e-6))),
     ),
 }
+# These rules only give bounds, so they have no gradient.
+LIMITS = {
+    "entropy": (curve("Entropy", module=limits), lambda t: -t * t.log()),
+    "sin over t": secant("sin", arb.sin),
+    "tanh over t": secant("tanh", arb.tanh),
+    "expm1 over t": secant("expm1", arb.expm1),
+    "log1p over t": secant("log1p", arb.log1p),
+}
+STEPS = {
+    "rounded": (
+        curve("Rounded", torch.float32, module=branches),
+        lambda t: arb(float(np.float32(float(t)))),
+    ),
+}
+BINARY = {
+    "share": (curve("Share", module=limits), lambda a, b: abs(a / (a + b))),
+    "step": (
+        lambda a, b: nodes.where(nodes.greater(a + b, 0.1), a * b, b - 3),
+        lambda a, b: a * b if a + b > 0.1 else b - 3,
+    ),
+    "ruled out": (
+        lambda a, b: nodes.where(nodes.greater(a, -b), a.exp() - b, math.nan),
+        lambda a, b: a.exp() - b if a > -b else NAN,
+    ),
+    "root's edge": (lambda a, b: b - (a + b) ** 0.5, lambda a, b: b - (a + b).sqrt()),
+    "x log x": simplified(lambda a, b: b * a * (a / 3).log()),
+    "mixing": simplified(lambda a, b: a * (a / (a + b)).log()),
+    "contrast": simplified(lambda a, b: (a - b) / (a + 2 * b)),
+    "harmonic mean": simplified(lambda a, b: a * b / (a + b)),
+    "direction": simplified(
+        lambda a, b: a / (a**2 + b**2) ** 0.5, lambda a, b: a / (a * a + b * b).sqrt()
+    ),
+    "factor cancels": simplified(lambda a, b: (a**2 + a * b) / a),
+    "saturation": simplified(lambda a, b: b * (1 - (-3 * a).exp()) / a),
+    "cosine over square": simplified(
+        lambda a, b: (1 - sine(a * b, True)) / a**2,
+        lambda a, b: (1 - (a * b).cos()) / (a * a),
+    ),
+    "sine over x": simplified(lambda a, b: sine(a * b) / a, lambda a, b: (a * b).sin() / a),
+    "masks": simplified(
+        lambda a, b: nodes.greater(a, b) * a.exp() + nodes.greater(b, a, True) * (a * b),
+        lambda a, b: a.exp() if a > b else a * b,
+    ),
+    "kink by where": simplified(
+        lambda a, b: nodes.where(nodes.greater(a, 2 * b), 3 * b - a, b),
+        lambda a, b: 3 * b - a if a > 2 * b else b,
+    ),
+}
+CASES |= LIMITS | STEPS | BINARY
 ARITY = {"product": 2, "maximum": 3, "greater": 2, "at least": 2, "sum": 3, "plain sum": 3}
 ARITY |= dict.fromkeys(["where", "any power", "quotient", "shared", "desirability"], 2)
-ARITY |= dict.fromkeys(["log improvement", "log probability"], 2)
+ARITY |= dict.fromkeys(["log improvement", "log probability", *BINARY], 2)
 
 
 def compiled(name, sign=1):

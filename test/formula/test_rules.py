@@ -6,11 +6,22 @@ import pytest
 import torch
 from flint import arb
 
-from botorch_palm._formula import arithmetic, branches, curves, formula, gaussian
+from botorch_palm._formula import (
+    arithmetic,
+    branches,
+    cancellation,
+    curves,
+    formula,
+    gaussian,
+    limits,
+    simplification,
+)
 from test.formula import checks
 from test.mutation import mutate
 
-SMOOTH = [name for name in checks.CASES if name not in ("greater", "at least")]
+SMOOTH = [
+    name for name in checks.CASES if name not in ("greater", "at least", *checks.STEPS)
+]
 
 
 @pytest.mark.parametrize("name", checks.CASES)
@@ -23,7 +34,7 @@ def middles(name):
     return 0.2 + 0.5 * torch.rand(shape, dtype=torch.float64)
 
 
-@pytest.mark.parametrize("name", SMOOTH)
+@pytest.mark.parametrize("name", [name for name in SMOOTH if name not in checks.LIMITS])
 def test_values_and_gradients(name):
     x, step = middles(name), arb(1e-20)
     values, gradients = checks.compiled(name).value_and_gradient(x)
@@ -64,7 +75,7 @@ MUTANTS = [
     (arithmetic, "plain sum", "len(low) > 2", "False"),
     (arithmetic, "product", " - weight.abs() * error", ""),
     (arithmetic, "product", "outward(corners, corners, gamma(2))", "(corners, corners)"),
-    (curves, "exp", "within_domain(x)), FUNCTION_ERROR)", "within_domain(x)), 0)"),
+    (curves, "exp", "outward(least, most, FUNCTION_ERROR)", "outward(least, most, 0)"),
     (curves, "log", "_concave(low)\n\n    def within", "_convex(low)\n\n    def within"),
     (curves, "power 2.0", "[*ends, left, right]", "[*ends]"),
     (
@@ -82,7 +93,26 @@ MUTANTS = [
     (branches, "maximum", "intercepts.sum(0) + ", ""),
     (branches, "greater", "a >= b if self.or_equal else a > b", "a >= b"),
     (branches, "where", " & (defined == ALWAYS)", " | (defined == MAYBE)"),
-    (branches, "where", "x.low[1:].amin(0)", "x.low[1]"),
+    (branches, "where", "x.low[1:].masked_fill(is_void, torch.inf).amin(0)", "x.low[1]"),
+    (branches, "step", "most <= least.flip(0)", "least <= least.flip(0)"),
+    (branches, "step", "is_above.flip(0).to(slopes) - ", "-is_above.flip(0).to(slopes) + "),
+    (
+        branches,
+        "rounded",
+        "(self.value(x.low), self.value(x.high))",
+        "(x.low[0], x.high[0])",
+    ),
+    (curves, "root's edge", "-((own.defined == ALWAYS)", "((own.defined == ALWAYS)"),
+    (curves, "erf", "0.968", "0.1"),
+    (limits, "share", " - weight.abs() * error", ""),
+    (limits, "share", "high.where(is_alike, torch.inf)", "high"),
+    (limits, "entropy", "[low, high, crest]", "[low, high]"),
+    (limits, "sin over t", "ROUND_UP / 2", "0"),
+    (limits, "log1p over t", "2 / 3 / (1 + ", "0.1 / (1 + "),
+    (cancellation, "x log x", "-1 / count", "1 / count"),
+    (cancellation, "cosine over square", "-2 * weight", "-weight"),
+    (simplification, "masks", "where(opposite, 0, 1)", "where(opposite, 1, 0)"),
+    (simplification, "kink by where", "ratio > 0", "ratio < 0"),
     (gaussian, "log improvement", "slope[0] / sigma[0]", "slope[1] / sigma[1]"),
     (gaussian, "log improvement", "(ends - rise * sigma).amin(0)", "ends[0]"),
     (gaussian, "log probability", "(values + error)[1].amax(0)", "(values + error)[1, 1]"),

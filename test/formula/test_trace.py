@@ -7,6 +7,7 @@ import pytest
 import torch
 from botorch.exceptions import UnsupportedError
 from botorch.utils.multi_objective import get_chebyshev_scalarization
+from torch import special
 from torch.nn import functional
 
 from botorch_palm._formula.node import column
@@ -38,6 +39,10 @@ FUNCTIONS = {
         [x.log(), x.log2(), x.log10(), x.log1p(), x.expm1()]
     ),
     "waves": lambda x: x.sin() * x.cos() + x.tanh() - x.sigmoid() + functional.softplus(x),
+    "normal": lambda x: x.erf() + x.erfc() / 3 + special.ndtr(x) + special.log_ndtr(x),
+    "entropies": lambda x: torch.stack(
+        [special.entr(x), x.xlogy(x[0]), special.xlog1py(x[0], x), x.sinc()]
+    ),
     "clamps": lambda x: x.clamp(0, 0.5) + x.clamp(min=x[0]) + x.clamp_max(0.1) + x.relu(),
     "extremes": lambda x: (
         x.max() - x.view(2, 2).min(1).values + torch.max(x[:2], x[2:]) + x.amin()

@@ -1,0 +1,175 @@
+"""The rules for `0 / 0` and `0 log 0`, near which plain intervals are unbounded."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from botorch_palm._formula.branches import Jump
+from botorch_palm._formula.curves import Curve, Pair
+from botorch_palm._formula.rule import (
+    Line,
+    Range,
+    Rule,
+    flat,
+    middle_and_radius,
+    outward,
+    widened,
+)
+from botorch_palm._rounding import ROUND_UP, gamma
+
+# The second of two equal forms gives the line if its range is so many times narrower.
+_NARROWER = 4.0
+
+
+@dataclass(frozen=True)
+class Either(Rule):
+    """The first argument, which equals the second wherever the first is a number.
+
+    So it lies in both ranges, and either argument is its line.
+    """
+
+    def value(self, x: Tensor) -> Tensor:
+        return x[0]
+
+    def gradient(self, x: Tensor, value: Tensor) -> Tensor:
+        return torch.stack([torch.ones_like(value), torch.zeros_like(value)])
+
+    def range(self, x: Range) -> Pair:
+        low, high = x.low.amax(0), x.high.amin(0)
+        # The ranges need not meet where it is no number, and `where` may not choose it.
+        return low.where(low <= high, x.low[0]), high.where(low <= high, x.high[0])
+
+    def rough_range(self, x: Range, slack: float) -> Pair:
+        """Rounding can carry the first argument out of the second one's range."""
+        return widened(x.low[0], x.high[0], slack)
+
+    def defined(self, x: Range) -> Tensor:
+        return x.defined[0]
+
+    def needs(self, x: Range, own: Range) -> Tensor:
+        needed = super().needs(x, own).clone()
+        needed[1] = False
+        return needed
+
+    def line(self, weight: Tensor, x: Range, own: Range, turn: Tensor) -> Line:
+        first, second = x.high - x.low
+        is_second = _NARROWER * second < first
+        return Line(weight * torch.stack([~is_second, is_second]), torch.zeros_like(weight))
+
+    def shows_kinks(self, position: int) -> bool:
+        return position == 0
+
+
+@dataclass(frozen=True)
+class Share(Rule):
+    """`|a / (a + b)|`. It may have a pole, unless `a` and `b` have one sign.
+
+    Then it rises with `|a|` and falls with `|b|`, from 0 to 1, which stand in at `0 / 0`.
+    With `s = a + b`, each second derivative is at most `2 / s²` in size, so the tangent at
+    the middle errs by at most `((r_a + r_b) / least |s|)²`, for the radii `r`. The
+    tangent's value and its two terms there are at most 1, and take eight roundings each.
+    """
+
+    def value(self, x: Tensor) -> Tensor:
+        return (x[0] / x.sum(0)).abs_()
+
+    def gradient(self, x: Tensor, value: Tensor) -> Tensor:
+        return torch.stack([x[1], -x[0]]) / x.sum(0) / x.sum(0)
+
+    def range(self, x: Range) -> Pair:
+        least, most, is_alike = self._sizes(x)
+        low, high = 1 / (1 + most[1] / least[0]), 1 / (1 + least[1] / most[0])
+        low, high = outward(low.nan_to_num_(0.0), high.nan_to_num_(1.0), gamma(4))
+        return low.where(is_alike, 0.0), high.where(is_alike, torch.inf)
+
+    def line(self, weight: Tensor, x: Range, own: Range, turn: Tensor) -> Line:
+        least, _, is_alike = self._sizes(x)
+        middle, radius = middle_and_radius(x.low, x.high)
+        error = (radius.sum(0) / least.sum(0)).square_().mul_(ROUND_UP).add_(gamma(32))
+        # The function is constant along rays, so the tangent's terms cancel at the middle.
+        value, floor = self.value(middle), flat(weight, own)
+        height = weight * value - weight.abs() * error
+        is_useful = is_alike & (height > floor)
+        slopes = (weight * self.gradient(middle, value)).where(is_useful, 0.0)
+        return Line(slopes, height.where(is_useful, floor))
+
+    @staticmethod
+    def _sizes(x: Range) -> tuple[Tensor, Tensor, Tensor]:
+        least, most = torch.stack([x.low, x.high]).abs_().aminmax(dim=0)
+        return least, most, (x.low >= 0).all(0) | (x.high <= 0).all(0)
+
+
+@dataclass(frozen=True)
+class Sign(Jump):
+    """1 or -1. It multiplies the argument's size, so at zero either will do."""
+
+    has_jumps = False
+
+    def value(self, x: Tensor) -> Tensor:
+        return 1 - 2 * (x[0] < 0).to(x)
+
+    def range(self, x: Range) -> Pair:
+        is_positive, one = x.low[0] >= 0, torch.ones_like(x.low[0])
+        return one.where(is_positive, -one), one.where(is_positive | (x.high[0] > 0), -one)
+
+
+class _Chorded(Curve):
+    """A curve whose slope cancels too much to be computed, so that it has no tangent."""
+
+    def slope(self, t: Tensor) -> Tensor:
+        return torch.full_like(t, torch.nan)
+
+
+@dataclass(frozen=True)
+class Entropy(_Chorded):
+    """`-t log t` for `t >= 0`, with `φ'' = -1 / t`. It is highest at `1 / e`."""
+
+    def at(self, t: Tensor) -> Tensor:
+        return torch.special.entr(t)
+
+    def within_domain(self, x: Range) -> Pair:
+        return x.low[0].clamp(min=0).abs_(), x.high[0].clamp(min=0).abs_()
+
+    def extremes(self, low: Tensor, high: Tensor) -> Pair:
+        crest = torch.full_like(low, 1 / math.e).clamp_(low, high)
+        least, most = self.at(torch.stack([low, high, crest])).aminmax(dim=0)
+        return least, most
+
+    def curvature(self, low: Tensor, high: Tensor) -> Pair:
+        return -1 / low, torch.zeros_like(low)
+
+
+@dataclass(frozen=True)
+class Secant(_Chorded):
+    """`g(t) = f(t) / t`, where `f` is torch's `sin`, `tanh`, `expm1` or `log1p`; 1 at zero.
+
+    As `g(t)` is the integral of `f'(s t)` over `s` in `[0, 1]`, `|g''|` is at most a third
+    of the largest `|f'''|` between 0 and `t`. On a range of radius `r`, `g` stays within
+    that times `r² / 2` of its chord.
+    """
+
+    name: str
+
+    def at(self, t: Tensor) -> Tensor:
+        return torch.where(t == 0, 1.0, getattr(torch, self.name)(t) / t)
+
+    def extremes(self, low: Tensor, high: Tensor) -> Pair:
+        least, most = self.at(torch.stack([low, high])).aminmax(dim=0)
+        if self.name in ("expm1", "log1p"):  # These are monotone, as their slopes are.
+            return least, most
+        sag = middle_and_radius(low, high)[1].square_() * self.curvature(low, high)[1]
+        sag *= ROUND_UP / 2
+        one = torch.ones_like(low)
+        return (least - sag).fmax(-one), (most + sag).fmin(one)
+
+    def curvature(self, low: Tensor, high: Tensor) -> Pair:
+        if self.name == "expm1":
+            return torch.zeros_like(low), high.clamp(min=0).exp_() / 3
+        if self.name == "log1p":
+            return torch.zeros_like(low), 2 / 3 / (1 + low.clamp(-1, 0)) ** 3
+        most = torch.full_like(low, 1 / 3 if self.name == "sin" else 2 / 3)
+        return -most, most

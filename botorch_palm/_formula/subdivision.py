@@ -1,0 +1,46 @@
+"""A close lower bound on a formula of very few inputs, by a small branch-and-bound."""
+
+from __future__ import annotations
+
+import math
+
+import torch
+from torch import Tensor
+
+from botorch_palm._formula.formula import Formula
+from botorch_palm._rounding import gamma
+
+# Each round cuts the open boxes into about so many, unless more than a half are open.
+_BOXES, _ROUNDS = 512, 16
+# The gap at which it stops, in the formula's units.
+_GAP = 1e-7
+
+
+def subdivided_floor(formula: Formula, low: Tensor, high: Tensor) -> float:
+    """Bound a formula from below on one box, whose ends are `inputs x 1`.
+
+    A formula of one mean that peaks at a target is at its best on a whole level set of
+    that mean. Boxes of points would have to cover all of it, but one number bounds it.
+    """
+    best, floor = math.inf, -math.inf
+    for _ in range(_ROUNDS):
+        points = torch.cat([low, high, low / 2 + high / 2], 1)
+        best = min(best, float(formula.value(points).nan_to_num(math.inf, math.inf).min()))
+        cutoff = best - _GAP
+        table = formula.enclose(low, high)
+        slopes, constant = formula.planes(table, cutoff)
+        terms = torch.minimum(slopes * low[:, None], slopes * high[:, None])
+        size = terms.abs().sum(0) + constant.abs()
+        planes = constant + terms.sum(0) - gamma(len(low) + 2) * size
+        bounds = formula.floor(table).fmax(planes.nan_to_num(*[-math.inf] * 3).amax(0))
+        floor = max(floor, min(cutoff, float(bounds.min())))
+        low, high = low[:, bounds < cutoff], high[:, bounds < cutoff]
+        if not 0 < 2 * low.shape[1] <= _BOXES:
+            break
+        while 2 * low.shape[1] <= _BOXES:
+            is_longest = torch.zeros_like(low, dtype=torch.bool)
+            is_longest.scatter_(0, (high - low).argmax(0, keepdim=True), True)
+            middle = (low / 2 + high / 2).clamp_(low, high)
+            low = torch.cat([low, middle.where(is_longest, low)], 1)
+            high = torch.cat([middle.where(is_longest, high), high], 1)
+    return floor
