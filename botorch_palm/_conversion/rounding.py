@@ -66,6 +66,8 @@ class Comparer:
 
         is_inside, ends = within(at)
         rounding = torch.maximum(ends.high - translated, translated - ends.low) + tiny
+        # Beside a pole, rounding explains any difference, so the two must also be close.
+        is_inside &= rounding.isfinite() | translated.isclose(expected, rtol=1e-3)
         is_undefined = ~expected.isfinite() & ~translated.to(dtype).isfinite()
         agrees = is_explained = is_inside | is_undefined
         if not agrees.all():

@@ -7,6 +7,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 from botorch_palm._result import Status
+from botorch_palm._search.dive import Diver
 from botorch_palm._search.threads import team_if_free
 from botorch_palm._search.tree import Tree
 
@@ -44,7 +45,7 @@ def search(
     Returns:
         Why the search ended. `OPTIMAL` only says that no box is left open.
     """
-    explored, next_review = False, 256
+    explored, next_review, diver = False, 256, Diver(tree)
     thorough = _THOROUGH_WITH_VARIANCE if tree.problem.has_variance else _THOROUGH_WORK
     with team_if_free():
         tree.incumbent.explore(*starts, limits.deadline)
@@ -59,6 +60,9 @@ def search(
                 explored = True
                 tree.incumbent.explore(1024, 64, limits.deadline)
             tree.review(limits.deadline)
+            if diver.is_hopeless(limits.max_nodes, limits.deadline):
+                status = Status.PRECISION_LIMIT
+                break
     if status is not Status.OPTIMAL:
         # Without a proof, the candidate must at least be as good as multistart's.
         with team_if_free():

@@ -1,0 +1,90 @@
+"""Following the lowest box down, to a point on a jump or to a box that cannot close."""
+
+from __future__ import annotations
+
+import math
+import time
+
+import torch
+from torch import Tensor
+from torch.quasirandom import SobolEngine
+
+from botorch_palm._compiled.boxes import Boxes
+from botorch_palm._search.tree import Tree
+
+# Each step keeps so many boxes, bisects each so many times, and tries so many corners.
+_BEAM, _SPLITS, _CORNERS = 3, 6, 16
+# Floats are dense near zero. There, a box of this many lengthscales counts as a point.
+_POINT = 1e-30
+# The number of boxes at the first dive: with a jump or a singularity, and otherwise.
+_EARLY, _LATE = 1024, 32768
+# A search ends if it could not take more than this share off its gap.
+_WORTHWHILE = 0.1
+
+
+class Diver:
+    """A depth-first descent from the lowest open box, each time the tree has doubled.
+
+    Breadth-first, the boxes along a jump or a pole multiply long before one of them is
+    small. A dive gets to the resolution of float64 in a few dozen batches. Its corners
+    find the points that local search cannot, such as those at which `x == 0.3`. If its last
+    box is still open, then no amount of splitting will lift the bound above that box's.
+
+    It leaves the frontier as it is, so the proof does not depend on it.
+    """
+
+    def __init__(self, tree: Tree) -> None:
+        self._tree, self._was_stuck = tree, False
+        expressions = tree.problem.expressions
+        self._first: float = math.inf
+        if expressions and tree.incumbent.is_one_point:
+            is_rough = any(e.formula.has_conditions for e in expressions)
+            self._first = _EARLY if is_rough else _LATE
+
+    def is_hopeless(self, max_nodes: float, deadline: float) -> bool:
+        """Dive, unless it is too early. Say whether the search should give up."""
+        tree = self._tree
+        if tree.num_nodes < self._first:
+            return False
+        lowest, stuck = tree.frontier.lowest(), self._dive(max_nodes, deadline)
+        was_stuck, self._was_stuck = self._was_stuck, stuck < math.inf
+        if stuck == math.inf or not tree.incumbent.exists:
+            return False
+        # A better point may yet prune a finite bound, so the search gets one more turn.
+        return stuck == -math.inf or (
+            was_stuck and stuck - lowest <= _WORTHWHILE * (tree.incumbent.value - lowest)
+        )
+
+    def _dive(self, max_nodes: float, deadline: float) -> float:
+        """Return the bound of a box that cannot close, or infinity if none is found."""
+        tree = self._tree
+        boxes, bounds = tree.frontier.boxes, tree.frontier.bounds
+        while time.monotonic() < deadline:
+            rows = bounds.argsort(stable=True)[:_BEAM]
+            if len(rows):
+                tree.incumbent.offer(*_corners(boxes[rows]), deadline)
+            rows = rows[bounds[rows] < tree.cutoff]
+            if len(rows) == 0:
+                break
+            boxes, bounds = boxes[rows], bounds[rows]
+            size = ((boxes.upper - boxes.lower) * tree.problem.resolution).amax(-1)
+            is_point = tree.brancher.is_exhausted(boxes) | (size < _POINT)
+            if is_point.any():
+                return float(bounds[is_point].min())
+            children, parents = tree.brancher.split(boxes, torch.full_like(rows, _SPLITS))
+            boxes, bounds = tree.feasible(children, bounds[parents])
+            if not 0 < len(boxes) <= max_nodes - tree.num_nodes:
+                break
+            result = tree.method.assess(boxes, tree.cutoff, tree.incumbent, deadline)
+            tree.num_nodes += len(boxes)
+            bounds = bounds.fmax(result.bound)
+        return math.inf
+
+
+def _corners(boxes: Boxes) -> tuple[Tensor, Tensor]:
+    """Return the boxes' centres, their points nearest to zero and some of their corners."""
+    lower, upper = boxes.lower, boxes.upper
+    is_upper = SobolEngine(lower.shape[1]).draw(_CORNERS).to(lower.device) >= 0.5
+    corners = upper.where(is_upper[:, None], lower).flatten(0, 1)
+    points = torch.cat([boxes.center, torch.zeros_like(lower).clamp(lower, upper), corners])
+    return points, boxes.case.repeat(_CORNERS + 2)

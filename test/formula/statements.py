@@ -1,0 +1,83 @@
+"""Small objectives with jumps, poles and removable singularities, as users write them."""
+
+import math
+
+import torch
+from botorch.acquisition.objective import ConstrainedMCObjective
+
+# Each takes the mean and the point's columns.
+SINGULAR = {
+    "x log x": lambda y, x: y - (x * x.log()).sum(-1),
+    "x log x, at zero": lambda y, x: y + 9 * (x * x.log2())[..., 0],
+    "two-sided entropy": lambda y, x: (
+        y - ((1 - x) * (1 - x).log() + x * (x / 3).log()).sum(-1)
+    ),
+    "mixing": lambda y, x: y - (x * (x / x.sum(-1, keepdim=True)).log()).sum(-1),
+    "entropy of shares": lambda y, x: y + torch.special.entr(x / x.sum(-1, True)).sum(-1),
+    "root times log": lambda y, x: y - x[..., 0].sqrt() * x[..., 0].log(),
+    "xlogy": lambda y, x: y - torch.xlogy(x, x).sum(-1),
+    "x to the x": lambda y, x: y + (x**x).sum(-1),
+    "share": lambda y, x: y + x[..., 0] / (x[..., 0] + x[..., 1]),
+    "weighted share": lambda y, x: y * x[..., 0] / (2 * x[..., 0] + x[..., 1] + x[..., -1]),
+    "harmonic mean": lambda y, x: y + x[..., 0] * x[..., 1] / (x[..., 0] + x[..., 1]),
+    "contrast": lambda y, x: y + (x[..., 0] - x[..., 1]) / (x[..., 0] + x[..., 1]),
+    "direction": lambda y, x: y + x[..., 0] / x.norm(dim=-1),
+    "ratio of norms": lambda y, x: y + x.norm(1, dim=-1) / x.norm(dim=-1),
+    "inverse ratio of norms": lambda y, x: y + x.norm(dim=-1) / x.norm(1, dim=-1),
+    "sin x over x": lambda y, x: y + (9 * x[..., 0]).sin() / x[..., 0],
+    "sinc": lambda y, x: y + torch.sinc(3 * x[..., 0] - 1),
+    "saturation": lambda y, x: y + (1 - (-3 * x[..., 0]).exp()) / x[..., 0],
+    "log1p over x": lambda y, x: (
+        y + x[..., 0].log1p() / x[..., 0] + x[..., 1].tanh() / x[..., 1]
+    ),
+    "cosine over square": lambda y, x: y + (1 - x[..., 0].cos()) / x[..., 0] ** 2,
+    "square over x": lambda y, x: y + (x[..., 0] ** 2 + x[..., 0]) / x[..., 0],
+    "target": lambda y, x: (100 * (y - 0.99)).sigmoid() / (1 + (100 * (y - 1.01)).exp()),
+    "root at zero": lambda y, x: y - 3 * x.sqrt().sum(-1),
+    "root's edge": lambda y, x: y - 3 * (x.sum(-1) - 1.2).sqrt(),
+}
+_SMOOTHED = ConstrainedMCObjective(lambda Z, X=None: Z[..., 0], [lambda Z: Z[..., 1] - 0.5])
+JUMPING = {
+    "smoothed constraint": lambda y, x: _SMOOTHED(torch.stack([y, x.sum(-1) + y / 9], -1)),
+    "minus infinity": lambda y, x: torch.where(x.sum(-1) <= 0.5, y, -math.inf),
+    "no number": lambda y, x: torch.where(x.sum(-1) <= 0.5, y, math.nan),
+    "step at the edge": lambda y, x: y - 2 * (x[..., 0] > 0).double(),
+    "step beyond the edge": lambda y, x: (
+        y + 5 * (x[..., 0] / 10 > 0.1) + 5 * (x.mean(-1) > 1)
+    ),
+    "fixed costs": lambda y, x: y - 1.1 * (x > 0).sum(-1),
+    "count": lambda y, x: torch.where((x != 0).sum(-1) <= 1, y, y - 5),
+    "equality": lambda y, x: y + (x[..., 0] == 0.7).double() * 2,
+    "equal columns": lambda y, x: torch.where(x[..., 0] + x[..., 1] == 1.1, y + 2, y),
+    "inequality": lambda y, x: torch.where(x[..., 0] != 0.3, y, y - 2),
+    "number times comparison": lambda y, x: y - 0.3 * (x[..., 0] > 0.2) - 0.1 * (y > 1),
+    "sum of steps": lambda y, x: y + (0.3 * (x[..., 0] > 0.4) + 0.7 * (x[..., 1] > 0.45)),
+    "penalty by where": lambda y, x: torch.where(x.sum(-1) < 1.2, y - 1e6, y),
+    "penalty by clamp": lambda y, x: y - 1e6 * (1.2 - x.sum(-1)).clamp(min=0),
+    "penalty by mask": lambda y, x: y - 1e6 * (x.sum(-1) < 1.2) * (1.2 - x.sum(-1)),
+    "masks": lambda y, x: (x.sum(-1) > 1.1) * (y + 1) + (x.sum(-1) <= 1.1) * y,
+    "nested steps": lambda y, x: torch.where(
+        x[..., 0] > 0.4, torch.where(x[..., 1] > 0.45, y + 1, y - 1), y
+    ),
+    "step in the mean": lambda y, x: torch.where(y > 1, y - 9, y) - x.sum(-1),
+    "guarded logarithm": lambda y, x: (
+        y - torch.where(x > 0, x * torch.where(x > 0, x, 1).log(), 0).sum(-1)
+    ),
+}
+UNBOUNDED = {
+    "pole at the edge": lambda y, x: y + 1 / x[..., 0],
+    "pole inside": lambda y, x: y / (x.sum(-1) - 0.77),
+    "logarithm": lambda y, x: y - x[..., 0].log(),
+    "pole in the mean": lambda y, x: 1 / (y - 0.5),
+}
+# At some tenths, rounding decides each of these.
+TIES = {
+    "sum": lambda y, x: y + (x[..., 0] + x[..., 1] > 0.7),
+    "difference": lambda y, x: torch.where(x[..., 0] - x[..., 1] >= 0.2, y, y - 3),
+    "quotient": lambda y, x: y + (x[..., 0] / 10 > 0.03) - 2.0 * (3 * x[..., 1] <= 0.9),
+    "product": lambda y, x: torch.where(x.prod(-1) < 0.12, y + 2, y),
+    "mean": lambda y, x: y + (x.mean(-1) == 0.3),
+    "root": lambda y, x: torch.where(x.norm(dim=-1) <= 0.5, y, y + 2),
+    "logarithm": lambda y, x: y + ((10 * x[..., 0]).log() >= math.log(3)),
+    "in float32": lambda y, x: y + (x.float().sum(-1) > 0.9),
+}

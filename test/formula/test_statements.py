@@ -1,0 +1,144 @@
+"""Bounds on a traced function hold for the user's own arithmetic, and its searches end."""
+
+import itertools
+import math
+
+import numpy as np
+import pytest
+import torch
+
+from botorch_palm import optimize_posterior_mean_global
+from botorch_palm._formula import replay
+from botorch_palm._formula.formula import Formula
+from botorch_palm._formula.node import Node, column
+from botorch_palm._formula.subdivision import subdivided_floor
+from botorch_palm._formula.trace import trace
+from test.formula.statements import JUMPING, SINGULAR, TIES, UNBOUNDED
+from test.models import fitted, predict, unit_box
+from test.mutation import mutate
+
+LEAVES = [Node(source="mean"), column(0), column(1)]
+TENTHS = np.arange(11) / 10
+
+
+def compiled(function, dtype=torch.float64, sign=1):
+    example = torch.full((3,), 0.37, dtype=dtype)
+    (node,) = trace(lambda z: sign * function(z[0], z[1:]), [(example, LEAVES)], "f")
+    return Formula(node, LEAVES, example.device)
+
+
+def check_boxes(function, seed, dtype=torch.float64, count=60):
+    """Boxes end on tenths, where the ties are. Their corners are judged by the function."""
+    rng, tolerance = np.random.default_rng(seed), 1e3 * torch.finfo(dtype).eps
+    start = rng.choice(TENTHS, (3, count))
+    steps = rng.choice([0, 0, 1e-16, 1e-7, 1e-3, 0.1, 0.5], (2, 3, count))
+    low, high = (
+        torch.tensor(end.clip(0, 1)).to(dtype).double()
+        for end in (start - steps[0], start + steps[1])
+    )
+    shares = [*itertools.product([0, 1], repeat=3), *rng.uniform(size=(4, 3))]
+    inner = [low.lerp(high, low.new_tensor(share)[:, None]) for share in shares]
+    points = torch.stack([*inner, torch.tensor(start)], 1).to(dtype)
+    rows = points.flatten(1).T
+    values = torch.stack([function(z[0], z[1:]) for z in rows]).view(-1, count).double()
+    for sign in (1, -1):
+        formula, truth = compiled(function, dtype, sign), sign * values
+        table, slack = formula.enclose(low, high), tolerance * (1 + truth.abs())
+        assert not (formula.floor(table) > truth + slack).any()
+        cutoff = float(truth.nanquantile(rng.uniform()).nan_to_num(0.0, 1e9, -1e9))
+        slopes, constant = formula.planes(table, cutoff)
+        terms = slopes[:, :, None] * points.double()[:, None]
+        claims = constant[:, None] + terms.sum(0) - 1e-14 * terms.abs().sum(0)
+        assert not ((claims > truth + slack) & (truth + slack <= cutoff)).any()
+
+
+@pytest.mark.parametrize("name", JUMPING)
+def test_bounds_hold_at_jumps(name):
+    check_boxes(JUMPING[name], 0)
+
+
+@pytest.mark.parametrize("dtype", [torch.float64, torch.float32])
+@pytest.mark.parametrize("name", TIES)
+def test_a_tie_is_decided_as_the_user_decides_it(name, dtype):
+    function = TIES[name]
+    check_boxes(function, 0, dtype)
+    points = torch.tensor([*itertools.product([0.5], TENTHS, TENTHS)]).to(dtype)
+    expected = torch.stack([function(z[0], z[1:]) for z in points]).double()
+    formula, x = compiled(function, dtype), points.double().T
+    low, high, _ = formula.range(formula.enclose(x, x))
+    for own in (low, high, formula.value(x)):
+        torch.testing.assert_close(own, expected, rtol=0, atol=1e-6)
+
+
+@pytest.mark.parametrize(
+    ("old", "new"),
+    [
+        ("(8 + longest) * max(", "0 * max("),
+        ("(end[:, None] == 1)", "(end[:, None] == 0)"),
+        ("[-error, error]", "[0 * error, 0 * error]"),
+    ],
+)
+def test_a_broken_replay_is_caught(old, new, monkeypatch):
+    mutate(replay, old, new, monkeypatch)
+    with pytest.raises(AssertionError):
+        [check_boxes(function, 0, torch.float32, 200) for function in TIES.values()]
+
+
+@pytest.mark.parametrize("sign", [1, -1])
+def test_subdivision_gives_a_close_floor(sign):
+    formula = compiled(SINGULAR["target"], sign=sign)
+    means = torch.linspace(0, 2, 200_001, dtype=torch.float64)
+    least = float((sign * SINGULAR["target"](means, None)).min())
+    ends = means.new_tensor([[[0], [0], [0]], [[2], [0], [0]]])
+    assert least - 1e-5 < subdivided_floor(formula, *ends) <= least
+
+
+@pytest.fixture(scope="module")
+def solve():
+    bounds = unit_box(2)
+    model = fitted(bounds, 20)
+    grid = torch.cartesian_prod(*[torch.arange(51).double() / 50] * 2)
+    means = predict(model, grid)[:, 0]
+    low, spread = float(means.min()), float(means.max() - means.min()) / 2
+
+    def solve(function):
+        def objective(Y, X):
+            return function((Y[..., 0] - low) / spread, X)
+
+        result = optimize_posterior_mean_global(
+            model, bounds, objective=objective, max_nodes=30_000, timeout_sec=None
+        )
+        there = objective(predict(model, result.candidate), result.candidate)
+        assert float(there) == pytest.approx(float(result.value), abs=1e-6, rel=1e-3)
+        best = objective(means[:, None], grid).nan_to_num(-math.inf, -math.inf).max()
+        assert result.bound >= best - 1e-7
+        return result
+
+    return solve
+
+
+@pytest.mark.parametrize("name", SINGULAR | JUMPING)
+def test_the_search_closes(name, solve):
+    result = solve((SINGULAR | JUMPING)[name])
+    assert result.status == "optimal"
+    assert result.gap < 1e-2
+
+
+@pytest.mark.parametrize("name", UNBOUNDED)
+def test_a_pole_ends_the_search(name, solve, limits_expected):
+    assert solve(UNBOUNDED[name]).status == "precision_limit"
+
+
+@pytest.mark.parametrize(
+    "objective",
+    [
+        lambda Y, X: Y[..., 0].where((X - 0.5).square().sum(-1) <= 0.04, math.nan),
+        lambda Y, X: Y[..., 0] - 1e3 * (X.sum(-1) > 0.7) * (X.sum(-1) - 0.7),
+    ],
+)
+def test_an_optimum_on_a_surface_takes_few_boxes(objective):
+    bounds = unit_box(5)
+    result = optimize_posterior_mean_global(
+        fitted(bounds, 30), bounds, objective=objective, max_nodes=15_000
+    )
+    assert result.status == "optimal"
