@@ -16,6 +16,7 @@ from botorch_palm._result import (
     as_html,
     as_text,
     listed,
+    note_rows,
     some_of,
 )
 from botorch_palm._rounding import ROUND_UP
@@ -47,6 +48,7 @@ class Front:
     _maximize: tuple[bool, ...]
     _atol: Tensor
     _forecast: Forecast | None = None
+    _note: str | None = None
 
     def __iter__(self) -> Iterator[Tensor]:
         return iter((self.candidates, self.values))
@@ -85,5 +87,6 @@ class Front:
             *points,
             ("gap", f"{listed(self.gap, 2)} (no feasible point is better by more)"),
             ("effort", f"{self.num_nodes:,} boxes in {self.runtime:.3g} s"),
+            *note_rows(self._note),
             *advice_rows(self.status, self._forecast),
         ]

@@ -7,18 +7,24 @@ from typing import Any
 import torch
 from botorch.acquisition.objective import PosteriorTransform
 from botorch.exceptions import InputDataError, UnsupportedError
+from botorch.models.deterministic import DeterministicModel
+from botorch.models.transforms.input import InputTransform
+from botorch.models.transforms.outcome import OutcomeTransform
+from gpytorch.kernels import Kernel
+from gpytorch.means import Mean as PriorMean
 from numpy.typing import ArrayLike
 from torch import Tensor
 
 from botorch_palm._conversion.lock import using_gpytorch
-from botorch_palm._conversion.surrogate import Surrogate, read_weights
+from botorch_palm._conversion.scalarisation import read_weights
+from botorch_palm._conversion.surrogate import Surrogate
 from botorch_palm._judge.judge import check_outputs
 from botorch_palm._numbers import as_float64
 from botorch_palm._problem.factor import Factor
 from botorch_palm._problem.mean import Component, Mean, combine
 from botorch_palm._problem.profiles import PROFILES
 from botorch_palm._problem.warping import Warping
-from botorch_palm._storage import State, restored, stored
+from botorch_palm._storage import State, is_storable, restored, stored
 
 
 class KernelSum:
@@ -83,11 +89,10 @@ class KernelSum:
             check_outputs(converted, converted.at_probes)
             means = [output.mean.source for output in converted.outputs]
         weights, offset = read_weights(posterior_transform, len(means))
-        if not all(isinstance(mean, Mean) for mean in means):
+        if converted.note or not all(isinstance(m, Mean) and is_storable(m) for m in means):
             raise UnsupportedError(
-                "After the Log outcome transform, or with a DeterministicModel, the mean "
-                "is no sum of kernels. Pass the model itself to "
-                "optimize_posterior_mean_global."
+                f"This {type(model).__name__}, with {_parts(model)}, is no sum of kernels "
+                "of its inputs. Pass the model itself to optimize_posterior_mean_global."
             )
         mean = combine(means, weights, offset)
         for switch in mean.switches:
@@ -162,6 +167,12 @@ class KernelSum:
                 "centers, weights, lengthscale or kernel."
             )
         return mean.components[0]
+
+
+def _parts(model: Any) -> str:
+    kinds = Kernel, PriorMean, InputTransform, OutcomeTransform, DeterministicModel
+    names = {type(part).__name__ for part in model.modules() if isinstance(part, kinds)}
+    return ", ".join(sorted(names))
 
 
 def _validate(

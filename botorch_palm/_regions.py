@@ -8,7 +8,15 @@ from typing import Any
 
 from torch import Tensor
 
-from botorch_palm._result import Forecast, Rows, Status, advice_rows, as_html, as_text
+from botorch_palm._result import (
+    Forecast,
+    Rows,
+    Status,
+    advice_rows,
+    as_html,
+    as_text,
+    note_rows,
+)
 
 _MAX_SHOWN = 8
 
@@ -43,6 +51,7 @@ class Regions(Sequence[Region]):
     num_nodes: int
     runtime: float
     _forecast: Forecast | None = None
+    _note: str | None = None
 
     def __len__(self) -> int:
         return len(self._items)
@@ -65,4 +74,9 @@ class Regions(Sequence[Region]):
             )
             rows.append((f"{index}", f"{float(region.value):.6g} in [{', '.join(ranges)}]"))
         effort = "effort", f"{self.num_nodes:,} boxes in {self.runtime:.3g} s"
-        return [*rows, effort, *advice_rows(self.status, self._forecast)]
+        return [
+            *rows,
+            effort,
+            *note_rows(self._note),
+            *advice_rows(self.status, self._forecast),
+        ]

@@ -117,6 +117,7 @@ class Result:
     runtime: float
     history: tuple[Milestone, ...]
     _forecast: Forecast | None = None
+    _note: str | None = None
 
     def __iter__(self) -> Iterator[Tensor]:
         return iter((self.candidate, self.value))
@@ -139,6 +140,7 @@ class Result:
             ("candidate", listed(self.candidate[0])),
             *proof_rows(float(self.value), float(self.bound), float(self.gap)),
             ("effort", f"{self.num_nodes:,} boxes in {self.runtime:.3g} s"),
+            *note_rows(self._note),
             *advice_rows(self.status, self._forecast),
         ]
 
@@ -161,6 +163,10 @@ def proof_rows(value: float, bound: float, gap: float) -> Rows:
         ("bound", f"{bound:.{digits}g} (no feasible point is better)"),
         ("gap", f"{gap:.2g}"),
     ]
+
+
+def note_rows(note: str | None) -> Rows:
+    return [] if note is None else [("note", note)]
 
 
 def advice_rows(status: Status, forecast: Forecast | None) -> Rows:

@@ -30,6 +30,12 @@ State = dict[str, Any]
 _STEPS: dict[str, Any] = {"affine": Affine, "log10": Logarithm, "kumaraswamy": Kumaraswamy}
 
 
+def is_storable(mean: Mean) -> bool:
+    """Say whether its kernels read the columns alone: no features, and no constants."""
+    heights = (f.height for component in mean.components for f in component.factors)
+    return not mean.features and all(height is None for height in heights)
+
+
 def stored(mean: Mean) -> State:
     return {
         "format": FORMAT,

@@ -7,15 +7,17 @@ from collections.abc import Callable
 from typing import Any
 
 from botorch.acquisition import AcquisitionFunction, analytic
+from botorch.acquisition.objective import ExpectationPosteriorTransform
 from botorch.exceptions import UnsupportedError
 from torch import Tensor
 
 from botorch_palm._arguments.objective import Objectives
 from botorch_palm._conversion.converted import ConvertedModel, Prediction
-from botorch_palm._conversion.outputs import Output, combined
+from botorch_palm._conversion.outputs import Output
 from botorch_palm._conversion.posterior import predicting
+from botorch_palm._conversion.scalarisation import scalarised
 from botorch_palm._conversion.snapshot import snapshot
-from botorch_palm._conversion.surrogate import Surrogate, read_weights
+from botorch_palm._conversion.surrogate import Surrogate
 from botorch_palm._formula.gaussian import LogCdf, LogImprovement, LogProbability
 from botorch_palm._formula.node import Node, apply, as_node, maximum, minimum, total
 from botorch_palm._judge.statement import Reading
@@ -31,7 +33,6 @@ _COUNTERPARTS = {
     "UpperConfidenceBound": "UpperConfidenceBound",
     "LowerConfidenceBound": "UpperConfidenceBound",
     "PosteriorStandardDeviation": "PosteriorStandardDeviation",
-    "SimpleRegret": "PosteriorMean",
 }
 
 
@@ -44,10 +45,7 @@ class _Reader:
         if (index := getattr(self._function, "objective_index", None)) is not None:
             self.output = self._outputs[index]
         else:
-            transform = self._function.posterior_transform
-            self.output = combined(
-                self._outputs, *read_weights(transform, len(self._outputs)), clamps_sum=True
-            )
+            self.output = scalarised(self._function.posterior_transform, self._outputs)
 
     def numbers(self, name: str) -> Any:
         """The function casts its buffers to the points' dtype."""
@@ -146,6 +144,12 @@ def check_acquisition(function: Any, q: Any) -> None:
         found = ["LogConstrainedExpectedImprovement"]
     names = ", ".join(kind.__name__ for kind in _FUNCTIONS)
     advice = f"Its analytic counterpart is {found[0]}" if found else f"These can: {names}"
+    if name.endswith("SimpleRegret"):
+        advice = (
+            "Its analytic counterpart is PosteriorMean with the same posterior_transform. "
+            "With an objective, pass that and the model to optimize_posterior_mean_global, "
+            "which optimises the objective of the mean"
+        )
     raise UnsupportedError(
         f"{name} cannot be bounded{'' if q == 1 else f', and neither can q={q}'}. "
         f"{advice}. For a batch, prove one point at a time and condition the model on "
@@ -153,11 +157,28 @@ def check_acquisition(function: Any, q: Any) -> None:
     )
 
 
+def _check_outputs(function: Any, outputs: list[Output]) -> None:
+    """Refuse a function that BoTorch itself cannot evaluate on this model."""
+    name, transform = type(function).__name__, function.posterior_transform
+    if any(output.is_median for output in outputs):
+        raise UnsupportedError(
+            f"{name} needs a mean, which a model under Power or Bilog does not have. "
+            "For the best median, pass the model to optimize_posterior_mean_global."
+        )
+    if outputs[0].copies and type(transform) is not ExpectationPosteriorTransform:
+        raise UnsupportedError(
+            f"The model makes {len(outputs[0].copies)} copies of a point, and {name} needs "
+            "one value. Give it an ExpectationPosteriorTransform, or pass the model to "
+            "optimize_posterior_mean_global."
+        )
+
+
 def read_acquisition(
     function: Any, model: ConvertedModel, columns: list[int]
 ) -> Objectives:
     """Read the objective of `optimize_acqf_global`."""
     assert isinstance(model, Surrogate)
+    _check_outputs(function, model.outputs)
     build, tolerances = _FUNCTIONS[type(function)]
     reader = _Reader(function, model)
     node = build(reader)

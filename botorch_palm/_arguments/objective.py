@@ -7,13 +7,14 @@ from typing import Any
 
 import numpy as np
 from botorch.acquisition import AcquisitionFunction, PosteriorMean
+from botorch.acquisition.objective import ExpectationPosteriorTransform
 from botorch.exceptions import UnsupportedError
 from torch import Tensor
 
 from botorch_palm._arguments.tracing import Operand, means_of, point_of, traced, with_points
 from botorch_palm._conversion.converted import ConvertedModel, Prediction
-from botorch_palm._conversion.outputs import combined
-from botorch_palm._conversion.surrogate import read_weights
+from botorch_palm._conversion.outputs import combined, refuse_variance
+from botorch_palm._conversion.scalarisation import expectations, read_weights
 from botorch_palm._judge.statement import Reading
 from botorch_palm._numbers import as_number
 from botorch_palm._problem.problem import Objective
@@ -36,7 +37,9 @@ def read_objective(
         _check_posterior_mean(acquisition, arguments)
         transform = acquisition.posterior_transform or transform
         sign, maximize = 1 if acquisition.maximize else -1, True
-    if function is not None and transform is None:
+    if type(transform) is ExpectationPosteriorTransform:
+        reading = _read_expectation(arguments, transform, sign, model, columns)
+    elif function is not None and transform is None:
         reading = read_function(arguments, means_of(model), model, columns)
     else:
         weights, offset = read_weights(transform, len(model.outputs))
@@ -54,6 +57,23 @@ def read_objective(
             "outcome_constraints."
         )
     return (Objective(reading.nodes[0], maximize, reading.nodes[0]),), reading
+
+
+def _read_expectation(
+    arguments: ObjectiveArguments,
+    transform: Any,
+    sign: int,
+    model: ConvertedModel,
+    columns: list[int],
+) -> Reading:
+    """Read the weighted average of a point's copies, or an objective of that."""
+    nodes = [sign * output.mean for output in expectations(transform, model.outputs)]
+    if read_caution(arguments):
+        refuse_variance("an average over the copies of a point")
+    means = Operand(nodes, lambda at: sign * transform.evaluate(at.copies())[:, 0])
+    if arguments.objective is None:
+        return Reading("The objective", nodes, means.values)
+    return read_function(arguments, means, model, columns)
 
 
 def read_direction(maximize: Any) -> bool:

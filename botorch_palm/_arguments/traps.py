@@ -83,7 +83,7 @@ def _data_ranges(model: ConvertedModel) -> dict[int, Interval]:
     for mean in sources(*(output.center for output in model.outputs)):
         for component in mean.components if isinstance(mean, Mean) else ():
             warpings = dict(component.warpings)
-            for factor in component.factors:
+            for factor in component.factors if component.features is None else ():
                 own = torch.stack(factor.centers.aminmax(dim=0), -1)
                 for column, pair in zip(factor.columns, own, strict=True):
                     ends.setdefault(column, []).extend(

@@ -7,11 +7,19 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from botorch_palm._compiled.features import OnFeatures
 from botorch_palm._compiled.mean import CompiledMean
 from botorch_palm._compiled.variance import CompiledVariance
 from botorch_palm._formula.formula import Formula
 
-Leaf = CompiledMean | CompiledVariance
+Leaf = CompiledMean | CompiledVariance | OnFeatures
+
+
+def variance_in(leaf: Leaf) -> CompiledVariance | None:
+    """Return the variance that a leaf is, of the coordinates or of features."""
+    if isinstance(leaf, OnFeatures):
+        return leaf.variance
+    return leaf if isinstance(leaf, CompiledVariance) else None
 
 
 @dataclass(frozen=True, eq=False)

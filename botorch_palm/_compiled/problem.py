@@ -8,11 +8,10 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from botorch_palm._compiled.expression import CompiledExpression, Leaf
+from botorch_palm._compiled.expression import CompiledExpression, Leaf, variance_in
 from botorch_palm._compiled.front import CompiledFront
 from botorch_palm._compiled.mean import CompiledMean
 from botorch_palm._compiled.space import CompiledSpace
-from botorch_palm._compiled.variance import CompiledVariance
 
 Quantity = CompiledMean | CompiledExpression
 
@@ -78,7 +77,7 @@ class CompiledProblem:
 
     @cached_property
     def has_variance(self) -> bool:
-        return any(isinstance(leaf, CompiledVariance) for leaf in self.leaves)
+        return any(variance_in(leaf) is not None for leaf in self.leaves)
 
     @cached_property
     def work(self) -> int:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -11,7 +12,7 @@ from torch import Tensor
 
 from botorch_palm._compiled.mean import CompiledComponent, CompiledMean
 from botorch_palm._problem.factor import Factor
-from botorch_palm._problem.mean import Component, Mean, Switch, warp
+from botorch_palm._problem.mean import Component, Mean, Switch
 from botorch_palm._problem.profiles import RBF
 from botorch_palm._rounding import gamma
 
@@ -47,8 +48,31 @@ class Cases:
         return cls(points[first], torch.as_tensor(rows.reshape(-1), device=points.device))
 
 
+class Placement(NamedTuple):
+    """Where the inputs of some components lie among the `dim` of a compiled function.
+
+    Attributes:
+        positions: For each component, the position of each input that varies.
+    """
+
+    dim: int
+    positions: Sequence[dict[int, int]]
+
+    @classmethod
+    def on_columns(
+        cls, components: Sequence[Component], free_columns: Sequence[int]
+    ) -> Placement:
+        """Any features must read only fixed columns."""
+        position = {column: index for index, column in enumerate(free_columns)}
+        return cls(len(position), [{} if own.features else position for own in components])
+
+
 def restrict(
-    mean: Mean, points: Tensor, free_columns: Sequence[int], reach: Tensor | None = None
+    mean: Mean,
+    points: Tensor,
+    free_columns: Sequence[int],
+    reach: Tensor | None = None,
+    placement: Placement | None = None,
 ) -> CompiledMean:
     """Return `mean` as a function of the `free_columns`, after their warpings.
 
@@ -58,6 +82,7 @@ def restrict(
             fixed columns, and for those that switches see.
         free_columns: Increasing column numbers.
         reach: The largest size of each free coordinate. Only ramps need it.
+        placement: If given, the result is a function of these inputs instead.
     """
     cases = Cases.of(points, mean.switches, free_columns)
     position = {column: index for index, column in enumerate(free_columns)}
@@ -73,8 +98,9 @@ def restrict(
             constant = ramp.slope * ramp.warping.forward(cases.points[:, ramp.column])
             offset += constant
             summed += float(constant.abs().max())
-    for component in mean.components:
-        factors, weights, roundings = restrict_component(component, cases, position)
+    dim, positions = placement or Placement.on_columns(mean.components, free_columns)
+    for component, own in zip(mean.components, positions, strict=True):
+        factors, weights, roundings = restrict_component(component, cases, own)
         size = float(component.weights_at(cases.points).abs().sum(-1).max())
         if not factors:
             offset += weights.sum(-1)
@@ -83,15 +109,14 @@ def restrict(
             factors, weights, copies = _merge_duplicates(factors, weights)
             roundings += copies - 1
             if weights.any():
+                width = max(mean.dim, *(len(f.columns) for f in component.factors))
                 components.append(
-                    CompiledComponent.build(factors, weights, mean.dim, cases.rows)
+                    CompiledComponent.build(factors, weights, width, cases.rows)
                 )
         error += gamma(roundings) * size
     error += gamma(len(mean.components) + len(mean.ramps) + 1) * summed
     linear = slope if slope.any() else None
-    return CompiledMean(
-        len(free_columns), offset[cases.rows], linear, tuple(components), error
-    )
+    return CompiledMean(dim, offset[cases.rows], linear, tuple(components), error)
 
 
 def restrict_component(
@@ -103,12 +128,12 @@ def restrict_component(
     the weights if the kernel is an RBF or sees no free column.
     """
     weights = component.weights_at(cases.points)
-    points, lifts = warp(cases.points, component.warpings), dict(component.lifts)
+    points, lifts = component.inputs(cases.points), dict(component.lifts)
     factors, roundings = [], len(component.switches)
     for index, factor in enumerate(component.factors):
         free = [i for i, column in enumerate(factor.columns) if column in position]
         height = None
-        if len(free) < len(factor.columns) or index in lifts:
+        if len(free) < len(factor.columns) or index in lifts or factor.height is not None:
             sq_height = _sq_height(factor, points, free)
             if index in lifts:
                 sq_height = sq_height + lifts[index].multiplier(cases.points)
@@ -131,7 +156,8 @@ def _sq_height(factor: Factor, points: Tensor, free: list[int]) -> Tensor:
     """Return the squared distances in the other columns: one row, if they all agree."""
     fixed = [i for i in range(len(factor.columns)) if i not in free]
     x = factor.select(points)[:, fixed]
-    own = Factor(factor.profile, (), factor.centers[:, fixed], factor.lengthscale[fixed])
+    centers, lengthscale = factor.centers[:, fixed], factor.lengthscale[fixed]
+    own = Factor(factor.profile, (), centers, lengthscale, factor.height)
     return own.sq_dist(x[:1] if (x == x[0]).all() else x)
 
 

@@ -11,7 +11,7 @@ from torch import Tensor
 
 from botorch_palm._compiled.boxes import Boxes
 from botorch_palm._compiled.mean import Terms, precisions_of
-from botorch_palm._compiled.restriction import Cases, restrict_component
+from botorch_palm._compiled.restriction import Cases, Placement, restrict_component
 from botorch_palm._problem.variance import Observations, Variance, times
 from botorch_palm._rounding import ROUND_UP, gamma
 
@@ -58,16 +58,22 @@ class CompiledVariance:
 
     @classmethod
     def of(
-        cls, variance: Variance, points: Tensor, free_columns: Sequence[int]
+        cls,
+        variance: Variance,
+        points: Tensor,
+        free_columns: Sequence[int],
+        placement: Placement | None = None,
     ) -> CompiledVariance:
         """Restrict a variance, with the arguments of `restrict`."""
         cases = Cases.of(points, variance.switches, free_columns)
         count = len(variance.observations.noise)
-        position = {column: index for index, column in enumerate(free_columns)}
+        dim, positions = placement or Placement.on_columns(
+            variance.components, free_columns
+        )
         constant = points.new_zeros(len(cases.points), count)
         components, priors, rest = [], [], torch.zeros_like(constant[:, 0])
-        for stated, prior in zip(
-            variance.components, variance.priors(cases.points), strict=True
+        for stated, position, prior in zip(
+            variance.components, positions, variance.priors(cases.points), strict=True
         ):
             factors, weights, _ = restrict_component(stated, cases, position)
             if factors:
@@ -81,7 +87,7 @@ class CompiledVariance:
                 rest += prior
         priors.append(rest)
         return cls(
-            len(free_columns),
+            dim,
             tuple(components),
             constant,
             torch.stack(priors),

@@ -33,6 +33,10 @@ class Prediction(ABC):
     def variances(self) -> Tensor:
         return self.moment("variance")
 
+    def copies(self) -> Tensor:
+        """Return the `n x copies x m` means of which `means` is the average."""
+        return self.means[:, None]
+
     def quantiles(self, score: float) -> Tensor:
         """Return the values that lie `score` standard deviations up in each Gaussian."""
         return self.means + score * self.variances.sqrt()
@@ -52,6 +56,18 @@ class ConvertedModel(ABC):
     at_probes: Prediction
     dtype: torch.dtype
     device: torch.device
+
+    @property
+    def note(self) -> str | None:
+        """What stands in for a mean in an answer, if anything does."""
+        notes = []
+        if any(output.is_median for output in self.outputs):
+            notes.append("Under Power and Bilog, the posterior median replaces the mean.")
+        if count := len(self.outputs[0].copies):
+            notes.append(
+                f"Averages and risks are taken of the means at {count} copies of a point."
+            )
+        return " ".join(notes) or None
 
     @abstractmethod
     def predict(self, points: Tensor) -> Prediction:

@@ -4,12 +4,16 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import Any
 
 from botorch.exceptions import UnsupportedError
 from botorch.models.transforms import input as transforms
+from torch import Tensor
 
 from botorch_palm._conversion.members import pick
+from botorch_palm._conversion.tracing import trace_part
+from botorch_palm._formula.node import Node, affine_forms, column, sources, substitute_all
 from botorch_palm._problem.warping import (
     Affine,
     Kumaraswamy,
@@ -19,11 +23,20 @@ from botorch_palm._problem.warping import (
     Warping,
 )
 
-_AFFINE = (
+_MONOTONE = (
     transforms.AffineInputTransform,
     transforms.Normalize,
     transforms.InputStandardize,
+    transforms.Log10,
+    transforms.Warp,
 )
+_DISCRETE = (
+    transforms.Round,
+    transforms.OneHotToNumeric,
+    transforms.NumericToCategoricalEncoding,
+)
+# The most inputs that a traced transform may give a kernel, unless it is given as many.
+MAX_FEATURES = 100
 
 
 @dataclass(frozen=True)
@@ -37,6 +50,10 @@ class Monotone:
     @property
     def columns(self) -> tuple[int, ...]:
         return (self.column,)
+
+    @cached_property
+    def node(self) -> Node:
+        return Warping((*self.warping.steps, self.affine)).of(column(self.column))
 
     def then(self, step: Step) -> Monotone:
         if isinstance(step, Affine):
@@ -56,7 +73,21 @@ class Opaque:
         return self
 
 
-Feature = Monotone | Opaque
+@dataclass(frozen=True)
+class Traced:
+    """A kernel input that is any other formula of the columns, or a constant."""
+
+    node: Node
+
+    @cached_property
+    def columns(self) -> tuple[int, ...]:
+        return tuple(sorted(sources(self.node)))
+
+    def then(self, step: Step) -> Traced:
+        return Traced(Warping((step,)).of(self.node))
+
+
+Feature = Monotone | Opaque | Traced
 
 
 def chain(transform: Any) -> Iterator[Any]:
@@ -68,27 +99,85 @@ def chain(transform: Any) -> Iterator[Any]:
         yield transform
 
 
-def transformed(features: list[Feature], transform: Any, member: int) -> list[Feature]:
-    """Follow the columns of a query through an input transform."""
+def is_traced(link: Any) -> bool:
+    return type(link) not in (*_MONOTONE, *_DISCRETE, transforms.FilterFeatures)
+
+
+def transformed(
+    features: list[Feature], transform: Any, member: int, like: Tensor
+) -> list[list[Feature]]:
+    """Follow a query's columns through an input transform, to those of each of its copies.
+
+    There is one copy, unless the transform is one to many. `like` has the model's dtype.
+    """
+    copies = [features]
     for link in chain(transform):
         if link.transform_on_eval:
-            features = _follow(features, link, member)
-    return features
+            copies = [new for old in copies for new in _follow(old, link, member, like)]
+    return copies
 
 
-def _follow(features: list[Feature], link: Any, member: int) -> list[Feature]:
+def _follow(
+    features: list[Feature], link: Any, member: int, like: Tensor
+) -> list[list[Feature]]:
     kind = type(link)
+    if is_traced(link):
+        return _follow_traced(features, link, member, like)
     if kind is transforms.FilterFeatures:
-        return [features[index] for index in link.feature_indices.tolist()]
-    if kind in _AFFINE or kind in (transforms.Log10, transforms.Warp):
+        return [[features[index] for index in link.feature_indices.tolist()]]
+    if kind in _MONOTONE:
         features = list(features)
         indices = getattr(link, "indices", None)
         indices = range(len(features)) if indices is None else indices.tolist()
         for index, steps in zip(indices, _steps(link, member, len(indices)), strict=True):
             for step in map(_reverse, steps[::-1]) if link.reverse else steps:
                 features[index] = features[index].then(step)
-        return features
-    return _follow_discrete(features, link)
+        return [features]
+    return [_follow_discrete(features, link)]
+
+
+def _follow_traced(
+    features: list[Feature], link: Any, member: int, like: Tensor
+) -> list[list[Feature]]:
+    """Trace a transform, with a leaf in the place of each feature that is no raw column."""
+    name = getattr(link, "name", f"The input transform {type(link).__name__}")
+    leaves = [
+        f.node if isinstance(f, Monotone) and f == Monotone(f.column) else Node(source=f)
+        for f in features
+    ]
+    example = like.new_full((1, len(features)), 0.5)
+    count = link(example.clone()).shape[-1]
+    if count > max(MAX_FEATURES, len(features)):
+        raise UnsupportedError(
+            f"{name} gives {count:,} features, and the limit is {MAX_FEATURES}. Fit a "
+            "model with fewer, or use optimize_acqf, which gives no proof."
+        )
+    nodes = trace_part(link, example, leaves, name, member, 2)
+    formulas = substitute_all(nodes, lambda leaf: getattr(leaf.source, "node", None))
+    new = [*map(_feature, nodes, formulas)]
+    return [_apart(new[start : start + count]) for start in range(0, len(new), count)]
+
+
+def _feature(node: Node, formula: Node) -> Feature:
+    """Return the simplest kind of feature that a traced node is, or else its `formula`."""
+    read = [Monotone(s) if isinstance(s, int) else s for s in sources(node)]
+    if len(read) == 1 and (form := affine_forms(node).get(node)):
+        shift, slope = form.get(None, 0), sum(c for leaf, c in form.items() if leaf)
+        if slope:
+            return read[0].then(Affine(float(-shift / slope), float(1 / slope)))
+    for opaque in (feature for feature in read if isinstance(feature, Opaque)):
+        return Opaque(tuple(sorted({c for f in read for c in f.columns})), opaque.name)
+    return Traced(formula)
+
+
+def _apart(features: list[Feature]) -> list[Feature]:
+    """Leave each column one monotone feature, since a factor sees a column only once."""
+    seen = set()
+    for index, feature in enumerate(features):
+        if isinstance(feature, Monotone):
+            features[index] = Traced(feature.node) if feature.column in seen else feature
+            seen.add(feature.column)
+    return features
 
 
 def _steps(link: Any, member: int, count: int) -> list[tuple[Step, ...]]:
@@ -129,7 +218,7 @@ def _follow_discrete(features: list[Feature], link: Any) -> list[Feature]:
             result |= dict.fromkeys(range(start, start + count), opaque(start, count))
     elif kind is transforms.OneHotToNumeric and not link.categorical_features:
         return features
-    elif kind in (transforms.OneHotToNumeric, transforms.NumericToCategoricalEncoding):
+    else:
         # The encoders list their columns in the order of a set, so follow their own lists.
         moves = zip(link.new_numerical_idx, link.numerical_idx, strict=True)
         result = {new: features[old] for new, old in moves}
@@ -138,10 +227,4 @@ def _follow_discrete(features: list[Feature], link: Any) -> list[Feature]:
                 result[link.ordinal_idx[n]] = opaque(index, count)
             else:
                 result |= dict.fromkeys(link.encoded_idx[n], opaque(index))
-    else:
-        raise UnsupportedError(
-            f"The input transform {kind.__name__} is not supported, because it does not "
-            "map boxes to boxes. Fit a model without it, or use optimize_acqf, which "
-            "gives no proof."
-        )
     return [result[index] for index in range(len(result))]

@@ -12,17 +12,21 @@ from botorch.models.approximate_gp import ApproximateGPyTorchModel
 from gpytorch import settings
 from gpytorch.kernels import Kernel
 from gpytorch.means import Mean
-from gpytorch.models import ExactGP
+from gpytorch.models import ApproximateGP, ExactGP
 from gpytorch.models.exact_prediction_strategies import (
     DefaultPredictionStrategy,
     LinearPredictionStrategy,
 )
 from gpytorch.variational import (
     IndependentMultitaskVariationalStrategy,
+    UnwhitenedVariationalStrategy,
     VariationalStrategy,
 )
 from linear_operator import to_linear_operator
 from torch import Tensor
+
+from botorch_palm._conversion.view import View
+from botorch_palm._problem.features import Waves
 
 
 class Latent(ABC):
@@ -30,25 +34,32 @@ class Latent(ABC):
 
     Attributes:
         model: A private copy of the model, in eval mode.
+        holder: The module whose `forward` gives the prior: the model, or one inside it.
         kernel: Its kernel.
         prior: Its prior mean.
         centers: `batch x N x D`.
         inputs: `batch x N x d` training inputs in the user's units, if it keeps them.
         targets: `batch x N` training targets after outcome transforms, if it has any.
+        is_sample: Whether it is a sample of the posterior, and not its mean.
     """
 
     model: Any
     centers: Tensor
     inputs: Tensor | None = None
     targets: Tensor | None = None
+    is_sample = False
 
     def __init__(self, model: Any, holder: Any) -> None:
-        self.model = model
+        self.model, self.holder = model, holder
         self.kernel = _only_child(holder, Kernel, "covar_module")
         self.prior = _only_child(holder, Mean, "mean_module")
 
     def prior_of(self, member: int) -> Any:
         return self.prior
+
+    def waves(self, view: View) -> tuple[Waves, ...]:
+        """Return what a sample adds to the prior mean."""
+        return ()
 
     def predict_variances(self) -> None:
         """Let later predictions compute the variance, which not every kind skips."""
@@ -74,13 +85,15 @@ def latent_of(model: Any) -> Latent:
         (KroneckerMultiTaskGP, _Kronecker),
         (ExactGP, _Exact),
         (ApproximateGPyTorchModel, _Variational),
+        (ApproximateGP, _Variational),
         (PairwiseGP, _Pairwise),
     ):
         if isinstance(model, family):
             return kind(model)
     raise UnsupportedError(
         f"{type(model).__name__} is not supported: the mean of an exact, variational or "
-        "pairwise GP is needed. Pass a KernelSum if you can write the mean as one."
+        "pairwise GP is needed, or a sample from get_matheron_path_model. Pass a KernelSum "
+        "if you can write the mean as one."
     )
 
 
@@ -186,11 +199,13 @@ def _prior_covariance(test_test_covar: Any, test_train_covar: Any) -> Any:
 
 class _Variational(Latent):
     def __init__(self, model: Any) -> None:
-        super().__init__(model.eval(), model.model)
-        strategy = model.model.variational_strategy
+        super().__init__(
+            model.eval(), model if isinstance(model, ApproximateGP) else model.model
+        )
+        strategy = self.holder.variational_strategy
         if type(strategy) is IndependentMultitaskVariationalStrategy:
             strategy = strategy.base_variational_strategy
-        if type(strategy) is not VariationalStrategy:
+        if type(strategy) not in (VariationalStrategy, UnwhitenedVariationalStrategy):
             raise UnsupportedError(
                 f"{type(strategy).__name__} is not supported. Use VariationalStrategy."
             )
@@ -203,6 +218,9 @@ class _Variational(Latent):
         # The factor is cached, whatever the argument, and repeated for each query.
         factor = self._strategy._cholesky_factor(None).to_dense().double()
         factor = factor[(0,) * max(0, factor.dim() - mean.dim())]
+        if type(self._strategy) is UnwhitenedVariationalStrategy:
+            prior = self.holder.forward(self.centers).mean.double()[..., None]
+            return torch.cholesky_solve(mean - prior, factor)[..., 0]
         weights: Tensor = torch.linalg.solve_triangular(factor.mT, mean, upper=True)
         return weights[..., 0]
 

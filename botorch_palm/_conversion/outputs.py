@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
-from typing import Any
+from typing import Any, NoReturn
 
 from botorch.exceptions import UnsupportedError
 from botorch.models.transforms import outcome
@@ -15,7 +15,7 @@ from botorch_palm._conversion.priors import _stratum, plus_switch
 from botorch_palm._conversion.variances import refusal
 from botorch_palm._conversion.view import View
 from botorch_palm._formula.node import Node, as_node, maximum, weighted_sum
-from botorch_palm._problem.mean import Component, Mean, Switch
+from botorch_palm._problem.mean import Component, Mean, Switch, combine
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,6 +28,9 @@ class Output:
         least_variance: What GPyTorch raises a variance to.
         exponential: The scale and the shift, if there is an exponential.
         family: Outputs of the same family, other than `None`, are correlated.
+        copies: If the model makes copies of a point, their outputs, of which this is the
+            average.
+        is_median: Whether `center` is a median, which stands in for an unknown mean.
     """
 
     center: Node
@@ -35,6 +38,8 @@ class Output:
     least_variance: float = 0.0
     exponential: tuple[float, float] | None = None
     family: object = None
+    copies: tuple[Output, ...] = ()
+    is_median: bool = False
 
     @cached_property
     def latent_variance(self) -> Node:
@@ -124,36 +129,109 @@ def is_logarithm(link: Any) -> bool:
     return type(link) is outcome.Log and link._outputs is None
 
 
-def untransformed(
-    mean: Mean, transform: Any, view: View
-) -> tuple[Mean, Node, tuple[float, float] | None]:
-    """Undo an outcome transform.
+def averaged(copies: Sequence[Output], shares: Sequence[float] | None = None) -> Output:
+    """Return the average of the outputs at a point's copies, whose shares add up to 1."""
+    if len(copies) == 1:
+        return copies[0]
+    center = average([copy.mean for copy in copies], shares)
+    return Output(
+        center,
+        partial(refuse_variance, "an average over the copies of a point"),
+        copies=tuple(copies),
+        is_median=copies[0].is_median,
+    )
+
+
+def average(nodes: Sequence[Node], shares: Sequence[float] | None = None) -> Node:
+    """Average nodes of one scale. If all of them are means, so is the result."""
+    shares = shares or [1 / len(nodes)] * len(nodes)
+    means = [node.source for node in nodes]
+    if not all(isinstance(mean, Mean) for mean in means):
+        return weighted_sum(nodes, shares)
+    return Node(source=replace(combine(means, shares), scale=means[0].scale))
+
+
+def refuse_variance(what: str) -> NoReturn:
+    raise refusal(what)
+
+
+def undo_affine(mean: Mean, transform: Any, view: View) -> tuple[Mean, Node, list[Any]]:
+    """Undo outcome transforms for as long as they are affine.
 
     Returns:
-        The Gaussian's mean, the factor in its standard deviation, and `Output.exponential`.
+        The Gaussian's mean, the factor in its standard deviation, and the other transforms.
     """
-    factor, exponential = as_node(1), None
-    for link in links(transform):
-        if type(link) is outcome.Standardize and link._outputs is None:
-            stdv, shift = (float(pick(t, view.member, 0)) for t in (link.stdvs, link.means))
-            if exponential is None:
-                mean, factor = mean.rescaled(stdv, shift), factor * stdv
-            else:
-                exponential = stdv * exponential[0], stdv * exponential[1] + shift
-        elif is_logarithm(link) and exponential is None:
-            exponential = 1.0, 0.0
-        elif type(link) is outcome.StratifiedStandardize and not (
-            mean.ramps or exponential
+    factor, left = as_node(1), list(links(transform))
+    while left:
+        if _is_standardize(left[0]):
+            stdv, shift = _moments(left[0], view)
+            mean, factor = mean.rescaled(stdv, shift), factor * stdv
+        elif type(left[0]) is outcome.StratifiedStandardize and not (
+            mean.ramps or mean.waves
         ):
-            mean, stdvs = _unstratified(mean, link, view)
+            mean, stdvs = _unstratified(mean, left[0], view)
             factor = factor * Node(source=stdvs)
         else:
-            raise UnsupportedError(
-                f"The outcome transform {type(link).__name__} is not supported here. Use "
-                "Standardize and Log, or transform the targets yourself and undo that in "
-                "an objective."
-            )
-    return mean, factor, exponential
+            break
+        left.pop(0)
+    return mean, factor, left
+
+
+def undo_rest(gaussian: Output, left: list[Any], view: View, is_sample: bool) -> Output:
+    """Undo the transforms that `undo_affine` left.
+
+    Under one `Log` the mean is known. Under `Power` and `Bilog` it is not, but a monotone
+    map carries the median over, as it does a sample.
+    """
+    if not left:
+        return gaussian
+    if not is_sample and is_logarithm(left[0]) and all(map(_is_standardize, left[1:])):
+        scale, offset = 1.0, 0.0
+        for stdv, shift in (_moments(link, view) for link in left[1:]):
+            scale, offset = stdv * scale, stdv * offset + shift
+        return replace(gaussian, exponential=(scale, offset))
+    center = gaussian.center
+    for link in left:
+        center = _undone(center, link, view)
+    if is_sample:
+        return replace(gaussian, center=center)
+    for link in filter(has_no_mean, left):
+        what = f"a model under {type(link).__name__}"
+        return Output(center, partial(refuse_variance, what), is_median=True)
+    raise _unsupported(left[-1])
+
+
+def has_no_mean(link: Any) -> bool:
+    return type(link) in (outcome.Power, outcome.Bilog)
+
+
+def _undone(value: Node, link: Any, view: View) -> Node:
+    if _is_standardize(link):
+        stdv, shift = _moments(link, view)
+        return stdv * value + shift
+    if is_logarithm(link):
+        return value.exp()
+    if not has_no_mean(link) or link._outputs is not None:
+        raise _unsupported(link)
+    if type(link) is outcome.Power:
+        return value ** (1 / float(link.power))
+    return maximum([value, 0]).exp() - maximum([-value, 0]).exp()
+
+
+def _is_standardize(link: Any) -> bool:
+    return type(link) is outcome.Standardize and link._outputs is None
+
+
+def _moments(link: Any, view: View) -> tuple[float, float]:
+    return float(pick(link.stdvs, view.member, 0)), float(pick(link.means, view.member, 0))
+
+
+def _unsupported(link: Any) -> UnsupportedError:
+    return UnsupportedError(
+        f"The outcome transform {type(link).__name__} is not supported here. Use "
+        "Standardize, Log, Power and Bilog on all outputs, or transform the targets "
+        "yourself and undo that in an objective."
+    )
 
 
 def _unstratified(mean: Mean, link: Any, view: View) -> tuple[Mean, Mean]:

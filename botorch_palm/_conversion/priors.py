@@ -6,41 +6,80 @@ from dataclasses import replace
 from functools import partial
 from typing import Any
 
-from botorch.exceptions import UnsupportedError
+import torch
 from gpytorch import means
 from torch import Tensor
 
-from botorch_palm._conversion.features import Monotone
+from botorch_palm._conversion.features import Monotone, Opaque, Traced
 from botorch_palm._conversion.members import pick
+from botorch_palm._conversion.tracing import trace_part
 from botorch_palm._conversion.view import View
+from botorch_palm._formula.node import Node, as_node, total
 from botorch_palm._problem.mean import Component, Mean, Ramp, Switch
 
 _CONSTANT = (means.ZeroMean, means.ConstantMean)
 
 
-def with_prior(mean: Mean, prior: Any, view: View) -> Mean:
-    """Add a GPyTorch prior mean."""
-    kind = type(prior)
+def read_prior(prior: Any, view: View) -> tuple[Mean, Node]:
+    """Return a prior mean, as a mean and a formula that is added to it."""
+    kind, mean, inputs = type(prior), view.blank, range(len(view.features))
     if kind in _CONSTANT:
-        return mean.rescaled(1.0, _constant(prior, view.member))
-    if kind is means.LinearMean:
+        return mean.rescaled(1.0, _constant(prior, view.member)), as_node(0)
+    if kind is means.LinearMean and not any(isinstance(f, Traced) for f in view.features):
         bias = 0.0 if prior.bias is None else float(pick(prior.bias, view.member, 0))
         slopes = pick(prior.weights, view.member, 2)[:, 0].tolist()
-        if len(slopes) == len(view.features):
-            return with_slopes(mean.rescaled(1.0, bias), list(enumerate(slopes)), view)
-    if (by_task := _by_task(prior, view)) is not None:
-        bases, index = by_task
-        others = [base for base in bases if type(base) not in _CONSTANT]
-        if not others:
-            constants = [_constant(base, view.member) for base in bases]
-            values = partial(_task_values, constants, view, index=index)
-            switch = Switch(kind.__name__, view.columns_of([index]), values)
-            return plus_switch(mean, switch, view)
-        kind = type(others[0])
-    raise UnsupportedError(
-        f"The prior mean {kind.__name__} is not supported here. Use ZeroMean, "
-        "ConstantMean, a LinearMean of all the inputs, or a constant for each task."
+        if len(slopes) == len(inputs):
+            return with_slopes(
+                mean.rescaled(1.0, bias), [*enumerate(slopes)], view
+            ), as_node(0)
+    if (by_task := _by_task(prior, view)) is None:
+        formula = _traced(prior, [*inputs], view)
+        return (
+            (mean.rescaled(1.0, formula.source), as_node(0))
+            if formula.is_constant
+            else (mean, formula)
+        )
+
+    bases, index = by_task
+
+    def for_each_task(constants: list[float]) -> Mean:
+        values = partial(_task_values, constants, view, index=index)
+        switch = Switch(kind.__name__, view.columns_of([index]), values)
+        return plus_switch(mean, switch, view)
+
+    constants, formulas = [0.0] * len(bases), []
+    for task, base in enumerate(bases):
+        if type(base) in _CONSTANT:
+            constants[task] = _constant(base, view.member)
+        else:
+            is_task = for_each_task([float(n == task) for n in range(len(bases))])
+            others = [i for i in inputs if i != index]
+            formulas.append(Node(source=is_task) * _traced(base, others, view))
+    return for_each_task(constants), total(formulas)
+
+
+def _traced(prior: Any, inputs: list[int], view: View) -> Node:
+    owner = getattr(prior, "__self__", None)
+    name = f"The prior mean {type(prior).__name__}" if owner is None else owner.name
+    batch = torch.broadcast_shapes(
+        view.centers.shape[:-2], getattr(prior, "batch_shape", ())
     )
+    example = view.centers[..., :1, inputs].expand(*batch, 1, -1).contiguous()
+    nodes = [input_node(index, view) for index in inputs]
+    return trace_part(prior, example, nodes, name, view.member, 0)[0]
+
+
+def input_node(index: int, view: View) -> Node:
+    """Return one of the kernel's inputs for use in a formula.
+
+    A warped column is a leaf, since the search may have it as its coordinate.
+    """
+    feature = view.features[index]
+    if isinstance(feature, Opaque) or (
+        isinstance(feature, Monotone) and feature.warping.steps
+    ):
+        return Node(source=with_slopes(view.blank, [(index, 1.0)], view))
+    return feature.node
 
 
 def _by_task(prior: Any, view: View) -> tuple[Any, int] | None:
@@ -67,6 +106,7 @@ def with_slopes(mean: Mean, slopes: list[tuple[int, float]], view: View) -> Mean
             offset = mean.offset - ramp.slope * feature.affine.offset
             mean = replace(mean, offset=offset, ramps=(*mean.ramps, ramp))
         else:
+            assert isinstance(feature, Opaque)
             values = partial(_scaled_input, slope, index, view)
             mean = plus_switch(mean, Switch(feature.name, feature.columns, values), view)
     return mean

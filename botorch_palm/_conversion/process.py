@@ -4,26 +4,70 @@ from __future__ import annotations
 
 from dataclasses import replace
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
-import torch
 from botorch.exceptions import UnsupportedError
 from botorch.models.multitask import MultiTaskGP
 from gpytorch import settings
 from torch import Tensor
 
-from botorch_palm._conversion.features import chain
-from botorch_palm._conversion.kernels import Expansion, expand
+from botorch_palm._conversion.forward import Forward
+from botorch_palm._conversion.kernels import expand
 from botorch_palm._conversion.latent import Latent
+from botorch_palm._conversion.layout import views_of
 from botorch_palm._conversion.lock import using_gpytorch
 from botorch_palm._conversion.members import pick
-from botorch_palm._conversion.outputs import Output, is_logarithm, links, untransformed
-from botorch_palm._conversion.priors import with_prior, with_slopes
+from botorch_palm._conversion.outputs import (
+    Output,
+    average,
+    averaged,
+    has_no_mean,
+    is_logarithm,
+    links,
+    undo_affine,
+    undo_rest,
+)
+from botorch_palm._conversion.priors import read_prior
+from botorch_palm._conversion.products import weighted
 from botorch_palm._conversion.variances import MAX_POINTS, refusal, variance_of
-from botorch_palm._conversion.view import Tasks, View
-from botorch_palm._formula.node import Node
+from botorch_palm._conversion.view import View
+from botorch_palm._formula.node import Node, as_node, sources
 from botorch_palm._problem.mean import Mean, combine, require_finite
 from botorch_palm._problem.space import Space
+
+
+class _Gaussian(NamedTuple):
+    """The mean is `kernels + formula`, and the standard deviation is scaled by `factor`."""
+
+    kernels: Mean
+    formula: Node
+    factor: Node
+    transforms_left: list[Any]
+
+
+class _Member:
+    """The kernel and the prior mean of one member, at one copy of a point."""
+
+    def __init__(self, latent: Latent, view: View, forward: Forward | None) -> None:
+        self._latent = latent
+        self.view = view if forward is None else view.through(forward)
+        self._expansion = expand(latent.kernel, self.view)
+        prior = latent.prior_of(view.member) if forward is None else forward.prior
+        mean, self._formula = read_prior(prior, view)
+        self._prior = replace(mean, waves=latent.waves(view))
+
+    def gaussian(self, weights: Tensor) -> _Gaussian:
+        """Add the prior mean to the kernel's terms, and undo affine outcome transforms."""
+        latent, view, scale = self._latent, self.view, 0.0
+        if latent.targets is not None:
+            targets = pick(latent.targets, view.member, 1)
+            targets = targets[~targets.isnan()]
+            scale = float(targets.std()) if targets.min() < targets.max() else 0.0
+        mean, formula = weighted(self._expansion, weights, view)
+        mean = replace(combine([mean, self._prior], [1, 1]), scale=scale)
+        transform = getattr(latent.model, "outcome_transform", None)
+        mean, factor, left = undo_affine(mean, transform, view)
+        return _Gaussian(mean, factor * (formula + self._formula), factor, left)
 
 
 class Process:
@@ -33,25 +77,32 @@ class Process:
 
     Attributes:
         view: How the first output sees the columns.
-        outline: That output's mean with all weights 1.
+        outline: The sum of the means in that output, with all weights 1.
+        is_finite: Whether its prediction must be a number everywhere.
     """
 
     def __init__(self, latent: Latent, space: Space | None, with_variance: bool) -> None:
         self.latent = latent
-        self._transform = getattr(latent.model, "outcome_transform", None)
-        if with_variance or any(map(is_logarithm, links(self._transform))):
+        transforms = list(links(getattr(latent.model, "outcome_transform", None)))
+        self.is_finite = not any(map(has_no_mean, transforms))
+        if not latent.is_sample and (with_variance or any(map(is_logarithm, transforms))):
             if (count := latent.centers.shape[-2]) > MAX_POINTS:
                 raise refusal(f"a model of {count:,} points")
             latent.predict_variances()
-        outputs = _views(latent, None if space is None else space.dim)
-        self._outputs = [
-            [(view, expand(latent.kernel, view)) for view in o] for o in outputs
+        forward = Forward.of(latent)
+        self._outputs = [  # outputs x copies x members
+            [
+                [_Member(latent, view, forward) for view in copy]
+                for copy in zip(*(member.copies() for member in output), strict=True)
+            ]
+            for output in views_of(latent, space)
         ]
-        self.view, expansion = self._outputs[0][0]
-        self.dtype = self.view.centers.dtype
-        self.outline = self._assemble(
-            self.view, expansion, self.view.own_centers[:, 0] ** 0
-        )[0]
+        members = self._outputs[0][0]
+        self.view, self.dtype = members[0].view, members[0].view.centers.dtype
+        gaussian = members[0].gaussian(self.view.own_centers[:, 0] ** 0)
+        self._output(members, [gaussian])  # It refuses an outcome transform.
+        means = [m for m in sources(gaussian.formula) if isinstance(m, Mean)]
+        self.outline = combine([gaussian.kernels, *means], [1] * (1 + len(means)))
         continuous = {*range(self.view.dim)} if space is None else space.continuous
         for switch in self.outline.switches:
             if switch.foreign and len(switch.columns) == self.view.dim and continuous:
@@ -65,102 +116,36 @@ class Process:
             self.view.indexed(self.view.run(points))
 
     def outputs(self) -> list[Output]:
-        weights, outputs = self.latent.weights(), []
-        least = settings.min_variance.value(self.dtype)
-        family = self if isinstance(self.latent.model, MultiTaskGP) else None
-        for output in self._outputs:
-            members = [
-                self._assemble(view, e, pick(weights, view.member, 1)) for view, e in output
-            ]
-            means = [mean for mean, _, _ in members]
-            average = replace(
-                combine(means, [1 / len(means)] * len(means)), scale=means[0].scale
+        weights = self.latent.weights()
+
+        def output(members: list[_Member]) -> Output:
+            gaussians = [m.gaussian(pick(weights, m.view.member, 1)) for m in members]
+            return self._output(members, gaussians)
+
+        return [averaged([*map(output, copies)]) for copies in self._outputs]
+
+    def _output(self, members: list[_Member], gaussians: list[_Gaussian]) -> Output:
+        latent, (_, _, factor, left) = self.latent, gaussians[0]
+        if len(members) > 1 and left and (latent.is_sample or not self.is_finite):
+            raise UnsupportedError(
+                f"An ensemble under {type(left[0]).__name__} is not supported. Transform "
+                "the targets yourself, and undo that in an objective."
             )
-            _, factor, exponential = members[0]
-            read = partial(self._variance, [view for view, _ in output], factor)
-            outputs.append(Output(Node(source=average), read, least, exponential, family))
-        return outputs
+        center = average([Node(source=gaussian.kernels) for gaussian in gaussians])
+        center += average([gaussian.formula for gaussian in gaussians])
+        if latent.is_sample:
+            gaussian = Output(center, lambda: as_node(0))
+        else:
+            gaussian = Output(
+                center,
+                partial(self._variance, [member.view for member in members], factor),
+                settings.min_variance.value(self.dtype),
+                family=self if isinstance(latent.model, MultiTaskGP) else None,
+            )
+        return undo_rest(gaussian, left, members[0].view, latent.is_sample)
 
     def _variance(self, views: list[View], factor: Node) -> Node:
         if len(views) > 1:
             raise refusal(f"an ensemble, such as this {type(self.latent.model).__name__},")
         with using_gpytorch():
             return factor**2 * Node(source=variance_of(self.latent, views[0]))
-
-    def _assemble(
-        self, view: View, expansion: Expansion, weights: Tensor
-    ) -> tuple[Mean, Node, tuple[float, float] | None]:
-        """Add the prior mean to the kernel's terms, and undo the outcome transform."""
-        latent, scale = self.latent, 0.0
-        if latent.targets is not None:
-            targets = pick(latent.targets, view.member, 1)
-            targets = targets[~targets.isnan()]
-            scale = float(targets.std()) if targets.min() < targets.max() else 0.0
-        components = tuple(
-            replace(t, weights=t.weights * weights) for t in expansion.components
-        )
-        mean = Mean(
-            view.dim, 0.0, components, (), scale, view.centers.dtype, view.centers.device
-        )
-        for index, variance in expansion.linear:
-            # Each sign has a ramp of its own, so that their sizes show what cancels.
-            pulls = variance * weights * view.indexed(view.own_centers)[:, index]
-            sums = pulls.clamp(min=0).sum(), pulls.clamp(max=0).sum()
-            mean = with_slopes(mean, [(index, float(slope)) for slope in sums], view)
-        mean = with_prior(mean, latent.prior_of(view.member), view)
-        return untransformed(mean, self._transform, view)
-
-
-def _views(latent: Latent, dim: int | None) -> list[list[View]]:
-    """Return, for each output, the views of the members whose average it is."""
-    model = latent.model
-    ensemble = getattr(model, "_is_ensemble", False)
-    batch = torch.broadcast_shapes(latent.centers.shape[:-2], latent.kernel.batch_shape)
-    if latent.targets is not None:
-        batch = torch.broadcast_shapes(batch, latent.targets.shape[:-1])
-    multi_task = isinstance(model, MultiTaskGP)
-    stacked = ensemble or (not multi_task and getattr(model, "num_outputs", 1) > 1)
-    if len(batch) > stacked:
-        raise UnsupportedError(
-            f"This is a batch of models, of shape {tuple(batch)}, each with its own "
-            "optimum. Pass one model at a time."
-        )
-
-    transform = getattr(model, "input_transform", None)
-    expected, is_exact = _input_dim(latent, transform)
-    implied = multi_task and dim == expected - 1
-    if (
-        dim is not None
-        and not implied
-        and (dim < expected or (is_exact and dim > expected))
-    ):
-        raise ValueError(
-            f"bounds has {dim} columns, but the model takes {expected}. Give a 2 x "
-            f"{expected} box: lower bounds, then upper bounds."
-        )
-    view = View(dim or expected, transform, None, latent.centers, 0)
-    members = range(batch[0] if batch else 1)
-    if multi_task:
-        known = tuple(sorted(model._expected_task_values))
-        tasks = [
-            Tasks(model._task_feature, known, task)
-            for task in (model._output_tasks if implied else [None])
-        ]
-        return [[replace(view, tasks=t, member=m) for m in members] for t in tasks]
-    views = [replace(view, member=member) for member in members]
-    return [views] if ensemble else [[view] for view in views]
-
-
-def _input_dim(latent: Latent, transform: Any) -> tuple[int, bool]:
-    """Return the number of the model's inputs, and whether that is more than a minimum."""
-    for link in chain(transform):
-        if not link.transform_on_eval:
-            continue
-        skipped = latent.inputs is None or not link.transform_on_train
-        if skipped and hasattr(link, "feature_indices"):
-            return int(link.feature_indices.max()) + 1, False
-        if skipped and hasattr(link, "_d"):
-            return link._d, True
-        if skipped and hasattr(link, "categorical_features"):
-            return 1, False
-    return (latent.centers if latent.inputs is None else latent.inputs).shape[-1], True

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
-from functools import partial
 from typing import Any
 
 import torch
@@ -12,7 +11,7 @@ from torch import Tensor
 from botorch_palm._formula.rule import ALWAYS, Range
 from botorch_palm._problem.expression import Expression
 from botorch_palm._problem.factor import Factor
-from botorch_palm._problem.mean import Mean
+from botorch_palm._problem.mean import Component, Mean
 from botorch_palm._problem.profiles import RationalQuadratic
 from botorch_palm._problem.variance import Variance
 from botorch_palm._problem.warping import Affine, Warping
@@ -89,16 +88,22 @@ def _leaf_range(source: Any, points: Tensor, eps: float) -> Tensor:
     if isinstance(source, int):
         return points[:, source].expand(3, -1)
     value = source(points)
-    scale = (
-        _rounding_scale if isinstance(source, Mean) else partial(_variance_scale, eps=eps)
-    )
-    allowed = eps * scale(source, points) + _warping_error(source, points, value, eps)
+    scale: Any = _rounding_scale if isinstance(source, Mean) else _variance_scale
+    allowed = eps * scale(source, points, eps) + _warping_error(source, points, value, eps)
     return torch.stack([value - allowed, value, value + allowed])
 
 
 def _shift(factor: Factor) -> Tensor:
     """Estimate how far from zero, in lengthscales, the model holds its centres."""
     return ((factor.origin / factor.lengthscale).abs() + 2 * factor.extent).norm()
+
+
+def _feature_shift(component: Component, points: Tensor, eps: float) -> Tensor | float:
+    """Estimate how far rounding moves the features, in lengthscales and in epsilons."""
+    if component.features is None:
+        return 0.0
+    doubt = component.features.doubt(points, 2 * eps) / eps
+    return sum((f.select(doubt) / f.lengthscale).norm(dim=-1) for f in component.factors)
 
 
 def _exponent(factor: Factor) -> float:
@@ -122,10 +127,11 @@ def _variance_scale(variance: Variance, points: Tensor, eps: float) -> Tensor:
     size = observations.gram.diagonal().max()
     weights = observations.solve(variance.covariances(points))
     inverse = 4 * (size / observations.least).sum().sqrt()
-    return size * (lever * (1 + weights.square().sum(-1)) + inverse)
+    moved = sum(4 * _feature_shift(own, points, eps) for own in variance.components)
+    return size * ((lever + moved) * (1 + weights.square().sum(-1)) + inverse)
 
 
-def _rounding_scale(mean: Mean, points: Tensor) -> Tensor:
+def _rounding_scale(mean: Mean, points: Tensor, eps: float) -> Tensor:
     """Estimate the model's own rounding error at each point, in epsilons.
 
     The summands' sizes bound that of their sum. A centre's coordinates, in lengthscales,
@@ -147,6 +153,11 @@ def _rounding_scale(mean: Mean, points: Tensor) -> Tensor:
             lever += (distance + 3) * (distance + _shift(factor)) + _exponent(factor)
         total += 4 * sizes.sum(-1) + 2 * (sizes * lever).norm(dim=-1)
         total += 1e-12 * component.weights.abs().sum()
+        if component.features is not None:
+            total += 4 * sizes.sum(-1) * _feature_shift(component, points, eps)
+    for waves in mean.waves:
+        reach = waves.features(points).abs() + waves.features.doubt(points, 2 * eps) / eps
+        total += 4 * (4 + reach @ waves.frequencies.abs().T) @ waves.amplitudes.abs()
     return total
 
 

@@ -6,18 +6,18 @@ from collections.abc import Iterator
 from typing import Any
 
 import torch
-from botorch.acquisition.objective import ScalarizedPosteriorTransform
 from botorch.exceptions import UnsupportedError
-from botorch.models.deterministic import DeterministicModel
+from botorch.models.deterministic import DeterministicModel, MatheronPathModel
 from botorch.models.model import ModelList
 from gpytorch.models import ExactGP
 from torch import Tensor
 from torch.nn import Module
 
 from botorch_palm._conversion.converted import ConvertedModel, Prediction
-from botorch_palm._conversion.latent import latent_of
+from botorch_palm._conversion.latent import Latent, latent_of
 from botorch_palm._conversion.lock import using_gpytorch
 from botorch_palm._conversion.outputs import Output
+from botorch_palm._conversion.paths import paths_of
 from botorch_palm._conversion.posterior import PosteriorPrediction
 from botorch_palm._conversion.probes import probe_points
 from botorch_palm._conversion.process import Process
@@ -51,13 +51,11 @@ class Surrogate(ConvertedModel):
         with using_gpytorch():
             self.model: Any = snapshot(model)
             children = [
-                child
-                if isinstance(child, DeterministicModel)
-                else Process(latent_of(child), space, with_variance)
+                Process(child, space, with_variance) if isinstance(child, Latent) else child
                 for child in _children(self.model)
             ]
             processes = [child for child in children if isinstance(child, Process)]
-            self._is_all_gps = len(processes) == len(children)
+            self._is_finite = sum(p.is_finite for p in processes) == len(children)
             if processes:
                 self.dtype = processes[0].dtype
             probes = probe_points(processes, space).to(self.device, self.dtype).double()
@@ -77,13 +75,14 @@ class Surrogate(ConvertedModel):
             )
 
     def predict(self, points: Tensor) -> Prediction:
-        return PosteriorPrediction(self.model, points.to(self.dtype), self._is_all_gps)
+        return PosteriorPrediction(self.model, points.to(self.dtype), self._is_finite)
 
     def refusal(self, kind: str, output: int, detail: str) -> UnsupportedError:
         return UnsupportedError(
             f"This {type(self.model).__name__} is not supported: the {kind} of output "
             f"{output} of its posterior() differs from what its kernel and prior give. "
-            f"{detail} Does it override forward() or posterior(), as a deep kernel does? "
+            f"{detail} Does it override posterior(), or change its kernel's values in "
+            "forward()? "
             "If the mean is still a sum of kernels, pass a KernelSum. Otherwise use "
             "optimize_acqf, which gives no proof."
         )
@@ -114,33 +113,11 @@ def precision_of(model: Any) -> tuple[torch.dtype, torch.device]:
     return widest.dtype, widest.device
 
 
-def read_weights(transform: Any, count: int) -> tuple[list[float], float]:
-    """Return the weights and the offset of a posterior transform, or of none."""
-    if transform is None:
-        if count > 1:
-            raise UnsupportedError(
-                f"The model has {count} outputs. Say which combination to optimise with "
-                "posterior_transform=ScalarizedPosteriorTransform(weights), or with "
-                "objective."
-            )
-        return [1.0], 0.0
-    if type(transform) is not ScalarizedPosteriorTransform:
-        raise UnsupportedError(
-            f"{type(transform).__name__} is not supported. Use a "
-            "ScalarizedPosteriorTransform, or write it as an objective."
-        )
-    weights, offset = transform.weights, float(transform.offset)
-    if len(weights) != count or not (weights + offset).isfinite().all():
-        raise ValueError(
-            f"posterior_transform needs {count} finite weights, one for each output, "
-            f"and a finite offset, but has {weights.tolist()} and {offset}."
-        )
-    return weights.tolist(), offset
-
-
-def _children(model: Any) -> Iterator[Any]:
+def _children(model: Any) -> Iterator[Latent | DeterministicModel]:
     if isinstance(model, ModelList):
         for child in model.models:
             yield from _children(child)
+    elif type(model) is MatheronPathModel:
+        yield from paths_of(model)
     else:
-        yield model
+        yield model if isinstance(model, DeterministicModel) else latent_of(model)

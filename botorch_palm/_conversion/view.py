@@ -3,15 +3,19 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
 import torch
+from botorch.exceptions import UnsupportedError
+from botorch.models.transforms.input import ChainedInputTransform
 from torch import Tensor
 
 from botorch_palm._conversion.features import Feature, Monotone, Opaque, transformed
 from botorch_palm._conversion.members import pick
+from botorch_palm._formula.node import Node
+from botorch_palm._problem.mean import Mean
 
 
 @dataclass(frozen=True)
@@ -51,29 +55,56 @@ class View:
         tasks: The task column, if any.
         centers: `batch x N x D`, as the model holds them.
         member: The position in the model's batch.
+        features: The `D` inputs.
+        held: The user's columns that are fixed or discrete.
+        copy: Which of a point's copies it sees, if the transform makes several.
     """
 
     dim: int
     transform: Any
     tasks: Tasks | None
     centers: Tensor
-    member: int
+    member: int = 0
+    features: Sequence[Feature] = ()
+    held: frozenset[int] = frozenset()
+    copy: int = 0
+
+    def copies(self) -> list[View]:
+        """Follow the transform, and return a view for each copy of a point."""
+        columns: list[Feature] = [Monotone(column) for column in range(self.dim)]
+        if self.tasks is not None and self.tasks.implied is not None:
+            columns.insert(self.tasks.column, Opaque((), "the task"))
+        copies = transformed(columns, self.transform, self.member, self.centers)
+        if (count := len(copies[0])) != self.centers.shape[-1]:
+            raise ValueError(
+                f"From {self.dim} columns the kernel gets {count} inputs, but it was "
+                f"trained on {self.centers.shape[-1]}. Check the shape of bounds."
+            )
+        if self.tasks is not None:  # The kernel and the prior mean get its index.
+            for features in copies:
+                task = features[self.tasks.column]
+                features[self.tasks.column] = Opaque(task.columns, "the task")
+        return [replace(self, features=own, copy=n) for n, own in enumerate(copies)]
+
+    def through(self, link: Any) -> View:
+        """Return the view behind a further transform, which the centres take too."""
+        (features,) = transformed([*self.features], link, self.member, self.centers)
+        links = {} if self.transform is None else {"first": self.transform}
+        whole = ChainedInputTransform(**links, last=link)
+        return replace(self, transform=whole, centers=link(self.centers), features=features)
+
+    def around(self, centers: Tensor) -> View:
+        """Return the view from the kernel's own inputs, around other centres."""
+        tasks = None if self.tasks is None else replace(self.tasks, implied=None)
+        held = frozenset(i for i in range(len(self.features)) if self.holds([i]))
+        return View(
+            centers.shape[-1], None, tasks, centers, self.member, (), held
+        ).copies()[0]
 
     @cached_property
-    def features(self) -> list[Feature]:
-        features: list[Feature] = [Monotone(column) for column in range(self.dim)]
-        if self.tasks is not None and self.tasks.implied is not None:
-            features.insert(self.tasks.column, Opaque((), "the task"))
-        features = transformed(features, self.transform, self.member)
-        if self.tasks is not None:  # The kernel and the prior mean get its index.
-            task = features[self.tasks.column]
-            features[self.tasks.column] = Opaque(task.columns, "the task")
-        if len(features) != self.centers.shape[-1]:
-            raise ValueError(
-                f"From {self.dim} columns the kernel gets {len(features)} inputs, but it "
-                f"was trained on {self.centers.shape[-1]}. Check the shape of bounds."
-            )
-        return features
+    def blank(self) -> Mean:
+        """The mean that is zero everywhere."""
+        return Mean(self.dim, 0.0, (), (), 0.0, self.centers.dtype, self.centers.device)
 
     @cached_property
     def own_centers(self) -> Tensor:
@@ -84,13 +115,30 @@ class View:
         """Return the user's columns on which some kernel inputs depend."""
         return tuple(sorted({c for i in features for c in self.features[i].columns}))
 
+    def holds(self, features: Sequence[int]) -> bool:
+        """Say whether a kernel of these inputs can be tabulated, or has to be."""
+        is_opaque = any(isinstance(self.features[i], Opaque) for i in features)
+        return is_opaque or self.held.issuperset(self.columns_of(features))
+
+    def node(self, index: int) -> Node:
+        """Return an input as a formula of the columns."""
+        feature = self.features[index]
+        if isinstance(feature, Opaque):
+            raise UnsupportedError(
+                f"A sample path of a model with {feature.name} is not supported. Use "
+                "optimize_acqf, which gives no proof."
+            )
+        return feature.node
+
     def run(self, x: Tensor) -> Tensor:
         """Transform `n x d` points exactly as the model does, so categories match."""
         x = x[:, : self.dim].to(self.centers)
         if self.tasks is not None and self.tasks.implied is not None:
             task = torch.full_like(x[:, :1], self.tasks.implied)
             x = torch.cat([x[:, : self.tasks.column], task, x[:, self.tasks.column :]], -1)
-        return x if self.transform is None else self.transform(x)
+        if self.transform is None:
+            return x
+        return self.transform(x).unflatten(-2, (len(x), -1))[..., self.copy, :]
 
     def indexed(self, z: Tensor) -> Tensor:
         return z if self.tasks is None else self.tasks.indexed(z)

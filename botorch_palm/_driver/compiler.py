@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
 from dataclasses import replace
 from fractions import Fraction
 from functools import cache, cached_property
@@ -15,8 +16,8 @@ from botorch_palm._compiled.expression import CompiledExpression
 from botorch_palm._compiled.mean import CompiledMean
 from botorch_palm._compiled.problem import Quantity
 from botorch_palm._compiled.restriction import restrict
-from botorch_palm._compiled.variance import CompiledVariance
 from botorch_palm._driver.coordinates import Coordinates
+from botorch_palm._driver.features import FeatureCompiler
 from botorch_palm._formula.branches import Decided, Maximum
 from botorch_palm._formula.curves import Power
 from botorch_palm._formula.formula import Formula
@@ -32,6 +33,7 @@ from botorch_palm._formula.node import (
     minimum,
     sources,
     substitute,
+    substitute_all,
     weighted_sum,
 )
 from botorch_palm._formula.replay import Replay, replayed
@@ -54,14 +56,22 @@ class Compiler:
 
     def __init__(self, coordinates: Coordinates) -> None:
         self._coordinates, self._roots = coordinates, coordinates.space.roots
+        self._features = FeatureCompiler(
+            coordinates, self._localised, lambda: self._samples[0]
+        )
         self._leaves: dict[Node, Node] = {}
         self._variances: dict[tuple[Node, bool], Node] = {}
 
     def localised(self, node: Node) -> Node:
         """Write the user's columns in terms of the search's coordinates."""
+        return self._localised([node])[0]
+
+    def _localised(self, nodes: Sequence[Node]) -> list[Node]:
         raw, exact = self._coordinates.raw_column, cache(self._coordinates.exact_column)
 
         def local(n: Node) -> Node | None:
+            if isinstance(n.source, Mean) and n.source.is_constant and not n.source.scale:
+                return as_node(n.source.constant)
             outcome = n.args[-1] if isinstance(n.rule, Decided) else n
             if isinstance(rule := outcome.rule, Replay):
                 args = outcome.args[0], *map(exact, rule.columns)
@@ -71,7 +81,7 @@ class Compiler:
                     return apply(rule, *args)
             return raw(n.source) if isinstance(n.source, int) else None
 
-        return substitute(node, local)
+        return substitute_all(nodes, local)
 
     def localised_constraint(self, node: Node, tolerance: float) -> Node:
         """Do the same for what must be at most zero, where `tolerance` is always allowed.
@@ -103,7 +113,11 @@ class Compiler:
         return local + _ERROR_ROOM * error * (1 - 2 * self.localised(holds))
 
     def as_mean(self, node: Node) -> Mean | None:
-        """Return the one mean that a node amounts to, if it does."""
+        """Return the one mean of the coordinates that a node amounts to, if it does."""
+        mean = self._combined(node)
+        return mean if mean is not None and self._features.is_plain(mean) else None
+
+    def _combined(self, node: Node) -> Mean | None:
         form, coordinates = affine_forms(node).get(node), self._coordinates
         if form is None:
             return None
@@ -140,7 +154,7 @@ class Compiler:
 
     def scale(self, node: Node) -> float:
         """Return a node's typical variation: its targets', or else that at some points."""
-        mean = self.as_mean(node)
+        mean = self._combined(node)
         if mean is not None:
             return mean.scale or _guess_scale(mean, self._coordinates.corners[0, :1])
         values = self._expression(node).value(*self._samples)
@@ -195,13 +209,20 @@ class Compiler:
     def _restricted(self, node: Node) -> Node | None:
         """Restrict each leaf once, in units of about its scale, for all formulas."""
         if isinstance(node.source, Mean) and node not in self._leaves:
-            mean, unit = node.source, power_of_two(self.scale(node))
-            self._leaves[node] = unit * Node(source=self.compiled_mean(mean, unit))
+            self._leaves[node] = self._mean(node.source, power_of_two(self.scale(node)))
         elif isinstance(node.source, Variance):
             return self._variance(node, is_std=False)
         elif node.rule == Power(0.5) and node.args[0].rule == Maximum():
             return self._deviation(*node.args[0].args)
         return self._leaves.get(node)
+
+    def _mean(self, mean: Mean, unit: float) -> Node:
+        if self._features.is_plain(mean):
+            return unit * Node(source=self.compiled_mean(mean, unit))
+        plain, rest = self._features.split(mean.rescaled(1 / unit))
+        if plain.components or plain.ramps:
+            return unit * (Node(source=self.compiled_mean(plain, 1.0)) + rest)
+        return unit * (plain.offset + rest)
 
     def _deviation(self, first: Node, *limits: Node) -> Node | None:
         """Return the root of a multiple of one variance that is raised to some constants.
@@ -220,12 +241,8 @@ class Compiler:
 
     def _variance(self, node: Node, is_std: bool) -> Node:
         if (node, is_std) not in self._variances:
-            corners, free_columns = (
-                self._coordinates.corners,
-                self._coordinates.free_columns,
-            )
-            variance = CompiledVariance.of(node.source, corners[0], free_columns)
-            self._variances[node, is_std] = Node(source=replace(variance, is_std=is_std))
+            leaf = self._features.variance(node.source, is_std)
+            self._variances[node, is_std] = Node(source=leaf)
         return self._variances[node, is_std]
 
     @cached_property

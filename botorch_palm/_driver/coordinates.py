@@ -37,7 +37,7 @@ class Coordinates:
     Attributes:
         corners: `2 x cases x d` root boxes in the user's units.
         free_columns: The columns that the search has a coordinate for; at least one.
-        warpings: The one map through which everything sees each of them.
+        warpings: The map through which everything sees each of them, or else the identity.
         space: The region in the search's coordinates.
         curved_rows: The linear constraints that a warping bends, which the domain lacks.
     """
@@ -51,6 +51,7 @@ class Coordinates:
     ) -> None:
         self._dtype, self._space = like.dtype, space
         in_formulas = in_formulas | {c for s in space.cardinalities for c in s.columns}
+        in_formulas |= {c for mean in means for own in mean.features for c in own.columns}
         self.corners = root_boxes(space, means, in_formulas).to(like.device)
         self.free_columns = _free_columns(self.corners, space, means, in_formulas)
         self.warpings = _shared_warpings(means, self.corners, self.free_columns)
@@ -227,12 +228,7 @@ def _shared_warpings(
     shared = {}
     for index in free_columns:
         warpings = {warping for c, warping in pairs if c == index}
-        shared[index] = next(iter(warpings), Warping())
-        if len(warpings) > 1:
-            raise UnsupportedError(
-                f"Column {index} is warped differently by different outputs or samples, "
-                "which is not supported. Give them one transform, or fix the column."
-            )
+        shared[index] = warpings.pop() if len(warpings) == 1 else Warping()
     return shared
 
 

@@ -176,6 +176,7 @@ class NearOptimal:
             self._tree.num_nodes,
             time.monotonic() - self._optimum.options.started,
             self._optimum.monitor.forecast_under(status),
+            self._result._note,
         )
 
     def _open_boxes(self) -> Boxes:

@@ -163,6 +163,7 @@ class Optimum:
             runtime,
             (*self._history[:-1], last),
             self.monitor.forecast_under(status),
+            self.formulation.problem.note,
         )
 
     def _rescale(self) -> bool:

@@ -163,6 +163,7 @@ class Pareto:
             tuple(objective.maximize for objective in problem.objectives),
             self._atol,
             self._monitor.forecast_under(status),
+            problem.note,
         )
 
     def _gap(self) -> Tensor:

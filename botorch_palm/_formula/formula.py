@@ -124,11 +124,15 @@ class Formula:
         table = self.values(inputs)
         weights = torch.zeros_like(table)
         weights[self._output] = 1
+        return table[self._output], self._gradient(table, weights)
+
+    def _gradient(self, table: Tensor, weights: Tensor) -> Tensor:
+        """Carry the slots' weights back to the inputs, given the table of `values`."""
         for step in reversed(self._steps):
             gradient = step.rule.gradient(table[step.args], table[step.slots])
             slopes = (gradient * weights[step.slots]).nan_to_num_(0.0, 0.0, 0.0)
             weights.index_add_(0, step.args.flatten(), slopes.flatten(0, 1))
-        return table[self._output], weights[: self._count]
+        return weights[: self._count]
 
     def enclose(
         self, low: Tensor, high: Tensor, slack: float = 0.0, at: Tensor | None = None
@@ -139,6 +143,12 @@ class Formula:
         inputs `at` are given, each jump stays on the side that it takes there.
         """
         sides = None if at is None else self.values(at)
+        table = self._leaf_ranges(low, high)
+        for step in self._steps:
+            self._enclose_step(step, table, slack, sides)
+        return table
+
+    def _leaf_ranges(self, low: Tensor, high: Tensor) -> Tensor:
         table = low.new_full((3, self._size, low.shape[1]), ALWAYS)
         table[0, : self._count], table[1, : self._count] = low, high
         constants = table[:2, self._count : self._count + len(self._constants)]
@@ -146,17 +156,22 @@ class Formula:
         constants[1] = self._constants.nan_to_num(0.0, torch.inf, -INFINITE)
         for index in self._undefined:
             table[0, index], table[1, index], table[2, index] = -torch.inf, torch.inf, NEVER
-        for step in self._steps:
-            x = Range(*table[:, step.args])
-            least, most = step.rule.rough_range(x, slack) if slack else step.rule.range(x)
-            if sides is not None and step.rule.has_jumps:
-                least, most = sides[step.slots].clone(), sides[step.slots].clone()
-            # An overflow on the inner side still shows that the result is huge.
-            table[0, step.slots] = least.nan_to_num_(-torch.inf, INFINITE, -torch.inf)
-            table[1, step.slots] = most.nan_to_num_(torch.inf, torch.inf, -INFINITE)
-            if self._is_partial:
-                table[2, step.slots] = step.rule.defined(x)
         return table
+
+    def _enclose_step(
+        self, step: _Step, table: Tensor, slack: float = 0.0, sides: Tensor | None = None
+    ) -> Range:
+        """Fill in a step's ranges, and return those of its arguments."""
+        x = Range(*table[:, step.args])
+        least, most = step.rule.rough_range(x, slack) if slack else step.rule.range(x)
+        if sides is not None and step.rule.has_jumps:
+            least, most = sides[step.slots].clone(), sides[step.slots].clone()
+        # An overflow on the inner side still shows that the result is huge.
+        table[0, step.slots] = least.nan_to_num_(-torch.inf, INFINITE, -torch.inf)
+        table[1, step.slots] = most.nan_to_num_(torch.inf, torch.inf, -INFINITE)
+        if self._is_partial:
+            table[2, step.slots] = step.rule.defined(x)
+        return x
 
     def errors(self, table: Tensor, slack: float) -> Tensor:
         """Bound how far that slack moves each slot, at any point, given `enclose`'s table.

@@ -216,10 +216,17 @@ def rebuilt(node: Node, args: Sequence[Node]) -> Node:
 
 def substitute(output: Node, replacement: Callable[[Node], Node | None]) -> Node:
     """Rebuild an expression, with each node replaced if `replacement` gives one for it."""
+    return substitute_all([output], replacement)[0]
+
+
+def substitute_all(
+    outputs: Sequence[Node], replacement: Callable[[Node], Node | None]
+) -> list[Node]:
+    """Do the same for several expressions, which go on sharing their nodes."""
     new: dict[Node, Node] = {}
-    for node in in_order(output):
+    for node in in_order(*outputs):
         new[node] = replacement(node) or rebuilt(node, [new[arg] for arg in node.args])
-    return new[output]
+    return [new[output] for output in outputs]
 
 
 def affine_forms(output: Node) -> dict[Node, AffineForm]:

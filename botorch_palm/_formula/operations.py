@@ -44,6 +44,20 @@ def _softplus(x: Node, beta: Operand = 1.0, threshold: Operand = 20.0) -> Node:
     return where(greater(beta * x, threshold), x, (1 + (beta * x).exp()).log() / beta)
 
 
+def _leaky_relu(x: Node, slope: Operand = 0.01) -> Node:
+    return maximum([x, 0]) + slope * minimum([x, 0])
+
+
+def _elu(x: Node, alpha: Operand = 1.0, scale: Operand = 1.0, rate: Operand = 1.0) -> Node:
+    return scale * (maximum([x, 0]) + alpha * ((rate * minimum([x, 0])).exp() - 1))
+
+
+def _gelu(x: Node, approximate: str = "none") -> Node:
+    if approximate != "none":
+        raise NotImplementedError
+    return x * apply(ErfTail(), x * 0.5**0.5) / 2
+
+
 def _xlogy(x: Node, y: Node) -> Node:
     return where(equal(x, 0), 0, x * y.log())
 
@@ -100,6 +114,11 @@ ELEMENTWISE: dict[str, Callable[..., Node]] = {
     "clamp_min": lambda x, y: maximum([x, y]),
     "clamp_max": lambda x, y: minimum([x, y]),
     "relu": lambda x: maximum([x, 0]),
+    "leaky_relu": _leaky_relu,
+    "hardtanh": lambda x, low=-1.0, high=1.0: x.clamp(low, high),
+    "elu": _elu,
+    "silu": lambda x: x * apply(Sigmoid(), x),
+    "gelu": _gelu,
     "maximum": lambda x, y: maximum([x, y]),
     "minimum": lambda x, y: minimum([x, y]),
     "gt": greater,

@@ -35,6 +35,7 @@ _WHAT_WORKS = (
     "abs, clamp, min, max, where, sums, products, norms, matrix products, indexing and "
     "stack."
 )
+_SIMPLIFY = "Simplify it, or evaluate it yourself and pass the best points as choices."
 _ESCAPES = {"item", "tolist", "numpy", "__array__", "__bool__", "__float__", "__int__"}
 _ESCAPES |= {"__index__", "__dlpack__", "_local_scalar_dense", "equal", "allclose"}
 _ORDERINGS = {"gt", "ge", "lt", "le"}
@@ -47,6 +48,7 @@ def trace(
     function: Callable[..., Any],
     arguments: Sequence[tuple[Tensor, Sequence[Node]]],
     name: str,
+    if_too_large: str = _SIMPLIFY,
 ) -> list[Node]:
     """Return a node for each number that the function returns.
 
@@ -54,8 +56,9 @@ def trace(
         function: It takes tensors and returns one.
         arguments: For each of its arguments, an example and a node for each entry.
         name: What to call the function in an error message.
+        if_too_large: What to advise then.
     """
-    recorder = _Recorder(name)
+    recorder = _Recorder(name, if_too_large)
     with torch.inference_mode(False), torch.no_grad():
         tensors = [example.clone() for example, _ in arguments]
         for tensor, (_, nodes) in zip(tensors, arguments, strict=True):
@@ -91,9 +94,9 @@ class _Recorder(TorchDispatchMode):
     The number -1 marks a constant, whose value is in the storage itself.
     """
 
-    def __init__(self, name: str) -> None:
+    def __init__(self, name: str, if_too_large: str) -> None:
         super().__init__()
-        self._name, self._written = name, 0
+        self._name, self._if_too_large, self._written = name, if_too_large, 0
         self._nodes: list[Node] = []
         # The tensor keeps its address from being used again.
         self._shadows: dict[int, tuple[Tensor, Tensor]] = {}
@@ -123,7 +126,7 @@ class _Recorder(TorchDispatchMode):
         if operands > MAX_OPERANDS:
             self.refuse(
                 f"more than the limit of {MAX_OPERANDS:,} operands",
-                "Simplify it, or evaluate it yourself and pass the best points as choices.",
+                self._if_too_large,
             )
 
     def is_traced(self, value: Any) -> bool:

@@ -23,7 +23,7 @@ class Factor:
         columns: The `k` columns of `x` that the kernel sees, in increasing order.
         centers: `N x k`.
         lengthscale: `k`.
-        height: `N` scaled distances in columns that have been fixed, if there are any.
+        height: `N` scaled distances in columns that are fixed or constant, if any.
         rows: If the heights depend on the case, they are `rows x N`, and this holds each
             case's row.
     """

@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Iterable, Sequence
+from collections import defaultdict
+from collections.abc import Callable, Hashable, Iterable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -11,6 +12,7 @@ import torch
 from torch import Tensor
 
 from botorch_palm._problem.factor import Factor
+from botorch_palm._problem.features import Features, Waves
 from botorch_palm._problem.warping import Warping
 
 _BLOCK_ENTRIES = 2**20
@@ -24,7 +26,7 @@ class Switch:
         name: What to call it in an error message.
         columns: The columns that it sees. A search must fix or enumerate them.
         multiplier: From `n x d` points in the user's units to `n x N` or `n x 1`.
-        foreign: Whether it is a switch only for want of a bound, like a periodic kernel.
+        foreign: Whether it is a switch only for want of a bound, like a cosine kernel.
     """
 
     name: str
@@ -40,8 +42,8 @@ class Switch:
         )
         if self.foreign:
             advice += (
-                " What can vary is RBF, Matérn and rational quadratic kernels, their sums "
-                "and products, and a linear kernel that is added to them."
+                " What can vary is RBF, Matérn, rational quadratic, periodic, linear and "
+                "polynomial kernels, and their sums and products."
             )
         return f"{self.name} is not supported on columns that vary continuously. {advice}"
 
@@ -57,6 +59,7 @@ class Component:
         warpings: The monotone map of each column that a factor sees.
         lifts: For some factors, by position, what encoded categories add to the squared
             distances.
+        features: If there are any, the factors' columns are these and not the user's.
     """
 
     weights: Tensor
@@ -64,6 +67,7 @@ class Component:
     switches: tuple[Switch, ...] = ()
     warpings: tuple[tuple[int, Warping], ...] = ()
     lifts: tuple[tuple[int, Switch], ...] = ()
+    features: Features | None = None
 
     @property
     def count(self) -> int:
@@ -80,10 +84,14 @@ class Component:
             weights = weights * switch.multiplier(x)
         return weights
 
+    def inputs(self, x: Tensor) -> Tensor:
+        """Return the columns that the factors choose from, at `n x d` points."""
+        return warp(x, self.warpings) if self.features is None else self.features(x)
+
     def sq_dists(self, x: Tensor) -> list[Tensor]:
         """Return each factor's `n x N` squared distances."""
-        warped = warp(x, self.warpings)
-        sq_dists = [factor.sq_dist(factor.select(warped)) for factor in self.factors]
+        inputs = self.inputs(x)
+        sq_dists = [factor.sq_dist(factor.select(inputs)) for factor in self.factors]
         for index, lift in self.lifts:
             sq_dists[index] += lift.multiplier(x)
         return sq_dists
@@ -110,7 +118,7 @@ class Ramp:
 
 @dataclass(frozen=True)
 class Mean:
-    """`offset + sum of ramps + sum of components`.
+    """`offset + sum of ramps + sum of components + sum of waves`.
 
     Attributes:
         dim: The number of input columns.
@@ -120,6 +128,7 @@ class Mean:
         scale: The outcome's typical variation, or zero if there is none to go by.
         dtype: The model's own precision, in which results are given.
         device: Where its tensors are.
+        waves: The sums of cosines in a sample path.
     """
 
     dim: int
@@ -129,6 +138,7 @@ class Mean:
     scale: float
     dtype: torch.dtype
     device: torch.device
+    waves: tuple[Waves, ...] = ()
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         """Pickles of format 1 call the components `terms`."""
@@ -138,8 +148,9 @@ class Mean:
 
     def __call__(self, x: Tensor) -> Tensor:
         """Evaluate `n x d` float64 points."""
-        longest = max((len(component.weights) for component in self.components), default=1)
-        step = max(2, _BLOCK_ENTRIES // longest)
+        lengths = [len(component.weights) for component in self.components]
+        lengths += [len(waves.phases) for waves in self.waves]
+        step = max(2, _BLOCK_ENTRIES // max(lengths, default=1))
         if x.shape[0] > step:
             return torch.cat([self(block) for block in x.split(step)])
         total = x.new_zeros(x.shape[0])
@@ -147,6 +158,8 @@ class Mean:
             total += component.summands(x).sum(-1)
         for ramp in self.ramps:
             total += ramp.slope * ramp.warping.forward(x[:, ramp.column])
+        for waves in self.waves:
+            total += waves(x)
         return total + self.offset
 
     @property
@@ -158,10 +171,25 @@ class Mean:
     @property
     def warpings(self) -> set[tuple[int, Warping]]:
         """Every column that a factor or ramp sees, with each map it is seen through."""
-        of_components = {
-            pair for component in self.components for pair in component.warpings
-        }
-        return of_components | {(ramp.column, ramp.warping) for ramp in self.ramps}
+        pairs = {pair for component in self.components for pair in component.warpings}
+        pairs |= {pair for waves in self.waves for pair in waves.features.warpings}
+        return pairs | {(ramp.column, ramp.warping) for ramp in self.ramps}
+
+    @property
+    def features(self) -> list[Features]:
+        parts: list[Component | Waves] = [*self.components, *self.waves]
+        return [part.features for part in parts if part.features is not None]
+
+    @property
+    def is_constant(self) -> bool:
+        varies = any(t.factors or t.switches for t in self.components)
+        return not (varies or self.ramps or self.waves)
+
+    @property
+    def constant(self) -> float:
+        """Its value if it `is_constant`, rounded only once however much cancels."""
+        weights = (w for component in self.components for w in component.weights.tolist())
+        return math.fsum([self.offset, *weights])
 
     def rescaled(self, multiplier: float, shift: float = 0.0) -> Mean:
         """Return `multiplier * self + shift`."""
@@ -173,6 +201,7 @@ class Mean:
             ),
             ramps=tuple(replace(r, slope=r.slope * multiplier) for r in self.ramps),
             scale=abs(multiplier) * self.scale,
+            waves=tuple(waves.rescaled(multiplier) for waves in self.waves),
         )
 
 
@@ -182,10 +211,37 @@ def combine(means: Sequence[Mean], weights: Sequence[float], shift: float = 0.0)
     return replace(
         means[0],
         offset=shift + sum(mean.offset for mean in used),
-        components=tuple(component for mean in used for component in mean.components),
+        components=merged([component for mean in used for component in mean.components]),
         ramps=tuple(ramp for mean in used for ramp in mean.ramps),
         scale=math.hypot(*(mean.scale for mean in used)),
+        waves=tuple(waves for mean in used for waves in mean.waves),
     )
+
+
+def merged(components: Sequence[Component]) -> tuple[Component, ...]:
+    """Join the sums of one kernel around different centres, so that they share a bound."""
+    groups: dict[Hashable, list[Component]] = defaultdict(list)
+    for index, own in enumerate(components):
+        kernels = tuple(
+            (f.profile, f.columns, *f.lengthscale.tolist(), f.height is None)
+            for f in own.factors
+        )
+        is_alone = own.all_switches or not kernels
+        groups[index if is_alone else (kernels, own.warpings, own.features)].append(own)
+    return tuple(map(_joined, groups.values()))
+
+
+def _joined(components: list[Component]) -> Component:
+    if len(components) == 1:
+        return components[0]
+    factors = []
+    for same in zip(*(component.factors for component in components), strict=True):
+        heights = [factor.height for factor in same if factor.height is not None]
+        centers = torch.cat([factor.centers for factor in same])
+        height = torch.cat(heights) if heights else None
+        factors.append(replace(same[0], centers=centers, height=height))
+    weights = torch.cat([component.weights for component in components])
+    return replace(components[0], weights=weights, factors=tuple(factors))
 
 
 def warp(x: Tensor, warpings: Iterable[tuple[int, Warping]]) -> Tensor:

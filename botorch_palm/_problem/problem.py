@@ -35,6 +35,7 @@ class Problem:
         columns: Those of them that the caller sees: all, unless a wrapper fixes some.
         dtype: The model's, in which answers are given.
         device: The model's.
+        note: What stands in for a mean, if anything does.
     """
 
     objectives: tuple[Objective, ...]
@@ -43,3 +44,4 @@ class Problem:
     columns: list[int]
     dtype: torch.dtype
     device: torch.device
+    note: str | None = None

@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from botorch_palm._problem.features import Features
 from botorch_palm._problem.mean import Component, Switch
 from botorch_palm._problem.warping import Warping
 from botorch_palm._rounding import gamma
@@ -136,6 +137,10 @@ class Variance:
         return [
             switch for component in self.components for switch in component.all_switches
         ]
+
+    @property
+    def features(self) -> list[Features]:
+        return [own.features for own in self.components if own.features is not None]
 
     @property
     def warpings(self) -> set[tuple[int, Warping]]:

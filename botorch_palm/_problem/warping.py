@@ -3,9 +3,11 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import Protocol
+from typing import Any, Protocol
 
 from torch import Tensor
+
+from botorch_palm._formula.node import Node
 
 
 class Step(Protocol):
@@ -83,6 +85,11 @@ class Warping:
         for step in self.steps:
             x = step.forward(x)
         return x
+
+    def of(self, node: Any) -> Node:
+        """Return `forward` as a formula. A node has the operators that the steps use."""
+        result: Any = self.forward(node)
+        return result
 
     def inverse(self, y: Tensor) -> Tensor:
         for step in reversed(self.steps):

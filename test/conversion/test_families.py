@@ -221,15 +221,19 @@ def test_pairwise():
     assert_proves(model, bounds, slack=1e-6)
 
 
-def test_different_warps_are_refused_unless_the_column_is_fixed():
+def test_outputs_with_different_warps():
     first, second = (
         fitted(UNIT, seed=seed, input_transform=inputs.Warp(3, [0], bounds=UNIT))
         for seed in (0, 1)
     )
     model, weights = models.ModelListGP(first, second), UNIT.new_ones(2)
     transform = ScalarizedPosteriorTransform(weights)
-    with pytest.raises(UnsupportedError, match="warped differently"):
-        optimize_posterior_mean_global(model, UNIT, posterior_transform=transform)
+    assert_proves(
+        model,
+        UNIT,
+        truth=lambda x: predict(model, x) @ weights,
+        posterior_transform=transform,
+    )
     assert_proves(
         model,
         UNIT,

@@ -174,10 +174,23 @@ def test_plain_gpytorch_model():
     assert_proves(model, UNIT, truth=lambda x: model(x).mean.detach())
 
 
+class Amplified(PlainGP):
+    def forward(self, x):
+        prior = super().forward(x)
+        return type(prior)(prior.mean, prior.lazy_covariance_matrix * 1.001)
+
+
 def test_the_self_check_catches_a_custom_forward():
     x, y = data(UNIT)
-    with pytest.raises(UnsupportedError, match=r"PlainGP.*differs"):
-        KernelSum.from_model(PlainGP(x, y[:, 0], distort=lambda x: 1.001 * x))
+    with pytest.raises(UnsupportedError, match=r"Amplified.*differs"):
+        KernelSum.from_model(Amplified(x, y[:, 0]))
+
+
+def test_a_forward_that_scales_its_inputs_is_still_a_kernel_sum():
+    x, y = data(UNIT)
+    model = PlainGP(x, y[:, 0], distort=lambda x: 3 * x - 1).eval()
+    points = sample(UNIT, 20, seed=1)
+    torch.testing.assert_close(KernelSum.from_model(model)(points), model(points).mean)
 
 
 class Subclassed(kernels.RBFKernel):
@@ -185,29 +198,32 @@ class Subclassed(kernels.RBFKernel):
 
 
 REFUSED = {
-    "PeriodicKernel": lambda: {"covar_module": kernels.PeriodicKernel()},
     "CosineKernel": lambda: {
         "covar_module": kernels.RBFKernel() + kernels.CosineKernel(active_dims=[0])
     },
-    "LinearKernel": lambda: {"covar_module": kernels.LinearKernel() * kernels.RBFKernel()},
     "RFFKernel": lambda: {"covar_module": kernels.RFFKernel(8, num_dims=3)},
     "Subclassed": lambda: {"covar_module": Subclassed()},
-    "Bilog": lambda: {"outcome_transform": outcomes.Bilog()},
     "Round": lambda: {"input_transform": inputs.Round([0])},
+}
+NO_KERNEL_SUMS = {
+    "PeriodicKernel": lambda: {"covar_module": kernels.PeriodicKernel()},
+    "LinearKernel": lambda: {"covar_module": kernels.LinearKernel() * kernels.RBFKernel()},
+    "Bilog": lambda: {"outcome_transform": outcomes.Bilog()},
     "InteractionFeatures": lambda: {"input_transform": inputs.InteractionFeatures()},
     "InputPerturbation": lambda: {"input_transform": inputs.InputPerturbation(UNIT / 9)},
 }
 
 
 @pytest.mark.filterwarnings("ignore::botorch.exceptions.InputDataWarning")
-@pytest.mark.parametrize("name", REFUSED)
+@pytest.mark.parametrize("name", REFUSED | NO_KERNEL_SUMS)
 def test_refusals_name_the_part(name):
     x, y = data(UNIT)
-    model = SingleTaskGP(x, y.abs() + 1, **REFUSED[name]())
+    model = SingleTaskGP(x, y.abs() + 1, **(REFUSED | NO_KERNEL_SUMS)[name]())
     with pytest.raises(UnsupportedError, match=name):
         KernelSum.from_model(model)
-    with pytest.raises(UnsupportedError, match=name):
-        optimize_posterior_mean_global(model, UNIT)
+    if name in REFUSED:
+        with pytest.raises(UnsupportedError, match=name):
+            optimize_posterior_mean_global(model, UNIT)
 
 
 def test_other_kinds_of_model_are_refused():

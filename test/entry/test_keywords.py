@@ -160,7 +160,7 @@ def test_the_advice_on_x_avoid_works():
 def test_the_advice_on_an_outcome_transform_works():
     x, y = data(BOX)
     with pytest.raises(UnsupportedError, match="undo that in an objective"):
-        optimize(SingleTaskGP(x, y, outcome_transform=Bilog()), BOX)
+        optimize(SingleTaskGP(x, y, outcome_transform=Bilog([0])), BOX)
     model = fit(SingleTaskGP(x, Bilog()(y)[0]))
 
     def undone(Y):

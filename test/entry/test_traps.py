@@ -169,12 +169,12 @@ def test_infinite_bound_closed_by_small_coefficient():
     )
 
 
-def test_float32_check_notices_a_trend_in_forward():
+def test_float32_check_notices_a_trend_in_the_prediction():
     class Trend(SingleTaskGP):
-        def forward(self, x):
-            prior = super().forward(x)
+        def __call__(self, x):
+            plain = super().__call__(x)
             return MultivariateNormal(
-                prior.mean + x[..., 0] / 2, prior.lazy_covariance_matrix
+                plain.mean + x[..., 0] / 2, plain.lazy_covariance_matrix
             )
 
     torch.manual_seed(0)
@@ -321,7 +321,7 @@ def test_masked_nan_in_one_of_two_outputs():
 def test_lcemgp_is_refused_clearly():
     x, y = _data(24)
     model = LCEMGP(torch.cat([x, (torch.arange(24) % 2)[:, None]], -1), y, -1)
-    _refused("deep kernel|LCEMGP", model, _box(3), fixed_features={2: 0})
+    _refused("deep kernel", model, _box(3), fixed_features={2: 0})
 
 
 def test_ic_generator_keywords_are_harmless():
@@ -398,13 +398,13 @@ def test_encoders_given_out_of_order():
     _right(model, [[0, 0, 0], [1, 1, 2]], x, cat_dims={0: range(2), 2: range(3)})
 
 
-def test_a_deep_kernel_is_refused_clearly():
+def test_a_forward_that_computes_features():
     class Deep(SingleTaskGP):
         def forward(self, x):
             return super().forward(x[..., :2] * x[..., 2:])
 
     model = Deep(*_data(d=3), covar_module=kernels.RBFKernel(ard_num_dims=2))
-    _refused("deep kernel", model, _box(3))
+    _right(_fit(model), _box(3))
 
 
 def test_two_dimensional_indices_for_one_point():

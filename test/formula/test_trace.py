@@ -39,6 +39,12 @@ FUNCTIONS = {
         [x.log(), x.log2(), x.log10(), x.log1p(), x.expm1()]
     ),
     "waves": lambda x: x.sin() * x.cos() + x.tanh() - x.sigmoid() + functional.softplus(x),
+    "activations": lambda x: torch.stack(
+        [
+            getattr(functional, name)(3 * x - 2)
+            for name in ("leaky_relu", "hardtanh", "elu", "selu", "silu", "gelu")
+        ]
+    ),
     "normal": lambda x: x.erf() + x.erfc() / 3 + special.ndtr(x) + special.log_ndtr(x),
     "entropies": lambda x: torch.stack(
         [special.entr(x), x.xlogy(x[0]), special.xlog1py(x[0], x), x.sinc()]

@@ -390,11 +390,11 @@ PROVED_KERNELS = [
     kernels.ScaleKernel(kernels.RBFKernel()),
     MATERN + kernels.LinearKernel(),
     MATERN * kernels.RBFKernel(),
+    kernels.PeriodicKernel(),
+    kernels.PolynomialKernel(2),
 ]
 REFUSED_KERNELS = [
-    kernels.PeriodicKernel(),
     kernels.PiecewisePolynomialKernel(),
-    kernels.PolynomialKernel(2),
     kernels.RFFKernel(8),
 ]
 

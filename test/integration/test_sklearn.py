@@ -56,6 +56,32 @@ def test_kernels(name, normalize_y):
     )
 
 
+@pytest.mark.parametrize("name", ["rbf", "matern 2.5", "trend"])
+@pytest.mark.parametrize("scales_first", [True, False])
+def test_polynomial_features_before_a_subclass(name, scales_first):
+    class Labelled(GaussianProcessRegressor):
+        label = "yield"
+
+    steps = [preprocessing.StandardScaler(), preprocessing.PolynomialFeatures()]
+    kernel = k.RBF(2.0) if name == "rbf" else KERNELS[name]
+    gp = Labelled(kernel, alpha=1e-3, normalize_y=True, optimizer=None)
+    pipeline = make_pipeline(*(steps if scales_first else steps[::-1]), gp).fit(X, Y)
+    assert_best(pipeline)
+    if name != "trend":
+        mean, deviation = pipeline.predict(SAMPLES, return_std=True)
+        best = best_point(pipeline, BOX, risk_aversion=2)
+        assert best.status == "optimal"
+        assert (mean - 2 * deviation).max() <= best.bound
+
+
+def test_seasons_with_a_trend():
+    kernel = (
+        k.ExpSineSquared(1, 17) * k.RBF(60) + 1e-3 * k.DotProduct() + k.WhiteKernel(0.1)
+    )
+    gp = GaussianProcessRegressor(kernel, normalize_y=True, optimizer=None)
+    assert_best(gp.fit(X[:, :1], Y), BOX[:, :1], SAMPLES[:, :1])
+
+
 @pytest.mark.parametrize(
     "scalers",
     [
@@ -100,7 +126,7 @@ def test_risk_aversion_takes_the_latent_deviation():
         ([], k.RBF() ** 0.5, "Exponentiation"),
         ([], k.PairwiseKernel(), "PairwiseKernel"),
         ([preprocessing.PowerTransformer()], k.RBF(), "PowerTransformer"),
-        ([preprocessing.PolynomialFeatures()], k.RBF(), "PolynomialFeatures"),
+        ([preprocessing.PolynomialFeatures(13)], k.RBF(), "PolynomialFeatures"),
         ([preprocessing.MinMaxScaler(clip=True)], k.RBF(), "MinMaxScaler"),
     ],
 )
@@ -112,8 +138,12 @@ def test_refusals(steps, kernel, name):
 
 def test_the_converter_checks_itself():
     gp = GaussianProcessRegressor(KERNELS["rbf"]).fit(X, Y)
-    gp.predict = lambda x, real=gp.predict: real(x) + 0.01
-    with pytest.raises(UnsupportedError, match="GaussianProcessRegressor differs"):
+    pipeline = make_pipeline(gp)
+    pipeline.predict = lambda x: gp.predict(x) + 0.01
+    with pytest.raises(UnsupportedError, match="Pipeline differs"):
+        best_point(pipeline, BOX)
+    gp.predict = pipeline.predict
+    with pytest.raises(UnsupportedError, match="keeps its predict"):
         best_point(gp, BOX)
     with pytest.raises(ValueError, match="not been fitted"):
         best_point(GaussianProcessRegressor(), BOX)

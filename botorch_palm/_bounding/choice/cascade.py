@@ -113,7 +113,10 @@ class Cascade:
 
     def worthwhile(self, boxes: Boxes, stages: int) -> Tensor:
         """Say, as `stages x B`, which boxes' sizes suit some component's bound."""
-        radius_sq, (least, most) = self._radius_sq(boxes), self._useful_radii[:, :stages]
+        return self._suited(self._radius_sq(boxes), stages)
+
+    def _suited(self, radius_sq: Tensor, stages: int) -> Tensor:
+        least, most = self._useful_radii[:, :stages]
         return ((radius_sq >= least) & (radius_sq <= most)).any(-1)
 
     def cuts(self, stage: int, boxes: Boxes, cutoff: float) -> Cuts:

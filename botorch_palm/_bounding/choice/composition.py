@@ -14,10 +14,8 @@ from botorch_palm._bounding.algebra.square_roots import SquareRoot, minus_sqrts,
 from botorch_palm._bounding.choice.cascade import Cuts
 from botorch_palm._bounding.choice.leaves import Enclosure, MeanLeaf, VarianceLeaf
 from botorch_palm._compiled.boxes import Boxes
-from botorch_palm._compiled.expression import CompiledExpression
-from botorch_palm._compiled.mean import CompiledMean
+from botorch_palm._compiled.expression import CompiledExpression, variance_in
 from botorch_palm._compiled.problem import CompiledProblem
-from botorch_palm._compiled.variance import CompiledVariance
 from botorch_palm._rounding import gamma
 
 
@@ -42,13 +40,13 @@ class Composition:
         roots, shares_boxes = problem.space.roots, len(problem.leaves) > 1
         self._leaves: dict[int, MeanLeaf | VarianceLeaf] = {
             id(leaf): MeanLeaf(leaf, roots, signs[id(leaf)], shares_boxes)
-            if isinstance(leaf, CompiledMean)
+            if variance_in(leaf) is None
             else VarianceLeaf(leaf, roots, signs[id(leaf)], all(falls[id(leaf)]))
             for leaf in problem.leaves
             if id(leaf) in signs
         }
         means = (leaf for leaf in self._leaves.values() if isinstance(leaf, MeanLeaf))
-        self.cascades = [cascade for mean in means for cascade in mean.cascades.values()]
+        self.cascades = [cascade for mean in means for cascade in mean.cascades]
 
     def enclose(self, stage: int, boxes: Boxes) -> dict[int, Enclosure]:
         """Enclose each leaf, under its identity."""
@@ -109,7 +107,7 @@ class Composition:
                 if not weight.any():
                     continue
                 under = Polynomial.stack([under] * planes)
-                if isinstance(leaf, CompiledVariance) and leaf.is_std:
+                if (variance := variance_in(leaf)) is not None and variance.is_std:
                     sqrt = SquareRoot(under, low.repeat(planes), high.repeat(planes))
                     if sign < 0:
                         subtracted.append((weight, sqrt))

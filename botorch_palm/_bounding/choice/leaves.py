@@ -9,12 +9,15 @@ from torch import Tensor
 
 from botorch_palm._bounding.algebra.minimization import lowest, roughly_lowest
 from botorch_palm._bounding.algebra.polynomial import Polynomial
+from botorch_palm._bounding.algebra.substitution import Substitution
 from botorch_palm._bounding.bounds.point_kriging import PointKriging
 from botorch_palm._bounding.bounds.termwise_kriging import TermwiseKriging
 from botorch_palm._bounding.choice.cascade import Cascade
+from botorch_palm._bounding.choice.features import FeatureBounds
 from botorch_palm._compiled.boxes import Boxes
+from botorch_palm._compiled.expression import Leaf, variance_in
+from botorch_palm._compiled.features import OnFeatures
 from botorch_palm._compiled.mean import CompiledMean
-from botorch_palm._compiled.variance import CompiledVariance
 from botorch_palm._rounding import gamma
 
 # A variance takes so many numbers at a time as fit the cache.
@@ -43,27 +46,32 @@ class MeanLeaf:
     """A mean's enclosures, from a cascade for each sign that some formula needs."""
 
     def __init__(
-        self, mean: CompiledMean, roots: Boxes, signs: set[int], shares_boxes: bool
+        self, mean: Leaf, roots: Boxes, signs: set[int], shares_boxes: bool
     ) -> None:
-        self._floors = mean.floors(roots)
-        self.cascades = {
-            sign: Cascade(mean if sign > 0 else mean.negated(), shares_boxes)
-            for sign in sorted(signs)
-        }
+        self._floors, self._signs = mean.floors(roots), sorted(signs)
+        self._features = None
+        if isinstance(mean, OnFeatures):
+            self._features = FeatureBounds(mean, signs)
+            self.cascades = self._features.cascades
+        else:
+            assert isinstance(mean, CompiledMean)
+            signed = [mean if sign > 0 else mean.negated() for sign in self._signs]
+            self.cascades = [Cascade(one, shares_boxes) for one in signed]
 
     def enclose(self, stage: int, boxes: Boxes) -> Enclosure:
-        below, above = (
-            self.cascades[sign].under(stage, boxes) if sign in self.cascades else None
-            for sign in (1, -1)
-        )
-        return _enclosure(below, above, self._floors, boxes)
+        if self._features is None:
+            pairs = zip(self._signs, self.cascades, strict=True)
+            under = {sign: cascade.under(stage, boxes) for sign, cascade in pairs}
+        else:
+            under = self._features.under(stage, boxes)
+        return _enclosure(under.get(1), under.get(-1), self._floors, boxes)
 
 
 class VarianceLeaf:
     """The enclosures of a variance or of a standard deviation.
 
     Args:
-        variance: The leaf.
+        leaf: A variance, of the coordinates or of features.
         roots: The root boxes.
         signs: The ends of its range that some formula needs, as in `Formula.ends`.
         formulas_decrease: Whether every formula falls as the leaf rises. Its overestimator
@@ -73,15 +81,15 @@ class VarianceLeaf:
 
     def __init__(
         self,
-        variance: CompiledVariance,
+        leaf: Leaf,
         roots: Boxes,
         signs: set[int],
         formulas_decrease: bool,
     ) -> None:
-        self._variance, self._uses_overestimator = (
-            variance,
-            1 in signs and formulas_decrease,
-        )
+        variance = variance_in(leaf)
+        assert variance is not None
+        self._leaf, self._variance = leaf, variance
+        self._uses_overestimator = 1 in signs and formulas_decrease
         self._signs = (-1, 1) if 1 in signs and not formulas_decrease else (-1,)
         self._floors = variance.least, -variance.magnitude(roots)
         kind = TermwiseKriging if TermwiseKriging.suits(variance) else PointKriging
@@ -91,10 +99,8 @@ class VarianceLeaf:
         )
 
     def enclose(self, stage: int, boxes: Boxes) -> Enclosure:
-        step, signs = self._step, self._signs
-        chunks = [
-            self._kriging(boxes[n : n + step], signs) for n in range(0, len(boxes), step)
-        ]
+        step = self._step
+        chunks = [self._under(boxes[n : n + step]) for n in range(0, len(boxes), step)]
         above, *below = map(Polynomial.stack, zip(*chunks, strict=True))
         low, high, under = _enclosure(
             below[0] if below else None, above, self._floors, boxes
@@ -106,6 +112,13 @@ class VarianceLeaf:
         if self._variance.is_std:
             low, high = low.sqrt() * (1 - gamma(2)), high.sqrt() * (1 + gamma(2))
         return Enclosure(low, high, under)
+
+    def _under(self, boxes: Boxes) -> list[Polynomial]:
+        if not isinstance(self._leaf, OnFeatures):
+            return self._kriging(boxes, self._signs)
+        ((_, rows),) = self._leaf.parts
+        back = Substitution(self._leaf.affine(boxes).rows(rows), boxes.case)
+        return [back(under) for under in self._kriging(back.boxes, self._signs)]
 
 
 def _low_end(variance: Polynomial, high: Tensor) -> Tensor:

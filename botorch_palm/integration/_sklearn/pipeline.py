@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import warnings
 from collections.abc import Iterator
 from typing import Any
@@ -12,6 +13,9 @@ from sklearn.base import OneToOneFeatureMixin
 from sklearn.gaussian_process import GaussianProcessRegressor
 from sklearn.pipeline import Pipeline
 
+from botorch_palm._conversion.features import MAX_FEATURES, Monotone, Traced
+from botorch_palm._formula.node import as_node
+from botorch_palm._problem.warping import Affine
 from botorch_palm.integration._allow_list import AllowList, refusal
 from botorch_palm.integration._statement import Array
 
@@ -31,7 +35,6 @@ _SCALERS: dict[type, Any] = {
         s.scale_ if s.with_std else 1,
     ),
 }
-# A step that does not keep its features apart cannot map boxes to boxes.
 STEPS = AllowList(
     OneToOneFeatureMixin,
     _SCALERS,
@@ -39,7 +42,7 @@ STEPS = AllowList(
         *("Binarizer", "Normalizer", "OrdinalEncoder", "PowerTransformer"),
         *("QuantileTransformer", "TargetEncoder", "TfidfTransformer"),
     ],
-    "Only scalers that shift and scale, without clipping, can be.",
+    "Only PolynomialFeatures, and scalers that shift and scale without clipping, can be.",
 )
 
 
@@ -56,14 +59,15 @@ class Regressor:
     def __init__(self, estimator: Any) -> None:
         self.estimator = estimator
         steps = list(_steps(estimator)) or [estimator]
-        *self._scalers, self.gp = steps
-        if type(self.gp) is not GaussianProcessRegressor:
+        *self._steps, self.gp = steps
+        if not _predicts_as_a_gp(self.gp):
             raise refusal(
                 "The estimator",
                 self.gp,
                 "Pass its best_estimator_."
                 if hasattr(self.gp, "best_estimator_")
-                else "Use a GaussianProcessRegressor, alone or last in a Pipeline.",
+                else "Use a GaussianProcessRegressor, or a subclass that keeps its "
+                "predict, alone or last in a Pipeline.",
             )
         if not hasattr(self.gp, "X_train_"):
             raise ValueError(
@@ -75,21 +79,30 @@ class Regressor:
                 self.gp,
                 "Fit one regressor to what is to be optimised.",
             )
-        for step in self._scalers:
-            STEPS.check(step, "The pipeline's step")
+        for step in self._steps:
+            if type(step) is not preprocessing.PolynomialFeatures:
+                STEPS.check(step, "The pipeline's step")
+            elif step.n_output_features_ > MAX_FEATURES:
+                advice = f"It gives over {MAX_FEATURES} features. Lower its degree."
+                raise refusal("The pipeline's step", step, advice)
             if getattr(step, "clip", False):
                 raise refusal("The pipeline's step", step, STEPS.advice)
-        self.dim: int = self.gp.n_features_in_
+        self.dim: int = steps[0].n_features_in_
         names = getattr(steps[0], "feature_names_in_", None)
         self.names: list[str] | None = None if names is None else list(names)
 
-    def scaling(self) -> tuple[Array, Array]:
-        """Return the steps' map from the GP's `z`, as `x = offset + coefficient * z`."""
-        offset, coefficient = np.zeros(self.dim), np.ones(self.dim)
-        for step in self._scalers:
-            shift, scale = _SCALERS[type(step)](step)
-            offset, coefficient = offset + coefficient * shift, coefficient * scale
-        return offset, coefficient
+    def features(self) -> list[Monotone | Traced]:
+        """Follow the raw features through the steps, to the GP's own."""
+        features: list[Monotone | Traced] = [*map(Monotone, range(self.dim))]
+        for step in self._steps:
+            if type(step) is preprocessing.PolynomialFeatures:
+                features = [_monomial(features, row) for row in step.powers_.tolist()]
+            else:
+                shift, scale = _SCALERS[type(step)](step)
+                pairs = np.broadcast(np.zeros(len(features)) + shift, scale)
+                maps = (Affine(float(offset), float(size)) for offset, size in pairs)
+                features = [f.then(own) for f, own in zip(features, maps, strict=True)]
+        return features
 
     def means(self, x: Array) -> Array:
         return np.ravel(self.estimator.predict(self._input(x)))
@@ -113,6 +126,18 @@ class Regressor:
         import pandas as pd
 
         return pd.DataFrame(x, columns=self.names)
+
+
+def _predicts_as_a_gp(estimator: Any) -> bool:
+    method = getattr(getattr(estimator, "predict", None), "__func__", None)
+    return method is GaussianProcessRegressor.predict
+
+
+def _monomial(features: list[Monotone | Traced], powers: list[int]) -> Monotone | Traced:
+    if sum(powers) == 1:
+        return features[powers.index(1)]
+    factors = (f.node**power for f, power in zip(features, powers, strict=True))
+    return Traced(math.prod(factors, start=as_node(1)))
 
 
 def _steps(estimator: Any) -> Iterator[Any]:
