@@ -42,12 +42,6 @@ def refusal(what: str, thing: Any, advice: str) -> UnsupportedError:
     )
 
 
-def several_objectives(advice: str) -> UnsupportedError:
-    return UnsupportedError(
-        f"With several objectives and no weights there is no single best point. {advice}"
-    )
-
-
 @contextmanager
 def needs_extra(extra: str) -> Iterator[None]:
     """Add to an `ImportError` how to install the framework."""

@@ -6,7 +6,7 @@ the user wrote it. Nothing comes from the translation, so a misreading cannot pa
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass, field
 from statistics import NormalDist
 from typing import Any, TypeVar
@@ -35,12 +35,14 @@ class Objective:
         maximize: The direction.
         value: `{outcome: weight}` for a weighted sum of means, to which `offset` is added.
             Or `value(parameters, means)`, which gives `n` numbers.
+        threshold: One of several objectives may have a value that a point must beat.
     """
 
     name: str
     maximize: bool
     value: Mapping[str, float] | Callable[[Table, Table], ArrayLike]
     offset: float = 0.0
+    threshold: float | None = None
 
     def at(self, parameters: Table, means: Table) -> Array:
         if callable(self.value):
@@ -95,6 +97,8 @@ class Statement:
         fixed: From `read_fixed`.
         moves: Each is `{column: value}` for a face or a level of the user's space. The
             bound is tested on the candidate with those columns changed.
+        categories: The parameters whose values are labels, even if they are numbers.
+        twins: For a `(parameter, label)`, all the labels that have the same columns.
     """
 
     decode: Callable[[Table], Table]
@@ -106,6 +110,8 @@ class Statement:
     surely_allows: Callable[[Table], ArrayLike] | None = None
     fixed: Mapping[str, Any] = field(default_factory=dict)
     moves: Sequence[Mapping[str, float]] = ()
+    categories: Collection[str] = ()
+    twins: Mapping[tuple[str, Any], Sequence[Any]] = field(default_factory=dict)
 
     def verdict(
         self, columns: Table, risk_aversion: float | None, confidence: float | None

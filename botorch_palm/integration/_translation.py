@@ -5,7 +5,7 @@ from __future__ import annotations
 import itertools
 import math
 from collections import defaultdict
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -13,6 +13,7 @@ import torch
 from botorch.acquisition.objective import ScalarizedPosteriorTransform
 from botorch.exceptions import UnsupportedError
 from botorch.exceptions.errors import InfeasibilityError
+from numpy.typing import NDArray
 from torch import Tensor
 
 from botorch_palm._formula.node import affine_forms, column
@@ -136,6 +137,42 @@ class Translation:
         else:
             weights = [float(form.get(leaf, 0)) for leaf in means]
             self.weigh(weights, float(form.get(None, 0)), maximize)
+
+    def stacked(self, Y: Tensor, X: Tensor) -> Tensor:
+        """Return all the objectives at `... x m` means and their columns, as `... x k`."""
+        values = []
+        for keywords in self.objectives:
+            if (line := keywords.get("posterior_transform")) is None:
+                values.append(keywords["objective"](Y, X).reshape(Y.shape[:-1]))
+            else:
+                values.append(Y @ Y.new_tensor(line.weights.tolist()) + line.offset)
+        return torch.stack(values, -1)
+
+    def extremes(self, box: NDArray[Any]) -> Iterator[tuple[list[int], NDArray[Any]]]:
+        """Yield each group of columns that varies in a `2 x d` box, with rows of values.
+
+        Those are a range's two ends, and all the categories or the rows of a table.
+        """
+        # The box is in the model's dtype, which may have rounded it inward.
+        slack = 2 * np.finfo(box.dtype).eps * abs(box).astype(float)
+        lower, upper = box + slack * [[-1], [1]]
+        groups = [([self.index[n] for n in names], rows) for names, rows in self._tables]
+        listed = {index for indices, _ in groups for index in indices}
+        for name, index in self.index.items():
+            if index in listed:
+                continue
+            if (values := (self._levels | self._categories).get(index)) is None:
+                ends = np.array(self._ends[name], dtype=float)
+                values = np.where(
+                    abs(box[:, index] - ends) <= slack[:, index], ends, box[:, index]
+                )
+            groups.append(([index], values[:, None]))
+        for indices, rows in groups:
+            if (box[0, indices] < box[1, indices]).any():
+                rows = rows[((lower[indices] <= rows) & (rows <= upper[indices])).all(1)]
+                if indices[0] in self._levels.keys() - listed:
+                    rows = rows[[rows.argmin(), rows.argmax()]]
+                yield indices, rows
 
     def keywords(self, confidence: float | None) -> dict[str, Any]:
         """Return the arguments that state the space and all the constraints."""

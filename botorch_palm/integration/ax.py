@@ -1,4 +1,4 @@
-"""The best point of an Ax experiment."""
+"""The best points of an Ax experiment."""
 
 from __future__ import annotations
 
@@ -7,11 +7,12 @@ from typing import Any
 
 from botorch_palm.integration._allow_list import needs_extra
 from botorch_palm.integration._recommendation import Recommendation
+from botorch_palm.integration._recommendations import Recommendations
 
 with needs_extra("ax"):
     from botorch_palm.integration._ax.study import translate
 
-__all__ = ["best_point"]
+__all__ = ["alternatives", "best_point", "pareto_front"]
 
 
 def best_point(
@@ -27,3 +28,29 @@ def best_point(
             `optimize_posterior_mean_global`.
     """
     return translate(client, fixed_parameters).best_point(options)
+
+
+def alternatives(
+    client: Any,
+    *,
+    within: float,
+    fixed_parameters: Mapping[str, Any] | None = None,
+    **options: Any,
+) -> Recommendations:
+    """Return ranges that are proved to hold every point at most `within` short of the best.
+
+    The other arguments are those of `best_point`, and `resolution` as for
+    `near_optimal_regions`.
+    """
+    return translate(client, fixed_parameters).alternatives({**options, "within": within})
+
+
+def pareto_front(
+    client: Any, *, fixed_parameters: Mapping[str, Any] | None = None, **options: Any
+) -> Recommendations:
+    """Return the proved Pareto front of an experiment with several objectives.
+
+    Only points that beat the objective thresholds are wanted. The arguments are those of
+    `best_point`, and `atol` and `ref_point` may be `{objective name: value}`.
+    """
+    return translate(client, fixed_parameters).pareto_front(options)

@@ -1,9 +1,10 @@
-"""The best point of a BayBE campaign."""
+"""The best points of a BayBE campaign."""
 
 from __future__ import annotations
 
 import copy
 from collections.abc import Iterator, Mapping
+from functools import partial
 from typing import Any
 
 from botorch.exceptions import UnsupportedError
@@ -12,10 +13,10 @@ from botorch_palm.integration._allow_list import (
     AllowList,
     needs_extra,
     refusal,
-    several_objectives,
 )
 from botorch_palm.integration._fixed import Interval, read_fixed
 from botorch_palm.integration._recommendation import Recommendation
+from botorch_palm.integration._recommendations import Recommendations
 from botorch_palm.integration._study import Study, random_state_kept
 from botorch_palm.integration._translation import Translation
 
@@ -29,20 +30,23 @@ with needs_extra("baybe"):
 
     from botorch_palm.integration._baybe.statement import (
         candidates,
-        plain_target,
+        plain_targets,
         statement,
     )
-    from botorch_palm.integration._baybe.surrogate import fitted_surrogate
+    from botorch_palm.integration._baybe.surrogate import fitted_recommender
 
-__all__ = ["best_point"]
+__all__ = ["alternatives", "best_point", "pareto_front"]
 
 # Discrete parameters and constraints need no list, since they are read from BayBE's table
 # of candidates. Nor do transformations, which are traced.
 _OBJECTIVES = AllowList(
     Objective,
-    [objectives.SingleTargetObjective, objectives.DesirabilityObjective],
-    ["ParetoObjective"],
-    "Use a single target or a desirability.",
+    [
+        objectives.SingleTargetObjective,
+        objectives.DesirabilityObjective,
+        objectives.ParetoObjective,
+    ],
+    advice="Use a single target, a desirability or a ParetoObjective.",
 )
 _TARGETS = AllowList(
     Target, [NumericalTarget], ["BinaryTarget", "LegacyTarget"], "Use a NumericalTarget."
@@ -71,10 +75,38 @@ def best_point(
         options: Limits, tolerances, `progress` and `risk_aversion`, as for
             `optimize_posterior_mean_global`.
     """
-    with random_state_kept():
-        return _translate(campaign, fixed_parameters).best_point(options)
+    return _translate(campaign, fixed_parameters).best_point(options)
 
 
+def alternatives(
+    campaign: Campaign,
+    *,
+    within: float,
+    fixed_parameters: Mapping[str, Any] | None = None,
+    **options: Any,
+) -> Recommendations:
+    """Return ranges that are proved to hold every point at most `within` short of the best.
+
+    The other arguments are those of `best_point`, and `resolution` as for
+    `near_optimal_regions`.
+    """
+    return _translate(campaign, fixed_parameters).alternatives(
+        {**options, "within": within}
+    )
+
+
+def pareto_front(
+    campaign: Campaign, *, fixed_parameters: Mapping[str, Any] | None = None, **options: Any
+) -> Recommendations:
+    """Return the proved Pareto front of a campaign with a `ParetoObjective`.
+
+    Only points that beat an explicit `reference_point` are wanted. The arguments are those
+    of `best_point`, and `atol` and `ref_point` may be `{objective name: value}`.
+    """
+    return _translate(campaign, fixed_parameters).pareto_front(options)
+
+
+@random_state_kept()
 def _translate(campaign: Campaign, fixed_parameters: Any) -> Study:
     if not isinstance(campaign, Campaign):
         raise TypeError(f"Expected a BayBE Campaign, not {type(campaign).__name__}.")
@@ -96,39 +128,46 @@ def _translate(campaign: Campaign, fixed_parameters: Any) -> Study:
     )
 
     translation = Translation(space.comp_rep_columns)
-    _add_objective(translation, objective)
+    _add_objectives(translation, objective)
     _add_continuous(translation, space.continuous, fixed)
     if not space.discrete.is_empty:
         codes = candidates(campaign, fixed)[1]
         translation.table(list(codes.columns), codes)
-    surrogate = fitted_surrogate(campaign)
-    return Study(surrogate.to_botorch(), translation, statement(campaign, surrogate, fixed))
+    recommender = fitted_recommender(campaign)
+    return Study(
+        recommender._surrogate_model.to_botorch(),
+        translation,
+        statement(campaign, recommender, fixed),
+        "Combine the targets in a DesirabilityObjective.",
+    )
 
 
-def _add_objective(translation: Translation, objective: Any) -> None:
-    if objective.is_multi_output:
-        raise several_objectives(
-            f"Combine the targets of this {type(objective).__name__} in a "
-            "DesirabilityObjective."
-        )
+def _add_objectives(translation: Translation, objective: Any) -> None:
     _OBJECTIVES.check(objective, "The objective")
     for target in objective.targets:
         _TARGETS.check(target, f"The target {target.name!r}")
-    if (target := plain_target(objective)) is not None:
-        translation.weigh([1.0], 0.0, not target.minimize)
-        return
     powers = {
         id(step): _UncheckedPower(step.exponent)
         for target in objective.targets
         for step in _steps(target.transformation)
         if type(step) is transformations.PowerTransformation
     }
-    function = copy.deepcopy(objective, powers).to_botorch()
-    translation.optimize(
-        lambda Y, X: function(Y),
-        len(objective._modeled_quantity_names),
-        f"The {type(objective).__name__} on {[t.name for t in objective.targets]}",
-    )
+    modeled, plain = objective._modeled_quantity_names, plain_targets(objective)
+    for index, name in enumerate(objective.output_names):
+        if name in plain:
+            weights = [float(name == other) for other in modeled]
+            translation.weigh(weights, 0.0, not plain[name].minimize)
+            continue
+        function = copy.deepcopy(objective, dict(powers)).to_botorch()
+        translation.optimize(
+            partial(_output, function, index if objective.is_multi_output else None),
+            len(modeled),
+            f"The {type(objective).__name__} on {[t.name for t in objective.targets]}",
+        )
+
+
+def _output(function: Any, index: int | None, Y: Any, X: Any) -> Any:
+    return function(Y) if index is None else function(Y)[..., index]
 
 
 class _UncheckedPower(transformations.PowerTransformation):  # type: ignore[misc]

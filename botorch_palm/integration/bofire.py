@@ -1,4 +1,4 @@
-"""The best point of a BoFire strategy."""
+"""The best points of a BoFire strategy."""
 
 from __future__ import annotations
 
@@ -9,6 +9,7 @@ import torch
 
 from botorch_palm.integration._allow_list import needs_extra
 from botorch_palm.integration._recommendation import Recommendation
+from botorch_palm.integration._recommendations import Recommendations
 from botorch_palm.integration._study import Study, random_state_kept
 from botorch_palm.integration._translation import Translation
 
@@ -21,13 +22,13 @@ with needs_extra("bofire"):
     from botorch_palm.integration._bofire.model import noise_factors, searchable
     from botorch_palm.integration._bofire.objective import (
         add_limits,
-        add_objective,
+        add_objectives,
         check_objectives,
     )
     from botorch_palm.integration._bofire.space import Space
     from botorch_palm.integration._bofire.statement import statement_of
 
-__all__ = ["best_point"]
+__all__ = ["alternatives", "best_point", "pareto_front"]
 
 
 def best_point(
@@ -47,10 +48,41 @@ def best_point(
         options: Limits, tolerances, `progress`, `risk_aversion` and `confidence`, as for
             `optimize_posterior_mean_global`.
     """
-    with random_state_kept():
-        return _translate(strategy, fixed_parameters, options).best_point(options)
+    return _translate(strategy, fixed_parameters, options).best_point(options)
 
 
+def alternatives(
+    strategy: BotorchStrategy,
+    *,
+    within: float,
+    fixed_parameters: Mapping[str, Any] | None = None,
+    **options: Any,
+) -> Recommendations:
+    """Return ranges that are proved to hold every point at most `within` short of the best.
+
+    The other arguments are those of `best_point`, and `resolution` as for
+    `near_optimal_regions`.
+    """
+    return _translate(strategy, fixed_parameters, options).alternatives(
+        {**options, "within": within}
+    )
+
+
+def pareto_front(
+    strategy: BotorchStrategy,
+    *,
+    fixed_parameters: Mapping[str, Any] | None = None,
+    **options: Any,
+) -> Recommendations:
+    """Return the proved Pareto front of a `MoboStrategy` or a `QparegoStrategy`.
+
+    Only points that beat a `ref_point` that was set are wanted. The arguments are those of
+    `best_point`, and `atol` and `ref_point` may be `{objective name: value}`.
+    """
+    return _translate(strategy, fixed_parameters, options).pareto_front(options)
+
+
+@random_state_kept()
 def _translate(strategy: Any, fixed_parameters: Any, options: Mapping[str, Any]) -> Study:
     kinds.check(strategy)
     check_objectives(strategy)
@@ -61,7 +93,7 @@ def _translate(strategy: Any, fixed_parameters: Any, options: Mapping[str, Any])
 
     strategy = up_to_date(strategy)
     factors = noise_factors(strategy)
-    add_objective(translation, strategy, factors)
+    add_objectives(translation, strategy, factors)
     # Under `confidence`, a limit is on a quantile without noise.
     is_on_mean = options.get("confidence") is None
     add_limits(translation, strategy, factors if is_on_mean else torch.ones_like(factors))

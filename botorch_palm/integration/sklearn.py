@@ -1,4 +1,4 @@
-"""The best point of a scikit-learn Gaussian process."""
+"""The best points of a scikit-learn Gaussian process."""
 
 from __future__ import annotations
 
@@ -11,6 +11,7 @@ from botorch_palm._arguments.space import read_box
 from botorch_palm.integration._allow_list import needs_extra
 from botorch_palm.integration._fixed import Interval, read_fixed
 from botorch_palm.integration._recommendation import Recommendation
+from botorch_palm.integration._recommendations import Recommendations
 from botorch_palm.integration._statement import Array, Mask, Objective, Statement, Table
 from botorch_palm.integration._study import Study
 from botorch_palm.integration._translation import Translation
@@ -19,7 +20,7 @@ with needs_extra("sklearn"):
     from botorch_palm.integration._sklearn.model import convert
     from botorch_palm.integration._sklearn.pipeline import Regressor
 
-__all__ = ["best_point"]
+__all__ = ["alternatives", "best_point"]
 
 
 def best_point(
@@ -44,6 +45,24 @@ def best_point(
             `optimize_posterior_mean_global`.
     """
     return _translate(estimator, bounds, maximize, fixed_parameters).best_point(options)
+
+
+def alternatives(
+    estimator: Any,
+    bounds: Any,
+    maximize: bool = True,
+    *,
+    within: float,
+    fixed_parameters: Mapping[str, Any] | None = None,
+    **options: Any,
+) -> Recommendations:
+    """Return ranges that are proved to hold every point at most `within` short of the best.
+
+    The other arguments are those of `best_point`, and `resolution` as for
+    `near_optimal_regions`.
+    """
+    study = _translate(estimator, bounds, maximize, fixed_parameters)
+    return study.alternatives({**options, "within": within})
 
 
 def _translate(estimator: Any, bounds: Any, maximize: bool, fixed_parameters: Any) -> Study:

@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterator
-from typing import Any
+from dataclasses import replace
+from typing import Any, cast
 
 from ax.adapter.transforms.add_execution_viability import EXECUTION_VIABLE_METRIC_NAME
 from ax.adapter.transforms.derelativize import derelativize_bound
@@ -38,20 +40,43 @@ def read_objectives(config: Any) -> list[Objective]:
     return objectives
 
 
+def with_threshold(objective: Objective, config: Any, view: View) -> Objective:
+    """Give an objective the threshold on its metric, in the objective's units."""
+    weights = cast("dict[str, float]", objective.value)
+    for threshold in getattr(config, "objective_thresholds", ()):
+        limit = _limit(threshold, view)
+        if limit.weights.keys().isdisjoint(weights):
+            continue
+        name = next(iter(weights))
+        ratio = weights[name] / limit.weights.get(name, math.nan)
+        if len({*weights, *limit.weights}) > 1 or (ratio < 0) != objective.maximize:
+            raise refusal(
+                f"The threshold {threshold.expression!r} of {objective.name!r}",
+                threshold,
+                "It must give the worst acceptable value of an objective of one metric.",
+            )
+        return replace(objective, threshold=ratio * limit.most)
+    return objective
+
+
 def read_limits(config: Any, view: View) -> Iterator[Limit]:
     """Yield each outcome constraint, and the one that Ax adds against abandoned trials."""
     for constraint in config.outcome_constraints:
-        pairs = zip(constraint.metric_names, constraint.metric_weights, strict=True)
-        weights = {name: weight for name, (_, weight) in pairs}
-        bound = constraint.bound
-        if constraint.relative:
-            bound = derelativize_bound(bound, _baseline(constraint, view.adapter))
-        sign = 1 if constraint.op is ComparisonOp.LEQ else -1
-        yield view.limit({name: sign * w for name, w in weights.items()}, sign * bound)
+        yield _limit(constraint, view)
     viability = view.adapter.transforms.get("AddExecutionViability")
     if viability is not None and viability._should_activate(view.adapter)[0]:
         least = viability.config.get("feasibility_threshold", 0.8)
         yield view.limit({EXECUTION_VIABLE_METRIC_NAME: -1.0}, -least)
+
+
+def _limit(constraint: Any, view: View) -> Limit:
+    pairs = zip(constraint.metric_names, constraint.metric_weights, strict=True)
+    weights = {name: weight for name, (_, weight) in pairs}
+    bound = constraint.bound
+    if constraint.relative:
+        bound = derelativize_bound(bound, _baseline(constraint, view.adapter))
+    sign = 1 if constraint.op is ComparisonOp.LEQ else -1
+    return view.limit({name: sign * w for name, w in weights.items()}, sign * bound)
 
 
 def _check_linear(objective: Any) -> None:

@@ -143,7 +143,12 @@ class Parameters:
         values = [parameter.cast(value) for value in values]
         codes = self._columns(parameter.name, values)
         if len(codes) == 1:
-            self._problem.levels(*next(iter(codes.items())))
+            ((column, own),) = codes.items()
+            # Only a rising code lets a range of codes stand for a range of values.
+            if is_category(parameter) or (np.diff(own[np.argsort(values)]) < 0).any():
+                self._problem.categories(column, own)
+            else:
+                self._problem.levels(column, own)
         elif codes:
             self._problem.table(list(codes), np.stack(list(codes.values()), -1))
         line = None
@@ -174,7 +179,10 @@ class Parameters:
             self._problem.levels(name, (forward(values) - start) / slope)
 
         def decode(columns: Table) -> Any:
-            x = np.clip(inverse(slope * np.asarray(columns[name]) + start), *ends)
+            code = np.asarray(columns[name])
+            x = np.clip(inverse(slope * code + start), *ends)
+            # The way back would round a face to a point just inside it.
+            x = np.select([code <= codes[0], code >= codes[-1]], ends, x)
             return x if values is None else x.round(_digits(parameter))
 
         return _Encoding(decode, line if forward is np.array else None)
@@ -189,6 +197,10 @@ class Parameters:
             terms += [(name, weight * line[0])] if line[0] else []
             rhs -= weight * line[1]
         self._problem.linear(terms, operator, rhs)
+
+
+def is_category(parameter: Any) -> bool:
+    return not (parameter.is_numeric and getattr(parameter, "is_ordered", True))
 
 
 def rows(table: Table) -> list[dict[str, Any]]:

@@ -12,9 +12,9 @@ from botorch.exceptions.errors import InfeasibilityError
 from torch import Tensor
 
 from botorch_palm.integration._ax import known
-from botorch_palm.integration._ax.goals import read_limits, read_objectives
+from botorch_palm.integration._ax.goals import read_limits, read_objectives, with_threshold
 from botorch_palm.integration._ax.model import experiment_and_strategy, fitted_spec
-from botorch_palm.integration._ax.parameters import Parameters, read_held
+from botorch_palm.integration._ax.parameters import Parameters, is_category, read_held
 from botorch_palm.integration._ax.predictions import Prediction, read_predictions
 from botorch_palm.integration._ax.view import View
 from botorch_palm.integration._statement import Limit, Statement
@@ -58,10 +58,11 @@ def translate(client: Any, fixed_parameters: Any = None) -> Study:
         view.means,
         view.deviations,
         view.allows,
-        objectives,
+        [with_threshold(goal, config, view) for goal in objectives],
         limits,
         view.surely_allows,
         held,
+        categories=[name for name, p in space.parameters.items() if is_category(p)],
     )
     return Study(model, problem, statement, _ADVICE)
 

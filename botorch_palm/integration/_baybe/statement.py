@@ -2,14 +2,15 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from baybe.campaign import _EXCLUDED
-from baybe.objectives import SingleTargetObjective
+from baybe.objectives import DesirabilityObjective
 from baybe.parameters.utils import is_inactive
 from baybe.transformations import IdentityTransformation
 from scipy.spatial import KDTree
@@ -30,9 +31,11 @@ _ROUNDING = 1e-6
 _MAX_ROWS = 32
 
 
-def statement(campaign: Any, surrogate: Any, fixed: Mapping[str, Any]) -> Statement:
+def statement(campaign: Any, recommender: Any, fixed: Mapping[str, Any]) -> Statement:
     """State the campaign by its surrogate's `posterior_stats` and its search space."""
     space, (labels, codes) = campaign.searchspace, candidates(campaign, fixed)
+    surrogate = recommender._surrogate_model
+    categories = [p for p in space.discrete.parameters if not p.is_numerical]
     # Rows that the model cannot tell apart are equally good.
     rows = KDTree(codes.to_numpy(float), balanced_tree=False) if codes.size else None
 
@@ -63,10 +66,12 @@ def statement(campaign: Any, surrogate: Any, fixed: Mapping[str, Any]) -> Statem
         partial(predict, "mean"),
         partial(predict, "std"),
         partial(_allows, space.continuous, _ROUNDING),
-        [_objective(campaign.objective)],
+        _objectives(campaign.objective, recommender.acquisition_function),
         surely_allows=partial(_allows, space.continuous, 0.0),
         fixed=fixed,
         moves=[*faces, *some_rows.to_dict("records")],
+        categories=[p.name for p in categories],
+        twins={key: x for p in categories for key, x in _twins(p, labels[p.name])},
     )
 
 
@@ -86,32 +91,60 @@ def candidates(campaign: Any, fixed: Mapping[str, Any]) -> tuple[Table, Table]:
     return labels[is_open], codes[is_open]
 
 
-def plain_target(objective: Any) -> Any:
-    """Return the target, if the objective is only to maximise or minimise it."""
-    target = objective.targets[0]
-    is_plain = type(target.transformation) is IdentityTransformation
-    return target if is_plain and type(objective) is SingleTargetObjective else None
+def plain_targets(objective: Any) -> dict[str, Any]:
+    """Return by name the targets that are objectives, and only maximised or minimised."""
+    targets = () if type(objective) is DesirabilityObjective else objective.targets
+    return {t.name: t for t in targets if type(t.transformation) is IdentityTransformation}
 
 
-def _objective(objective: Any) -> Objective:
-    (name,) = objective.output_names
-    if (target := plain_target(objective)) is not None:
+def _twins(
+    parameter: Any, labels: pd.Series
+) -> Iterator[tuple[tuple[str, Any], list[Any]]]:
+    """Decorrelating descriptors can leave several labels with the same ones."""
+    labels = labels.drop_duplicates()
+    groups: dict[tuple[float, ...], list[Any]] = {}
+    for label, code in zip(labels, parameter.transform(labels).to_numpy(), strict=True):
+        groups.setdefault(tuple(code), []).append(plain(label))
+    for group in groups.values():
+        yield from (((parameter.name, label), group) for label in group)
+
+
+def _objectives(objective: Any, acquisition: Any) -> list[Objective]:
+    """Return each objective, with its coordinate of an explicit reference point."""
+    stated = [_objective(objective, name) for name in objective.output_names]
+    point = getattr(acquisition, "reference_point", None)
+    if not (objective.is_multi_output and isinstance(point, tuple)):
+        return stated
+    if len(point) != len(stated):
+        raise ValueError(
+            f"The reference_point {point} needs one number for each of the targets "
+            f"{list(objective.output_names)}."
+        )
+    # BayBE negates what it minimises, and its reference point is in those terms.
+    return [
+        replace(own, threshold=x if own.maximize else -x)
+        for own, x in zip(stated, point, strict=True)
+    ]
+
+
+def _objective(objective: Any, name: str) -> Objective:
+    if (target := plain_targets(objective).get(name)) is not None:
         return Objective(name, not target.minimize, {name: 1.0})
     if getattr(objective, "as_pre_transformation", False):
         return Objective(name, True, {name: 1.0})
-    return Objective(name, True, lambda _, means: _transformed(objective, means))
+    return Objective(name, True, lambda _, means: _transformed(objective, name, means))
 
 
-def _transformed(objective: Any, means: Table) -> Array:
+def _transformed(objective: Any, name: str, means: Table) -> Array:
     """BayBE raises for a whole table if one row has a root of a negative number."""
     table = pd.DataFrame(means)
     try:
-        return objective.transform(table, allow_extra=True).to_numpy(float)[:, 0]
+        return objective.transform(table, allow_extra=True)[name].to_numpy(float)
     except RuntimeError:
         if len(table) == 1:
             return np.full(1, np.nan)
     halves = table[: len(table) // 2], table[len(table) // 2 :]
-    return np.concatenate([_transformed(objective, half) for half in halves])
+    return np.concatenate([_transformed(objective, name, half) for half in halves])
 
 
 def _allows(space: Any, tolerance: float, parameters: Table) -> Mask:

@@ -33,8 +33,8 @@ SURROGATES = AllowList(
 )
 
 
-def fitted_surrogate(campaign: Any) -> Any:
-    """Return a copy of the campaign's surrogate that has seen all the measurements.
+def fitted_recommender(campaign: Any) -> Any:
+    """Return a copy of the recommender, whose surrogate has seen all the measurements.
 
     BayBE fits it again only if they have changed, so it is otherwise the user's model.
     """
@@ -50,9 +50,10 @@ def fitted_surrogate(campaign: Any) -> Any:
     recommender._surrogate_model = surrogate
     for part in _parts(surrogate, campaign.objective._modeled_quantity_names):
         SURROGATES.check(part, "The surrogate")
-    return recommender.get_surrogate(
+    recommender.get_surrogate(
         campaign.searchspace, campaign.objective, campaign.measurements
     )
+    return recommender
 
 
 def _with_surrogates(recommender: Any, campaign: Any) -> Iterator[Any]:

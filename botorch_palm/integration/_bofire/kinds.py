@@ -17,7 +17,7 @@ from bofire.data_models.strategies.predictives import acqf_optimization as optim
 from bofire.data_models.surrogates import api as surrogates
 from bofire.strategies import api as strategies
 
-from botorch_palm.integration._allow_list import AllowList, refusal, several_objectives
+from botorch_palm.integration._allow_list import AllowList, refusal
 
 # These say where an outcome should go, and those which values of it are acceptable.
 DIRECTIONS = {objectives.MaximizeObjective: True, objectives.MinimizeObjective: False}
@@ -39,14 +39,16 @@ STRATEGIES = AllowList(
         strategies.MultiplicativeSoboStrategy,
         strategies.MultiplicativeAdditiveSoboStrategy,
         strategies.CustomSoboStrategy,
+        strategies.MoboStrategy,
+        strategies.QparegoStrategy,
     ),
     refused=(
-        *("MoboStrategy", "QparegoStrategy", "ActiveLearningStrategy", "EntingStrategy"),
+        *("ActiveLearningStrategy", "EntingStrategy"),
         *("MultiFidelityVarianceBasedStrategy", "MultiFidelityHVKGStrategy"),
         *("RandomStrategy", "DoEStrategy", "FactorialStrategy", "ShortestPathStrategy"),
         *("FractionalFactorialStrategy", "LLMStrategy", "StepwiseStrategy"),
     ),
-    advice="Tell its experiments to one of the single-objective (Sobo) strategies.",
+    advice="Tell its experiments to a Sobo strategy, or to a MoboStrategy.",
 )
 INPUTS = AllowList(
     features.Input,
@@ -129,13 +131,14 @@ ACQUISITIONS = AllowList(
     translated=(
         *(acquisitions.qEI, acquisitions.qLogEI, acquisitions.qNEI, acquisitions.qLogNEI),
         *(acquisitions.qPI, acquisitions.qLogPF, acquisitions.qSR, acquisitions.qUCB),
-        acquisitions.pTS,
+        *(acquisitions.qEHVI, acquisitions.qLogEHVI, acquisitions.qNEHVI),
+        *(acquisitions.qLogNEHVI, acquisitions.pTS),
     ),
     refused=(
-        *("qEHVI", "qLogEHVI", "qNEHVI", "qLogNEHVI", "qMFHVKG", "qNegIntPosVar"),
+        *("qMFHVKG", "qNegIntPosVar"),
         *("SingleObjectiveAcquisitionFunction", "MultiObjectiveAcquisitionFunction"),
     ),
-    advice="Use one of BoFire's single-objective acquisition functions.",
+    advice="Use one that seeks the optimum, such as qLogNEI or qLogNEHVI.",
 )
 OPTIMIZERS = AllowList(
     optimizers.AcquisitionOptimizer,
@@ -149,10 +152,6 @@ def check(strategy: Any) -> None:
     if not isinstance(strategy, strategies.Strategy):
         raise TypeError(f"Expected a BoFire strategy, not {type(strategy).__name__}.")
     _check_domain(strategy.domain)
-    if type(strategy) not in STRATEGIES.translated and len(goals(strategy)) > 1:
-        raise several_objectives(
-            f"This is a {type(strategy).__name__}. {SEVERAL_OBJECTIVES}"
-        )
     STRATEGIES.check(strategy, "The strategy")
     ACQUISITIONS.check(strategy.acquisition_function, "The acquisition function")
     optimizer = strategy._data_model.acquisition_optimizer
@@ -172,6 +171,15 @@ def goals(strategy: Any) -> list[Any]:
         for output in strategy.domain.outputs.get()
         if output.objective is not None and type(output.objective) not in SIGMOIDS
     ]
+
+
+def keeps_goals_apart(strategy: Any) -> bool:
+    """Whether each goal is an objective of its own, since nothing combines them."""
+    return type(strategy) in (
+        strategies.SoboStrategy,
+        strategies.MoboStrategy,
+        strategies.QparegoStrategy,
+    )
 
 
 def _check_domain(domain: Any) -> None:

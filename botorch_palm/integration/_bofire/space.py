@@ -66,7 +66,9 @@ class Space:
         for key, values in self._levels.items():
             if not values:
                 raise InfeasibilityError(f"The exclusions leave no category of {key!r}.")
-            translation.levels(key, self._codes(key, values))
+            is_category = isinstance(self._inputs[key], features.CategoricalInput)
+            add = translation.categories if is_category else translation.levels
+            add(key, self._codes(key, values))
         for key, pieces in self._pieces.items():
             translation.interval(key, *_hull(pieces))
             if len(pieces) > 1:

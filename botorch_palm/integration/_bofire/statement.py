@@ -14,6 +14,8 @@ import torch
 from bofire.data_models.constraints import api as constraints
 from bofire.data_models.features import api as features
 from bofire.data_models.objectives import api as objectives
+from bofire.data_models.strategies.api import AbsoluteMovingReferenceValue
+from bofire.utils.multiobjective import infer_ref_point
 from linear_operator.utils.warnings import NumericalWarning
 
 from botorch_palm._conversion.lock import using_gpytorch
@@ -22,7 +24,7 @@ from botorch_palm.integration._bofire.model import encoded, is_log_normal, model
 from botorch_palm.integration._bofire.objective import (
     has_limits,
     objective_function,
-    plain_goal,
+    separate_goals,
 )
 from botorch_palm.integration._statement import (
     Array,
@@ -45,10 +47,12 @@ def statement_of(
         means=partial(_means, strategy),
         deviations=partial(_deviations, strategy),
         allows=partial(_allows, strategy.domain, _TESTED),
-        objectives=[_objective(strategy)],
+        objectives=[_goal(strategy, x) for x in separate_goals(strategy)]
+        or [_combined(strategy)],
         limits=list(_limits(strategy)) if has_limits(strategy) else [],
         surely_allows=partial(_surely_allows, strategy.domain),
         fixed=fixed,
+        categories=strategy.domain.inputs.get_keys(features.CategoricalInput),
     )
 
 
@@ -99,10 +103,29 @@ def _log_normal_quantile(
     return sign * mean * np.exp(sign * score * np.sqrt(log_variance) - log_variance / 2)
 
 
-def _objective(strategy: Any) -> Objective:
-    if (goal := plain_goal(strategy)) is not None:
-        at_lower, at_upper = map(goal.objective, goal.objective.bounds)
-        return Objective(goal.key, at_lower < at_upper, {goal.key: 1.0})
+def _goal(strategy: Any, output: Any) -> Objective:
+    """Return an output in its own units, or its distance from a target, to the power."""
+    key, reward, reference = output.key, output.objective, _reference(strategy, output.key)
+    if isinstance(reward, objectives.CloseToTargetObjective):
+        return Objective(key, False, lambda _, y: -reward(y[key]), threshold=reference)
+    lower, upper = reward.bounds
+    # BoFire compares its reference with the output as a share of the objective's bounds.
+    threshold = None if reference is None else lower + reference * (upper - lower)
+    return Objective(key, reward(lower) < reward(upper), {key: 1.0}, threshold=threshold)
+
+
+def _reference(strategy: Any, key: str) -> float | None:
+    """Return an output's reference value, unless that is the default: the worst so far."""
+    point = getattr(strategy, "ref_point", None)
+    default = AbsoluteMovingReferenceValue(orient_at_best=False, offset=0.0)
+    if point is None or point.values[key] == default:
+        return None
+    outputs = strategy.domain.outputs
+    valid = outputs.preprocess_experiments_all_valid_outputs(strategy.experiments)
+    return float(infer_ref_point(strategy.domain, valid, reference_point=point)[key])
+
+
+def _combined(strategy: Any) -> Objective:
     function = objective_function(strategy)
 
     def value(points: Table, means: Table) -> Array:
