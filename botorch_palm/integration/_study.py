@@ -110,7 +110,7 @@ class Study:
         for name in entries.keys() - names:
             raise ValueError(
                 f"{keyword} names {name!r}, which is not an objective. "
- f"{suggestion(name, names)}"
+                f"{suggestion(name, names)}"
             )
         if missing := [name for name in names if name not in entries]:
             raise ValueError(f"{keyword} needs a number for {missing} too.")

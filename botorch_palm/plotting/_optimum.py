@@ -1,4 +1,4 @@
-"""Pictures of a search and its optimum. They need matplotlib, the `plot` extra."""
+"""Pictures of a search and its optimum."""
 
 from __future__ import annotations
 
@@ -8,6 +8,9 @@ from typing import Any
 
 import numpy as np
 import torch
+from matplotlib import pyplot as plt
+from matplotlib.axes import Axes
+from matplotlib.collections import PolyCollection
 from numpy.typing import ArrayLike, NDArray
 from torch import Tensor
 
@@ -31,36 +34,16 @@ from botorch_palm._records import (
 )
 from botorch_palm._result import Result
 from botorch_palm._search.tree import Tree
-
-try:
-    from matplotlib import pyplot as plt
-    from matplotlib.axes import Axes
-    from matplotlib.collections import PolyCollection
-except ImportError as missing:
-    raise ImportError("Plotting needs matplotlib: pip install matplotlib") from missing
-
-__all__ = ["plot_convergence", "plot_search", "plot_slices"]
-
-_VALUE, _BOUND = "tab:blue", "tab:red"
-_OPTIMUM: dict[str, Any] = {
-    "marker": "*",
-    "markersize": 14,
-    "color": "gold",
-    "markeredgecolor": "black",
-    "linestyle": "",
-    "clip_on": False,
-    "zorder": 5,
-    "label": "candidate",
-}
+from botorch_palm.plotting._style import BOUND, CANDIDATE, VALUE, panels
 
 
 def plot_convergence(result: Result, ax: Axes | None = None) -> Axes:
     """Plot the best value and the bound over time, and return the axes."""
     ax = ax or plt.subplots(figsize=(5, 3.2), layout="constrained")[1]
     runtime, _, value, bound = np.array(result.history).T
-    ax.step(runtime, value, where="post", color=_VALUE, label="best value")
-    ax.step(runtime, bound, ".-", where="post", color=_BOUND, label="bound")
-    ax.fill_between(runtime, value, bound, step="post", color=_BOUND, alpha=0.1, lw=0)
+    ax.step(runtime, value, where="post", color=VALUE, label="best value")
+    ax.step(runtime, bound, ".-", where="post", color=BOUND, label="bound")
+    ax.fill_between(runtime, value, bound, step="post", color=BOUND, alpha=0.1, lw=0)
     # The first bounds can be so loose that the rest would look flat.
     values = value[np.isfinite(value)]
     reach = max(3 * np.median(abs(bound - value[-1])), 1.2 * np.ptp(values))
@@ -102,19 +85,17 @@ def plot_slices(
         means = [source for source in mean.sources if isinstance(source, Mean)]
         held = {c for one in means for switch in one.switches for c in switch.columns}
         columns = [c for c in problem.columns if c not in held and box[0, c] < box[1, c]]
-    axes = _grid_of_axes(len(columns)) if axes is None else list(np.ravel(np.asarray(axes)))
-    if len(axes) != len(columns):
-        raise ValueError(f"Give {len(columns)} axes, one for each slice, not {len(axes)}.")
+    axes = panels(axes, len(columns))
     for ax, column in zip(axes, columns, strict=True):
         x = result.candidate.double().repeat(201, 1)
         x[:, column] = _line(box, column, len(x))
         along, y = x[:, column].cpu(), mean(x).cpu()
-        ax.plot(along, y, color=_VALUE, label="mean")
+        ax.plot(along, y, color=VALUE, label="mean")
         spread = _two_sigma(model, x.to(problem.dtype), posterior_transform)
         if spread is not None:
             ax.fill_between(along, y - spread, y + spread, alpha=0.2, lw=0, label="±2 sd")
-        ax.axhline(float(result.bound), color=_BOUND, lw=1, ls="--", label="bound")
-        ax.plot(float(result.candidate[0, column]), float(result.value), **_OPTIMUM)
+        ax.axhline(float(result.bound), color=BOUND, lw=1, ls="--", label="bound")
+        ax.plot(float(result.candidate[0, column]), float(result.value), **CANDIDATE)
         ax.set_xlabel(labels[column] if labels else f"x[{column}]")
     if axes:
         axes[0].set_ylabel("posterior")
@@ -161,19 +142,19 @@ def plot_search(
         for edge in np.unique(closed):
             ax.axvline(edge, color="lightgrey", lw=0.5)
         for lower, upper in still_open:
-            ax.axvspan(lower, upper, color=_BOUND, alpha=0.2, lw=0)
-        ax.plot(lines[0], y, color=_VALUE)
+            ax.axvspan(lower, upper, color=BOUND, alpha=0.2, lw=0)
+        ax.plot(lines[0], y, color=VALUE)
         best.append(float(result.value))
         ax.set_ylabel("posterior mean")
     else:
         filled = ax.contourf(*lines, y.view(count, count).T, levels=20, cmap="viridis")
         ax.figure.colorbar(filled, ax=ax, label="posterior mean")
-        styles = (closed, "none", "white"), (still_open, (_BOUND, 0.55), _BOUND)
+        styles = (closed, "none", "white"), (still_open, (BOUND, 0.55), BOUND)
         for boxes, face, edge in styles:
             outlines = [[(a, b), (c, b), (c, d), (a, d)] for a, b, c, d in boxes]
             ax.add_collection(PolyCollection(outlines, fc=face, ec=edge, lw=0.5))
         ax.set_ylabel(f"x[{free[1]}]")
-    ax.plot(*best, **_OPTIMUM)
+    ax.plot(*best, **CANDIDATE)
     goal = "Maximum" if maximize else "Minimum"
     state = "proved" if result.status == "optimal" else "not yet proved"
     ax.set(xlabel=f"x[{free[0]}]", title=f"{goal} {state} after {result.num_nodes:,} boxes")
@@ -216,18 +197,6 @@ def _search(optimum: Optimum) -> tuple[Result, NDArray[np.float64], NDArray[np.f
 def _line(box: Tensor, column: int, count: int) -> Tensor:
     lower, upper = box[:, column].tolist()
     return torch.linspace(lower, upper, count, dtype=torch.float64)
-
-
-def _grid_of_axes(count: int) -> list[Axes]:
-    across = max(1, min(count, 4))
-    down = max(1, -(-count // across))
-    size = 2.5 * across + 0.5, 2.6 * down
-    _, grid = plt.subplots(
-        down, across, figsize=size, sharey=True, squeeze=False, layout="constrained"
-    )
-    for spare in grid.flat[count:]:
-        spare.remove()
-    return list(grid.flat[:count])
 
 
 def _two_sigma(model: Any, x: Tensor, posterior_transform: Any) -> Tensor | None:
