@@ -1,5 +1,7 @@
 """Small Ax campaigns. `check(seed)` draws one, and judges it by Ax's own predictions."""
 
+from functools import partial
+
 import numpy as np
 import pandas as pd
 import torch
@@ -18,8 +20,8 @@ from ax.generation_strategy.generation_strategy import GenerationStrategy
 from ax.generation_strategy.generator_spec import GeneratorSpec
 from botorch.exceptions.errors import InfeasibilityError
 
-from botorch_palm.integration.ax import best_point
-from test.integration.checks import assert_best, grid
+from botorch_palm.integration.ax import alternatives, best_point, pareto_front
+from test.integration.checks import assert_alternatives, assert_best, assert_front, grid
 
 # Each parameter's config, and the values at which it is measured and compared.
 AXES = {
@@ -140,4 +142,35 @@ def check(seed):
     assert best.parameters | held == best.parameters
     goal = objective.removeprefix("-")
     assert_best(best, predict, table, goal, goal == objective, limits.values())
+    ask = partial(alternatives, client, fixed_parameters=held)
+    assert_alternatives(ask, predict, table, goal, goal == objective, limits.values())
     return str(best.status)
+
+
+def check_front(seed):
+    """Return the status of one random campaign of several objectives, as `check` does."""
+    rng = np.random.default_rng(seed)
+    names = ["heat", *map(str, rng.choice([*AXES][1:], rng.integers(1, 3), replace=False))]
+    data = measurements(names, rng.integers(12, 20), seed)
+    first, last = str(rng.choice(["gain", "-gain", "2*gain"])), seed % 3
+    objective = [first, *[["-cost"], ["-cost", "waste"], ["cost + waste"]][last]]
+    goals = {x.removeprefix("-"): (x.removeprefix("-"), x[0] != "-") for x in objective}
+    levels = data[["gain", "cost", "waste"]].quantile(rng.uniform(0.3, 0.7))
+    written, limits, thresholds = [], [], {}
+    if last == 0 and rng.random() < 0.6:
+        written, limits = [f"waste <= {levels.waste}"], [f"{levels.waste} - waste"]
+    if last < 2 and rng.random() < 0.6:
+        written.append(f"gain {'<=' if first == '-gain' else '>='} {levels.gain}")
+        thresholds[first.removeprefix("-")] = levels.gain * (1 + (first == "2*gain"))
+    models = [
+        None,
+        transformed(PowerTransformY, StandardizeY),
+        transformed(UnitX, Winsorize, StandardizeY),
+        transformed(LogY, StandardizeY, LogY={"metrics": ["cost"]}),
+    ]
+    client = campaign(", ".join(objective), written, data, models[seed % 4])
+    held = {n: data[n].tolist()[0] for n in names[1:] if rng.random() < 0.3}
+    ask = partial(pareto_front, client, fixed_parameters=held)
+    table = points(names, **held)
+    front = assert_front(ask, means(client.predict), table, goals, limits, thresholds)
+    return "infeasible" if front is None else str(front.status)

@@ -1,6 +1,7 @@
 """Small BoFire campaigns, given and drawn, and BoFire's own predictions on a grid."""
 
 import math
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -13,8 +14,8 @@ from bofire.data_models.surrogates import api as surrogates
 from bofire.strategies import api as strategies
 from botorch.exceptions.errors import InfeasibilityError
 
-from botorch_palm.integration.bofire import best_point
-from test.integration.checks import assert_best, grid
+from botorch_palm.integration.bofire import alternatives, best_point, pareto_front
+from test.integration.checks import assert_alternatives, assert_best, assert_front, grid
 
 METALS = ["Pd", "Ni", "Cu"]
 KINDS = [
@@ -102,8 +103,52 @@ def check(seed):
         if getattr(feature, "stepsize", True):
             assert best.parameters[feature.key] in axes[feature.key], best
     limits = [lambda y, limit=limit: limit(y) / unit * goal_unit for limit in limits]
-    assert_best(best, means_of(strategy), points, goal, maximize, limits, 1e-5 * goal_unit)
+    truth = means_of(strategy), points, goal, maximize, limits, 1e-5 * goal_unit
+    assert_best(best, *truth)
+    assert_alternatives(partial(alternatives, strategy, fixed_parameters=fixed), *truth)
     return str(best.status)
+
+
+def check_front(seed):
+    """Draw a campaign of two objectives, and compare its front with a grid, as `check`."""
+    rng = np.random.default_rng(seed)
+    inputs, axes = _inputs(rng)
+    rules, data = _rules(rng, inputs, axes), _experiments(rng, axes, 1.0)
+    close = objectives.CloseToTargetObjective(target_value=7.5, exponent=2)
+    first, goal = _one_of(
+        rng,
+        [
+            (objectives.MaximizeObjective(bounds=(5, 9)), ("purity", True)),
+            (close, ("(purity - 7.5)**2", False)),
+        ],
+    )
+    outputs = [
+        features.ContinuousOutput(key="purity", objective=first),
+        features.ContinuousOutput(key="cost", objective=objectives.MinimizeObjective()),
+    ]
+    limits, thresholds, keywords = [], {}, {}
+    if rng.random() < 0.4:
+        data["ph"], limits = data["purity"] + data["cost"], ["8.5 - ph"]
+        sigmoid = objectives.MinimizeSigmoidObjective(tp=8.5, steepness=50)
+        outputs.append(features.ContinuousOutput(key="ph", objective=sigmoid))
+    kind = strategies.QparegoStrategy if seed % 3 == 2 else strategies.MoboStrategy
+    if seed % 3 == 1:
+        keywords = {"ref_point": {"purity": 0.4, "cost": 1.8}}
+        thresholds = {"purity": 0.4 if first is close else 5 + 4 * 0.4, "cost": 1.8}
+    specs = [_surrogate(rng, inputs, output) for output in outputs]
+    strategy = told(data, inputs, outputs, rules, kind, specs, **keywords)
+
+    fixed = {key: _one_of(rng, axes[key]) for key in axes if rng.random() < 0.2}
+    points = grid(**axes | {key: [value] for key, value in fixed.items()})
+    points = points[strategy.domain.is_fulfilled(points, tol=1e-12)]
+    own = {"purity": goal, "cost": ("cost", False)}
+    goals = {key: own[key] for key in strategy.domain.outputs.get_keys() if key in own}
+    ask = partial(pareto_front, strategy, fixed_parameters=fixed)
+    front = assert_front(ask, means_of(strategy), points, goals, limits, thresholds, 1e-5)
+    if front is None:
+        return "infeasible"
+    assert strategy.domain.is_fulfilled(pd.DataFrame(front.parameters)).all(), front
+    return str(front.status)
 
 
 def _one_of(rng, items):

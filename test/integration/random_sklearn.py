@@ -1,5 +1,7 @@
 """Random scikit-learn fits, each compared with the estimator's own predictions."""
 
+from functools import partial
+
 import numpy as np
 import pandas as pd
 from sklearn import preprocessing
@@ -7,8 +9,8 @@ from sklearn.gaussian_process import GaussianProcessRegressor
 from sklearn.gaussian_process import kernels as k
 from sklearn.pipeline import make_pipeline
 
-from botorch_palm.integration.sklearn import best_point
-from test.integration.checks import assert_best, grid
+from botorch_palm.integration.sklearn import alternatives, best_point
+from test.integration.checks import assert_alternatives, assert_best, grid
 
 
 def check(seed):
@@ -40,6 +42,9 @@ def check(seed):
     def given(table):
         return table[names].copy() if is_named else table[names].to_numpy(copy=True)
 
+    def predict(table):
+        return pd.DataFrame({"y": estimator.predict(given(table))})
+
     def goal(table):
         std = estimator.predict(given(table), return_std=True)[1]
         latent = std**2 - noise * (y.var() if gp.normalize_y else 1)
@@ -48,13 +53,9 @@ def check(seed):
     ranges = dict(zip(names, box.T, strict=True))
     fixed = {n: rng.uniform(*ends) for n, ends in ranges.items() if rng.random() < 0.25}
     maximize = rng.random() < 0.5
-    best = best_point(
-        estimator,
-        ranges if rng.random() < 0.5 else box,
-        maximize,
-        fixed_parameters=fixed,
-        risk_aversion=caution,
-    )
+    arguments = estimator, ranges if rng.random() < 0.5 else box, maximize
+    keywords = {"fixed_parameters": fixed, "risk_aversion": caution}
+    best = best_point(*arguments, **keywords)
     axes = {
         name: [fixed[name]]
         if name in fixed
@@ -62,14 +63,9 @@ def check(seed):
         for name, ends in ranges.items()
     }
     assert all(min(axes[n]) <= best.parameters[n] <= max(axes[n]) for n in names)
-    assert_best(
-        best,
-        lambda table: pd.DataFrame({"y": estimator.predict(given(table))}),
-        grid(**axes),
-        goal,
-        maximize,
-        tol=1e-6 * scale + 1e-7 * caution,
-    )
+    truth = predict, grid(**axes), goal, maximize, (), 1e-6 * scale + 1e-7 * caution
+    assert_best(best, *truth)
+    assert_alternatives(partial(alternatives, *arguments, **keywords), *truth)
     return str(best.status)
 
 

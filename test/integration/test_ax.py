@@ -175,7 +175,9 @@ def test_the_newest_trials_count_also_after_loading(tmp_path):
 
 
 def test_refusals():
-    with pytest.raises(UnsupportedError, match=r"no single best point\. Weigh"):
+    with pytest.raises(
+        UnsupportedError, match=r"no single best point\. Weigh.*pareto_front"
+    ):
         best_point(campaign(["a", "b"], "gain, -cost"))
     branch = Choice(
         "branch", ["x", "y"], "str", is_ordered=False, dependent_parameters={"x": ["a"]}

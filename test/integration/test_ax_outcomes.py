@@ -17,6 +17,7 @@ from botorch_palm.integration.ax import best_point
 from test.integration.ax_campaigns import (
     campaign,
     check,
+    check_front,
     fit,
     means,
     measurements,
@@ -40,6 +41,11 @@ def band():
 @pytest.mark.parametrize("seed", range(8, 16))
 def test_random_campaigns(seed):
     check(seed)
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_random_fronts(seed):
+    check_front(seed)
 
 
 @pytest.mark.parametrize("objective", ["gain", "-gain"])

@@ -189,7 +189,9 @@ def test_risk_aversion():
 @random_baybe.short_fits
 def test_refusals():
     both = objectives.ParetoObjective([NumericalTarget("yield"), NumericalTarget("cost")])
-    with pytest.raises(UnsupportedError, match=r"no single best point.*Desirability"):
+    with pytest.raises(
+        UnsupportedError, match=r"no single best point.*Desirability.*pareto_front"
+    ):
         best_point(campaign_on(SHARES, objective=both))
     with pytest.raises(UnsupportedError, match="BayesianLinearSurrogate"):
         best_point(
@@ -243,6 +245,11 @@ def means_of(campaign, recommender=None):
 @pytest.mark.parametrize("seed", range(16))
 def test_random_campaigns(seed):
     random_baybe.check(seed)
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_random_fronts(seed):
+    random_baybe.check_front(seed)
 
 
 @random_baybe.short_fits

@@ -210,7 +210,9 @@ def test_refusals():
         "yield": objectives.MaximizeObjective(),
         "cost": objectives.MinimizeObjective(),
     }
-    with pytest.raises(UnsupportedError, match=r"no single best point.*Additive"):
+    with pytest.raises(
+        UnsupportedError, match=r"no single best point.*Additive.*pareto_front"
+    ):
         best_point(strategy_on(SHARES[:2], goals, kind=strategies.MoboStrategy))
     with pytest.raises(UnsupportedError, match="PeakDesirabilityObjective"):
         best_point(

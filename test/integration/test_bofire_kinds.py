@@ -25,7 +25,7 @@ SETTINGS = {
     "categories coefficients conditions domain exponent exponents expression features key "
     "logical_op max_count min_count none_also_valid objective operator rhs selection sign "
     "steepness stepsize target_value threshold tolerance tp type use_output_constraints "
-    "values w dump",
+    "values w dump ref_point",
     "act through the fitted model": "descriptors folds frequency_check frequency_hyperopt "
     "min_experiments_before_outlier_check molecule outlier_detection_specs seed "
     "surrogate_specs",

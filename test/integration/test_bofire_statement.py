@@ -24,7 +24,15 @@ from bofire.strategies import api as strategies
 from botorch_palm.integration._bofire import space
 from botorch_palm.integration._translation import Translation
 from botorch_palm.integration.bofire import best_point
-from test.integration.bofire_campaigns import METALS, check, exclusion, means_of, spec, told
+from test.integration.bofire_campaigns import (
+    METALS,
+    check,
+    check_front,
+    exclusion,
+    means_of,
+    spec,
+    told,
+)
 from test.integration.checks import assert_best, grid
 
 pytestmark = pytest.mark.filterwarnings("ignore")
@@ -98,6 +106,11 @@ def limited():
 @pytest.mark.parametrize("seed", range(5, 10))
 def test_drawn_campaigns(seed):
     check(seed)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_drawn_fronts(seed):
+    check_front(seed)
 
 
 # The model
