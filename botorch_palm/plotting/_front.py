@@ -17,7 +17,7 @@ from botorch_palm.integration import Recommendations
 from botorch_palm.plotting._style import BOUND, VALUE, names_of, panels
 
 Array = NDArray[np.float64]
-_OBSERVED: dict[str, Any] = {"color": "grey", "label": "observed", "zorder": 1}
+_OBSERVED: dict[str, Any] = {"color": "grey", "label": "observed"}
 
 
 def plot_front(
@@ -64,7 +64,7 @@ def plot_front(
             _plane(ax, pair, values, names)
             _band(ax, values[:, pair], gap[pair], signs[pair])
             if len(seen):
-                ax.plot(*seen[:, pair].T, "x", markersize=4, **_OBSERVED)
+                ax.plot(*seen[:, pair].T, "x", markersize=4, zorder=1, **_OBSERVED)
     axes[0].legend(fontsize="small")
     points = f"{len(values):,} point{'s' * (len(values) > 1)}"
     axes[0].set_title(f"{points}, {own.status.replace('_', ' ')}")
@@ -78,12 +78,15 @@ def _plane(ax: Axes, pair: list[int], values: Array, names: list[str]) -> None:
         "label": "front",
         "zorder": 3,
     }
+    x, y = values[:, pair].T
     others = [index for index in range(len(names)) if index not in pair]
     if others:
-        dots = ax.scatter(*values[:, pair].T, c=values[:, others[0]], **style)
-        ax.figure.colorbar(dots, ax=ax, label=names[others[0]])
+        dots = ax.scatter(x, y, c=values[:, others[0]], **style)
+        ax.figure.colorbar(
+            dots, ax=ax, label=f"colour: {names[others[0]]}", pad=0.01, shrink=0.6
+        )
     else:
-        ax.scatter(*values.T, color=VALUE, **style)
+        ax.scatter(x, y, color=VALUE, **style)
     ax.set(xlabel=names[pair[0]], ylabel=names[pair[1]])
 
 
@@ -99,7 +102,7 @@ def _band(ax: Axes, values: Array, gap: Array, signs: Array) -> None:
     beyond = np.vstack([[x[0] + gap[0], y[0]], steps + gap, [x[-1], y[-1] + gap[1]]])
     outline = np.vstack([steps[::-1], beyond]) * signs
     ax.fill(*outline.T, color=BOUND, alpha=0.2, lw=0, label="gap")
-    ax.plot(*(beyond * signs).T, color=BOUND, lw=0.8, label="bound")
+    ax.plot(*(beyond * signs).T, color=BOUND, lw=0.8, zorder=4, label="bound")
 
 
 def _parallel_axes(
@@ -119,7 +122,7 @@ def _parallel_axes(
     ax.add_collection(LineCollection(lines(values), color=VALUE, lw=1, alpha=alpha))
     ax.plot([], [], color=VALUE, label="front")
     if len(seen):
-        ax.plot(*np.vstack(lines(seen)).T, "x", markersize=4, **_OBSERVED | {"zorder": 3})
+        ax.plot(*np.vstack(lines(seen)).T, "x", markersize=4, zorder=3, **_OBSERVED)
     ax.vlines(places, 0, 1, color="black", lw=0.8)
     if np.isfinite(gap).all():
         ends = (best - low) / span, (bound - low) / span

@@ -57,7 +57,7 @@ def plot_regions(
             ax.plot(*zip(*dots, strict=True), "s", color=VALUE, alpha=0.5, markersize=12)
             ax.set_xlim(-0.5, len({label for label, _ in dots}) - 0.5)
             best = [str(label) for label in best]
-        ax.plot(best, rows, **CANDIDATE | {"markersize": 10})
+        ax.plot(best, rows, **CANDIDATE)
         ax.set_yticks(rows, [f"{value:.5g}" for value in values])
         ax.set(xlabel=name, ylim=(len(rows) - 0.4, -0.6))
     shown = f"{len(rows)} of " * (len(rows) < len(regions))

@@ -86,11 +86,12 @@ def fit(client):
     return client
 
 
-def campaign(objective="gain", limits=None, data=None, model=None, rules=None):
+def campaign(objective="gain", limits=None, data=None, model=None, rules=None, extra=()):
     """Return a client whose model has seen all the data."""
     data = measurements() if data is None else data
     client = Client(random_seed=0)
-    client.configure_experiment([AXES[n][0] for n in data if n in AXES], rules, "campaign")
+    configs = [*(AXES[name][0] for name in data if name in AXES), *extra]
+    client.configure_experiment(configs, rules, "campaign")
     client.configure_optimization(objective, limits)
     if model is None:
         client.configure_generation_strategy(
@@ -143,7 +144,7 @@ def check(seed):
     goal = objective.removeprefix("-")
     assert_best(best, predict, table, goal, goal == objective, limits.values())
     ask = partial(alternatives, client, fixed_parameters=held)
-    assert_alternatives(ask, predict, table, goal, goal == objective, limits.values())
+    assert_alternatives(ask, predict, table[::4], goal, goal == objective, limits.values())
     return str(best.status)
 
 

@@ -72,17 +72,17 @@ def assert_front(ask, predict, points, goals, limits=(), thresholds=None, tol=1e
     formulas, flags = zip(*goals.values(), strict=True)
     signs = np.where(flags, 1, -1)
     least = signs * [(thresholds or {}).get(name, np.nan) for name in goals]
+    gains = signs * _feasible(([], [], []), predict, points, formulas, limits, tol)[1]
     try:
         front = ask()
     except InfeasibilityError:
-        _, values = _feasible(([], [], []), predict, points, formulas, limits, tol)
-        assert (signs * values <= least + tol).any(1).all()
+        assert (gains <= least + tol).any(1).all()
         return None
     assert front.status == "optimal", front
     assert list(front.gap) == list(goals)
     for kept in front, front.thinned(3):
-        _, values = _feasible(_answer(kept), predict, points, formulas, limits, tol)
-        own, gains = signs * np.array(_answer(kept)[2]), signs * values
+        _feasible(_answer(kept), predict, points[:0], formulas, limits, tol)
+        own = signs * np.array(_answer(kept)[2])
         gap = np.array([*kept.gap.values()]) + tol
         wanted = gains[~(gains <= least + gap).any(1)]
         assert not (own < least - tol).any(), kept

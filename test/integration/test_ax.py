@@ -17,6 +17,7 @@ from ax.core.observation import ObservationFeatures
 from ax.core.parameter import RangeParameter
 
 from botorch_palm.integration.ax import best_point
+from test.integration.ax_campaigns import fit
 
 pytestmark = pytest.mark.filterwarnings("ignore")
 
@@ -165,13 +166,15 @@ def test_the_newest_trials_count_also_after_loading(tmp_path):
     add_trials(client, 8, 2)
     client.save_to_json_file(str(tmp_path / "client.json"))
     loaded = Client.load_from_json_file(str(tmp_path / "client.json"))
-    adapter = Generators.BOTORCH_MODULAR(experiment=client._experiment)
-    for source in (client, loaded, client._experiment):
-        best = best_point(source)
+    answers = [best_point(source) for source in (client, loaded, client._experiment)]
+    assert client.predict([stale.parameters])[0]["gain"][0] == pytest.approx(stale.value)
+    # A loaded client's fit ends at slightly other hyperparameters.
+    adapters = [fit(c)._generation_strategy.adapter for c in (client, loaded)]
+    adapters.append(Generators.BOTORCH_MODULAR(experiment=client._experiment))
+    for best, adapter in zip(answers, adapters, strict=True):
         (mean,) = adapter.predict([ObservationFeatures(best.parameters)])[0]["gain"]
         assert best.value == pytest.approx(mean, abs=1e-4)
         assert abs(best.value - stale.value) > 1e-3
-    assert client.predict([stale.parameters])[0]["gain"][0] == pytest.approx(stale.value)
 
 
 def test_refusals():

@@ -1,5 +1,7 @@
 """Objectives and limits hold in the user's units, whatever Ax's transforms do."""
 
+from functools import partial
+
 import pytest
 from botorch.exceptions import UnsupportedError
 from botorch.exceptions.errors import InfeasibilityError
@@ -11,9 +13,10 @@ from ax.adapter.transforms.bilog_y import BilogY
 from ax.adapter.transforms.log_y import LogY
 from ax.adapter.transforms.power_transform_y import PowerTransformY
 from ax.adapter.transforms.standardize_y import StandardizeY
+from ax.api.configs import DerivedParameterConfig
 
 from botorch_palm.integration._ax import parameters, predictions
-from botorch_palm.integration.ax import best_point
+from botorch_palm.integration.ax import alternatives, best_point, pareto_front
 from test.integration.ax_campaigns import (
     campaign,
     check,
@@ -25,7 +28,7 @@ from test.integration.ax_campaigns import (
     strategy,
     transformed,
 )
-from test.integration.checks import assert_best
+from test.integration.checks import assert_alternatives, assert_best, assert_front
 
 pytestmark = pytest.mark.filterwarnings("ignore")
 
@@ -127,6 +130,30 @@ def test_relative_limits(is_measured):
     client.configure_optimization("gain", ["cost - waste >= 1.1 * baseline"])
     with pytest.raises(UnsupportedError, match="cost - waste"):
         best_point(client)
+
+
+def test_a_relative_threshold_is_a_share_of_the_baseline():
+    client = campaign("gain, -cost", ["cost <= 9"])
+    client.configure_optimization("gain, -cost", ["cost <= 0.9 * baseline"])
+    baseline = client.attach_baseline({"heat": 51.0, "base": 1.1})
+    client.complete_trial(baseline, {"gain": 50, "cost": HIGH})
+    goals = {"gain": ("gain", True), "cost": ("cost", False)}
+    ask, predict = partial(pareto_front, fit(client)), means(client.predict)
+    assert assert_front(ask, predict, GRID, goals, (), {"cost": 0.9 * HIGH})
+
+
+def test_the_range_of_a_derived_parameter_holds_all_its_values():
+    data = measurements(["heat", "count", "size"])
+    total = DerivedParameterConfig("total", "heat - 10 * count", "float")
+    client = campaign(data=data.eval("total = heat - 10 * count"), extra=[total])
+    table = points(["heat", "count", "size"]).eval("total = heat - 10 * count")
+    found = assert_alternatives(
+        partial(alternatives, client), means(client.predict), table, "gain"
+    )
+    for ranges in found.ranges:
+        (cold, hot), (few, many) = ranges["heat"], ranges["count"]
+        assert ranges["total"] == pytest.approx((cold - 10 * many, hot - 10 * few))
+        assert len(ranges["size"]) == 1
 
 
 def test_the_limit_that_ax_adds_for_abandoned_trials():

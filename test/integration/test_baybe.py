@@ -30,7 +30,7 @@ from botorch_palm.integration import baybe
 from botorch_palm.integration._allow_list import AllowList
 from botorch_palm.integration._baybe import surrogate
 from botorch_palm.integration._translation import Translation
-from botorch_palm.integration.baybe import best_point
+from botorch_palm.integration.baybe import alternatives, best_point
 from test.integration import random_baybe
 from test.integration.checks import assert_best, assert_complete, grid, unlisted
 
@@ -433,6 +433,22 @@ def test_single_precision():
         assert best.parameters["hours"] == 0.3
         points = grid(a=LINE["a"], hours=[np.float32(0.3)])
         assert means(points)["yield"].max() == pytest.approx(best.value, abs=2e-3)
+        found = alternatives(campaign, within=100, atol=1e-3)
+        assert sorted(x["hours"][0] for x in found.ranges) == pytest.approx([0.1, 0.3, 0.7])
+        assert {x["a"] for x in found.ranges} == {(0, 1)}
+
+
+@random_baybe.short_fits
+def test_labels_that_the_model_cannot_tell_apart_share_a_region():
+    descriptors = pd.DataFrame({"u": [0.0, 0, 10, 20], "v": [0.0, 1, 10, 20]}, [*"pqrs"])
+    ligand = parameters.CustomDiscreteParameter("ligand", descriptors)
+    campaign = Campaign(SearchSpace.from_product([SHARES[0], ligand]), MAXIMUM)
+    data = {"ligand": np.resize([*"pqrs"], 9), "yield": DATA["purity"]}
+    campaign.add_measurements(DATA[["a"]].assign(**data))
+    found = alternatives(campaign, within=100)
+    assert sorted(x["ligand"] for x in found.ranges) == [("p", "q"), ("r",), ("s",)]
+    held = alternatives(campaign, within=100, fixed_parameters={"ligand": "q"})
+    assert held.ranges == [{"ligand": ("q",), "a": (0, 1)}]
 
 
 @pytest.mark.parametrize(

@@ -18,12 +18,13 @@ from bofire.data_models.constraints import api as constraints
 from bofire.data_models.features import api as features
 from bofire.data_models.objectives import api as objectives
 from bofire.data_models.outlier_detection.api import IterativeTrimming, OutlierDetections
+from bofire.data_models.strategies import api as settings
 from bofire.data_models.surrogates import api as surrogates
 from bofire.strategies import api as strategies
 
 from botorch_palm.integration._bofire import space
 from botorch_palm.integration._translation import Translation
-from botorch_palm.integration.bofire import best_point
+from botorch_palm.integration.bofire import best_point, pareto_front
 from test.integration.bofire_campaigns import (
     METALS,
     check,
@@ -33,7 +34,7 @@ from test.integration.bofire_campaigns import (
     spec,
     told,
 )
-from test.integration.checks import assert_best, grid
+from test.integration.checks import assert_best, assert_front, grid
 
 pytestmark = pytest.mark.filterwarnings("ignore")
 
@@ -209,6 +210,25 @@ def test_two_objectives_under_a_feasibility_acquisition_are_refused():
     strategy = told(DATA, INPUTS, [PURITY, WASTE, PH], **acquisition)
     with pytest.raises(UnsupportedError, match=r"several objectives.*'purity', 'waste'"):
         best_point(strategy)
+
+
+def test_a_moving_reference_value_is_a_threshold_but_the_default_is_none():
+    data = DATA.query("base < 1.3")
+    values = {
+        "purity": settings.AbsoluteMovingReferenceValue(offset=-8),
+        "waste": settings.AbsoluteMovingReferenceValue(orient_at_best=False, offset=0),
+    }
+    outputs = [PURITY, output("waste", objectives.MinimizeObjective())]
+    reference = settings.ExplicitReferencePoint(values=values)
+    strategy = told(
+        data, INPUTS, outputs, kind=strategies.MoboStrategy, ref_point=reference
+    )
+    goals = {"purity": ("purity", True), "waste": ("waste", False)}
+    least = {"purity": data["purity"].max() - 8}
+    front = assert_front(
+        lambda: pareto_front(strategy), means_of(strategy), points(), goals, (), least
+    )
+    assert front.to_frame()["waste"].max() > data["waste"].max()
 
 
 def test_a_custom_objective_gets_the_inputs_in_botorchs_shapes():

@@ -22,14 +22,16 @@ from botorch_palm.integration._statement import Limit, Objective
 def read_objectives(config: Any) -> list[Objective]:
     """Return each objective. A lone metric keeps its sign, and a sum is maximised."""
     _check_linear(config.objective)
-    objectives = []
-    for terms in config.objective._parsed[1]:
+    objectives, sums = [], config.objective._parsed[1]
+    texts = config.objective.expression.split(",")
+    if len(texts) != len(sums):  # A metric's name has a comma.
+        texts = map(_build_objective_expression, sums)
+    for text, terms in zip(texts, sums, strict=True):
         (name, weight), *others = terms
         if abs(weight) == 1 and not others:
             objectives.append(Objective(name, weight > 0, {name: 1.0}))
         else:
-            text = _build_objective_expression(terms)
-            objectives.append(Objective(text, True, dict(terms)))
+            objectives.append(Objective(text.strip(), True, dict(terms)))
     if len(objectives) == 1:
         for threshold in getattr(config, "_objective_thresholds", ()):
             raise refusal(
