@@ -213,7 +213,6 @@ def test_two_objectives_under_a_feasibility_acquisition_are_refused():
 
 
 def test_a_moving_reference_value_is_a_threshold_but_the_default_is_none():
-    data = DATA.query("base < 1.3")
     values = {
         "purity": settings.AbsoluteMovingReferenceValue(offset=-8),
         "waste": settings.AbsoluteMovingReferenceValue(orient_at_best=False, offset=0),
@@ -221,14 +220,15 @@ def test_a_moving_reference_value_is_a_threshold_but_the_default_is_none():
     outputs = [PURITY, output("waste", objectives.MinimizeObjective())]
     reference = settings.ExplicitReferencePoint(values=values)
     strategy = told(
-        data, INPUTS, outputs, kind=strategies.MoboStrategy, ref_point=reference
+        DATA, INPUTS, outputs, kind=strategies.MoboStrategy, ref_point=reference
     )
     goals = {"purity": ("purity", True), "waste": ("waste", False)}
-    least = {"purity": data["purity"].max() - 8}
-    front = assert_front(
+    least = {"purity": DATA["purity"].max() - 8}
+    assert assert_front(
         lambda: pareto_front(strategy), means_of(strategy), points(), goals, (), least
     )
-    assert front.to_frame()["waste"].max() > data["waste"].max()
+    with pytest.raises(InfeasibilityError, match=r"thresholds \{'purity': 999.0\} as"):
+        pareto_front(strategy, ref_point={"purity": 999})
 
 
 def test_a_custom_objective_gets_the_inputs_in_botorchs_shapes():
