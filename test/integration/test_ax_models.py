@@ -19,6 +19,8 @@ from ax.adapter.transforms.stratified_standardize_y import StratifiedStandardize
 from ax.adapter.transforms.task_encode import TaskChoiceToIntTaskChoice
 from ax.api.client import Client
 from ax.api.configs import DerivedParameterConfig
+from ax.api.utils.generation_strategy_dispatch import choose_generation_strategy
+from ax.api.utils.structs import GenerationStrategyDispatchStruct
 from ax.core.arm import Arm
 from ax.core.auxiliary import AuxiliaryExperimentPurpose
 from ax.core.auxiliary_source import AuxiliarySource
@@ -297,3 +299,22 @@ def test_a_client_that_is_not_ready():
         best_point(empty(HEAT))
     with pytest.raises(TypeError, match="AxClient"):
         best_point(DATA)
+
+
+def test_the_quality_preset_whose_members_each_warp_the_inputs(monkeypatch):
+    def load_samples(model, **_):
+        """Compiling NUTS would take half a minute."""
+        means = {"mean": 0, "outputscale": 1, "noise": 0.01}
+        samples = {name: x * (0.5 + torch.rand(4)) for name, x in means.items()}
+        samples |= {name: 0.5 + torch.rand(4, 2) for name in ("lengthscale", "c0", "c1")}
+        model.load_mcmc_samples({name: x.double() for name, x in samples.items()})
+        model.eval()
+
+    fitting = "ax.generators.torch.botorch_modular.utils.fit_fully_bayesian_model_nuts"
+    monkeypatch.setattr(fitting, load_samples)
+    preset = GenerationStrategyDispatchStruct(
+        method="quality", initialization_budget=3, initialize_with_center=False
+    )
+    client = campaign(model=choose_generation_strategy(preset))
+    assert client._generation_strategy.adapter.botorch_model.pyro_model.use_input_warping
+    assert_best(best_point(client), means(client.predict), GRID, "gain")

@@ -15,7 +15,9 @@ pytest.importorskip("bofire", reason="needs the frameworks extra")
 import pandas as pd
 from bofire.data_models.acquisition_functions import api as acquisitions
 from bofire.data_models.constraints import api as constraints
+from bofire.data_models.domain.api import EngineeredFeatures
 from bofire.data_models.features import api as features
+from bofire.data_models.kernels import api as kernels
 from bofire.data_models.objectives import api as objectives
 from bofire.data_models.outlier_detection.api import IterativeTrimming, OutlierDetections
 from bofire.data_models.strategies import api as settings
@@ -229,6 +231,35 @@ def test_a_moving_reference_value_is_a_threshold_but_the_default_is_none():
     )
     with pytest.raises(InfeasibilityError, match=r"thresholds \{'purity': 999.0\} as"):
         pareto_front(strategy, ref_point={"purity": 999})
+
+
+def engineered(kind, **keywords):
+    feature = kind(key="made", features=[*RANGES], **keywords)
+    return {"engineered_features": EngineeredFeatures(features=[feature])}
+
+
+OF_FEATURES = {
+    "polynomial": {"kernel": kernels.PolynomialKernel(power=2)},
+    "linear times rbf": {
+        "kernel": kernels.MultiplicativeKernel(
+            kernels=[kernels.LinearKernel(), kernels.RBFKernel()]
+        )
+    },
+    "sum": engineered(features.SumFeature),
+    "product alone": engineered(features.ProductFeature, keep_features=False),
+    "weighted mean": engineered(features.WeightedMeanFeature, descriptors=["mass"]),
+}
+
+
+@pytest.mark.parametrize("name", OF_FEATURES)
+def test_kernels_of_features(name):
+    inputs = [
+        features.ContinuousDescriptorInput(
+            key=key, bounds=ends, descriptors=["mass"], values=[ends[0]]
+        )
+        for key, ends in RANGES.items()
+    ]
+    judged(told(DATA, inputs, [PURITY], specs=[spec(inputs, PURITY, **OF_FEATURES[name])]))
 
 
 def test_a_custom_objective_gets_the_inputs_in_botorchs_shapes():
