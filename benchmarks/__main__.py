@@ -5,7 +5,7 @@ from pathlib import Path
 
 import torch
 
-from benchmarks import peers, report, runs, selection
+from benchmarks import features, peers, report, runs, selection
 from benchmarks.instances import RESULTS, Instance
 from benchmarks.report import Row
 
@@ -55,6 +55,7 @@ def parse_arguments() -> argparse.Namespace:
     add("--limit", type=float, help="seconds for a slow solver; default: 10, full: 120")
     add("--threads", type=int, help="torch's threads; the slow solvers always have one")
     add("--out", type=Path, default=RESULTS, help="where the table and plots go")
+    add("--features", nargs=argparse.REMAINDER, help="run benchmarks.features instead")
     return parser.parse_args()
 
 
@@ -62,6 +63,9 @@ def main() -> None:
     arguments = parse_arguments()
     if arguments.threads:
         torch.set_num_threads(arguments.threads)
+    if arguments.features is not None:
+        features.main(arguments.features)
+        return
     replicates, limit = (5, 120) if arguments.full else (3, 10)
     limit = arguments.limit or limit
     rows = []

@@ -23,6 +23,7 @@ from gpytorch.variational import (
     VariationalStrategy,
 )
 from linear_operator import to_linear_operator
+from linear_operator.operators import TriangularLinearOperator
 from torch import Tensor
 
 from botorch_palm._conversion.view import View
@@ -212,12 +213,22 @@ class _Variational(Latent):
         if not strategy.variational_params_initialized:
             raise InputDataError("This variational GP has not been fitted. Fit it first.")
         self._strategy, self.centers = strategy, strategy.inducing_points
+        if type(strategy) is UnwhitenedVariationalStrategy:
+            # It would go on using a factor in the shape of its first batch of queries.
+            strategy(self.centers[..., :1, :])
+            strategy._memoize_cache["cholesky_factor"] = TriangularLinearOperator(
+                self._factor()
+            )
+
+    def _factor(self) -> Tensor:
+        """The factor is cached, whatever the argument, and repeated for each query."""
+        factor = self._strategy._cholesky_factor(None).to_dense()
+        own = self._strategy.variational_distribution.mean.dim() + 1
+        return factor[(0,) * max(0, factor.dim() - own)]
 
     def weights(self) -> Tensor:
         mean = self._strategy.variational_distribution.mean.double()[..., None]
-        # The factor is cached, whatever the argument, and repeated for each query.
-        factor = self._strategy._cholesky_factor(None).to_dense().double()
-        factor = factor[(0,) * max(0, factor.dim() - mean.dim())]
+        factor = self._factor().double()
         if type(self._strategy) is UnwhitenedVariationalStrategy:
             prior = self.holder.forward(self.centers).mean.double()[..., None]
             return torch.cholesky_solve(mean - prior, factor)[..., 0]
