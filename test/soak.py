@@ -7,8 +7,9 @@ from collections import Counter
 import numpy as np
 from botorch.exceptions import CandidateGenerationError
 
-from test import whole_call
+from test import features, whole_call
 from test.bounding import checks, variances
+from test.bounding import features as on_features
 from test.bounding.shells import check_shells, check_spheres
 from test.formula import checks as rules
 from test.problems import KERNELS, STYLES, random_boxes, random_sum
@@ -38,6 +39,13 @@ def soak_boxes(wanted, seed):
                 seed, kernel, 1 + seed % 5, variances.STYLES[seed // 5 % 4]
             )
             checked[name] += variances.check_variance(name, posterior, seed, 20)
+        for name in on_features.FEATURES:
+            seed += 1
+            kernel, style = KERNELS[seed % 4], STYLES[seed // 4 % 4]
+            checked["Features"] += on_features.check_features(seed, name, kernel, style)
+        on_features.check_substitution(seed, 1 + seed % 5, 1 + seed // 5 % 4)
+        made = on_features.Cosines(seed, 1 + seed % 14, 1 + seed % 23)
+        checked["Waves"] += on_features.check_waves(made, random_boxes(seed, made, 50))
         for name in rules.CASES:
             checked["Rules"] += rules.check_rule(name, seed, 4) > 0
         seed += 1
@@ -73,11 +81,23 @@ def soak_calls(count, first):
     return statuses
 
 
+def soak_features(count, first):
+    statuses = Counter()
+    for seed in range(first, first + count):
+        try:
+            statuses[features.check(seed)] += 1
+        except Exception as error:
+            error.add_note(f"The seed of the call on features is {seed}.")
+            raise
+    return statuses
+
+
 def main():
     parser = argparse.ArgumentParser("python -m test.soak", description=__doc__)
     parser.add_argument("--boxes", type=int, default=1_000_000)
     parser.add_argument("--problems", type=int, default=3000)
     parser.add_argument("--calls", type=int, default=1000)
+    parser.add_argument("--features", type=int, default=300)
     parser.add_argument("--seed", type=int, default=0)
     arguments = parser.parse_args()
     first = arguments.seed * 10**7
@@ -90,6 +110,8 @@ def main():
         )
         statuses = soak_calls(arguments.calls, first)
         print(f"No violation in {statuses.total():,} whole calls: {dict(statuses)}")
+        statuses = soak_features(arguments.features, first)
+        print(f"No violation in {statuses.total():,} calls on features: {dict(statuses)}")
 
 
 if __name__ == "__main__":

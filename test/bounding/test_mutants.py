@@ -11,6 +11,7 @@ from botorch_palm._bounding.algebra import (
     moments,
     reduction,
     square_roots,
+    substitution,
     summation,
 )
 from botorch_palm._bounding.bounds import (
@@ -25,8 +26,11 @@ from botorch_palm._bounding.bounds import (
     spheres,
     tangent,
     taylor,
+    waves,
 )
-from test.bounding import checks
+from botorch_palm._compiled import features as on_features
+from botorch_palm._formula import vector
+from test.bounding import checks, features
 from test.bounding.shells import check_shells, check_spheres
 from test.mutation import mutate
 from test.problems import STYLES, random_boxes, random_sum
@@ -68,6 +72,29 @@ def shells_check():
             check_shells(made, seed, 1, plain=True)
 
 
+def affine_check():
+    for seed, name in enumerate(features.FEATURES):
+        made = features.OfFeatures(seed, name, "rbf")
+        features.check_affine(made, random_boxes(seed, made, 30, (-12, 0.5)))
+
+
+def substitution_check():
+    for seed, sizes in enumerate([(1, 1), (2, 1), (3, 2)]):
+        features.check_substitution(seed, *sizes)
+
+
+def waves_check():
+    for seed, sizes in enumerate([(1, 1), (2, 1), (13, 1), (2, 12), (1, 1, 1e6)]):
+        made = features.Cosines(seed, *sizes)
+        for exponents in ((-12, -1), (-1, 1)):
+            features.check_waves(made, random_boxes(seed, made, 60, exponents))
+
+
+def points_check():
+    made = features.OfFeatures(0, "far", "rbf")
+    features.check_points(made, random_boxes(0, made, 20, (-3, 0)))
+
+
 CHECKS = {
     module: partial(estimator_check, name) for name, (module, _) in checks.MODULES.items()
 }
@@ -76,6 +103,8 @@ CHECKS |= dict.fromkeys((minimization, reduction), minimization_check)
 CHECKS[directed_tail] = CHECKS[directed_series]
 CHECKS |= dict.fromkeys((moments, summation), CHECKS[hermite])
 CHECKS |= dict.fromkeys((radial, shells, active_set), shells_check)
+CHECKS |= {vector: affine_check, substitution: substitution_check}
+CHECKS |= {waves: waves_check, on_features: points_check}
 
 MUTANTS = [
     (analytic, "torch.minimum(near, far)", "near"),
@@ -148,6 +177,20 @@ MUTANTS = [
     ),
     (active_set, "inward.diag()", "(-inward).diag()"),
     (active_set, "rows[:, columns] * lengthscale", "rows[:, columns] / lengthscale"),
+    (vector, "errors[one.args].add_(", "errors[one.args].mul_(0).add_("),
+    (vector, ".add_(gap)", ".add_(gap / 2)"),
+    (vector, "gamma(len(slopes) + 8)", "0.0"),
+    (vector, "-above.constant - least", "-above.constant + least"),
+    (vector, ".sum(1).add_(error)", ".sum(1)"),
+    (substitution, "pull.mul_(2)", "pull.mul_(1)"),
+    (substitution, ".add_(hessian.abs_().mul_(error[:, None]).sum(-1))", ""),
+    (substitution, " - margin", ""),
+    (substitution, "hessian.add_(pairs).div_(2)", "hessian"),
+    (waves, "1 / 12 if", "1 / 24 if"),
+    (waves, "else 1 / 3", "else 0"),
+    (waves, "far + 16 * margin", "far / 2 + 16 * margin"),
+    (waves, "far + 16 * margin", "far"),
+    (on_features, "change += component.size *", "change += 0 *"),
 ]
 
 
