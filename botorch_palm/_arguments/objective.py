@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 from botorch.acquisition import AcquisitionFunction, PosteriorMean
 from botorch.acquisition.objective import ExpectationPosteriorTransform
+from botorch.acquisition.risk_measures import RiskMeasureMCObjective
 from botorch.exceptions import UnsupportedError
 from torch import Tensor
 
@@ -125,6 +126,12 @@ def read_function(
     if not callable(function := arguments.objective):
         raise TypeError(
             f"objective must be a function objective(Y, X=X), not {function!r}."
+        )
+    count = len(model.outputs[0].copies) or 1
+    if isinstance(function, RiskMeasureMCObjective) and function.n_w != count:
+        raise ValueError(
+            f"This {type(function).__name__} has n_w={function.n_w}, but the model "
+            f"predicts at {count} copies of a point."
         )
     return traced(with_points(function), [means, point_of(columns)], model, "objective")
 

@@ -17,6 +17,7 @@ from botorch.models.kernels.positive_index import PositiveIndexKernel
 from gpytorch import kernels
 from torch import Tensor
 
+from botorch_palm._conversion.features import Opaque
 from botorch_palm._conversion.lock import using_gpytorch
 from botorch_palm._conversion.members import pick
 from botorch_palm._conversion.products import (
@@ -135,7 +136,8 @@ def _expand(
         base = [Product(float(pick(kernel.offset, view.member, 1)))]
         base += [Product(monomial=(index,)) for index in inputs]
         return multiplied([base] * int(kernel.power), kind.__name__)
-    if kind is kernels.PeriodicKernel and not is_tabulated:
+    is_opaque = any(isinstance(view.features[index], Opaque) for index in inputs)
+    if kind is kernels.PeriodicKernel and not (is_tabulated or is_opaque):
         # This kernel does not square its lengthscale.
         inverses = [1 / lengthscale for lengthscale in per_input(kernel.lengthscale)]
         axes = zip(inputs, per_input(kernel.period_length), inverses, strict=True)

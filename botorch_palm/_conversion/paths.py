@@ -30,6 +30,11 @@ class SamplePath(Latent):
                 f"A path of {maps[0].__name__} features is not supported. Draw it with "
                 "get_matheron_path_model."
             )
+        if self._update.is_ensemble:
+            raise UnsupportedError(
+                f"A path of an ensemble, such as this {type(model).__name__}, is one path "
+                "for each member. Draw it from a model of one member."
+            )
         posterior = latent_of(model)
         super().__init__(model, posterior.holder)
         self.inputs, self.targets = posterior.inputs, posterior.targets

@@ -78,6 +78,7 @@ class Process:
     Attributes:
         view: How the first output sees the columns.
         outline: The sum of the means in that output, with all weights 1.
+        num_copies: How many copies of a point it predicts at.
         is_finite: Whether its prediction must be a number everywhere.
     """
 
@@ -97,7 +98,7 @@ class Process:
             ]
             for output in views_of(latent, space)
         ]
-        members = self._outputs[0][0]
+        members, self.num_copies = self._outputs[0][0], len(self._outputs[0])
         self.view, self.dtype = members[0].view, members[0].view.centers.dtype
         gaussian = members[0].gaussian(self.view.own_centers[:, 0] ** 0)
         self._output(members, [gaussian])  # It refuses an outcome transform.
@@ -126,9 +127,9 @@ class Process:
 
     def _output(self, members: list[_Member], gaussians: list[_Gaussian]) -> Output:
         latent, (_, _, factor, left) = self.latent, gaussians[0]
-        if len(members) > 1 and left and (latent.is_sample or not self.is_finite):
+        if len(members) > 1 and not self.is_finite:
             raise UnsupportedError(
-                f"An ensemble under {type(left[0]).__name__} is not supported. Transform "
+                "An ensemble under Power or Bilog is not supported. Transform "
                 "the targets yourself, and undo that in an objective."
             )
         center = average([Node(source=gaussian.kernels) for gaussian in gaussians])

@@ -56,6 +56,7 @@ class Surrogate(ConvertedModel):
             ]
             processes = [child for child in children if isinstance(child, Process)]
             self._is_finite = sum(p.is_finite for p in processes) == len(children)
+            _check_copies(children)
             if processes:
                 self.dtype = processes[0].dtype
             probes = probe_points(processes, space).to(self.device, self.dtype).double()
@@ -111,6 +112,16 @@ def precision_of(model: Any) -> tuple[torch.dtype, torch.device]:
         return torch.float64, torch.device("cpu")
     widest = max(floats, key=Tensor.element_size)
     return widest.dtype, widest.device
+
+
+def _check_copies(children: list[Any]) -> None:
+    counts = [child.num_copies if isinstance(child, Process) else 1 for child in children]
+    if len({*counts}) > 1:
+        raise UnsupportedError(
+            f"The models of this list predict at {counts} copies of a point, so BoTorch "
+            "has no posterior for them. Give each GP the same InputPerturbation or "
+            "AppendFeatures, and write a known formula in the objective or as a constraint."
+        )
 
 
 def _children(model: Any) -> Iterator[Latent | DeterministicModel]:

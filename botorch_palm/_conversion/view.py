@@ -116,9 +116,8 @@ class View:
         return tuple(sorted({c for i in features for c in self.features[i].columns}))
 
     def holds(self, features: Sequence[int]) -> bool:
-        """Say whether a kernel of these inputs can be tabulated, or has to be."""
-        is_opaque = any(isinstance(self.features[i], Opaque) for i in features)
-        return is_opaque or self.held.issuperset(self.columns_of(features))
+        """Say whether some kernel inputs depend only on held columns."""
+        return self.held.issuperset(self.columns_of(features))
 
     def node(self, index: int) -> Node:
         """Return an input as a formula of the columns."""

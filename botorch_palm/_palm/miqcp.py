@@ -126,7 +126,8 @@ class NodeBuilder:
         if not isinstance(problem.objective, CompiledMean) or units.is_logarithm:
             raise UnsupportedError(
                 'method="palm" takes only a weighted sum of posterior means: no nonlinear '
-                'objective or outcome transform, and no variance. Use method="auto".'
+                "objective or outcome transform, no features, and no variance. Use "
+                'method="auto".'
             )
         if problem.constraints:
             raise UnsupportedError(

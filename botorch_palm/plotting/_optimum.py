@@ -91,7 +91,10 @@ def plot_slices(
         x[:, column] = _line(box, column, len(x))
         along, y = x[:, column].cpu(), mean(x).cpu()
         ax.plot(along, y, color=VALUE, label="mean")
-        spread = _two_sigma(model, x.to(problem.dtype), posterior_transform)
+        # What stands in for a mean has no standard deviation.
+        spread = None
+        if problem.note is None:
+            spread = _two_sigma(model, x.to(problem.dtype), posterior_transform)
         if spread is not None:
             ax.fill_between(along, y - spread, y + spread, alpha=0.2, lw=0, label="±2 sd")
         ax.axhline(float(result.bound), color=BOUND, lw=1, ls="--", label="bound")

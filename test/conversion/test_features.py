@@ -7,9 +7,9 @@ import pytest
 import torch
 from botorch.acquisition import PosteriorMean, UpperConfidenceBound, qSimpleRegret
 from botorch.acquisition.objective import ExpectationPosteriorTransform, LinearMCObjective
-from botorch.acquisition.risk_measures import CVaR
+from botorch.acquisition.risk_measures import CVaR, WorstCase
 from botorch.exceptions import UnsupportedError
-from botorch.models import ModelListGP
+from botorch.models import ModelListGP, MultiTaskGP
 from botorch.models.transforms import input as inputs
 from botorch.models.transforms import outcome as outcomes
 from botorch.sampling.pathwise import get_matheron_path_model
@@ -23,6 +23,7 @@ from botorch_palm._arguments.objective import read_objective
 from botorch_palm._arguments.problem import read_problem
 from botorch_palm._driver.formulation import Formulation
 from botorch_palm._records import ConstraintArguments, ObjectiveArguments, SpaceArguments
+from botorch_palm.plotting import plot_slices
 from test import features
 from test.models import assert_proves, sample, unit_box
 
@@ -93,6 +94,10 @@ def test_an_acquisition_function_needs_the_average_of_the_copies():
         optimize_acqf_global(UpperConfidenceBound(model, 1.0, transform), BOX)
     with pytest.raises(ValueError, match=f"{COPIES} copies"):
         optimize(model, BOX, posterior_transform=ExpectationPosteriorTransform(3))
+    with pytest.raises(ValueError, match="n_w=4"):
+        optimize(model, BOX, objective=WorstCase(4))
+    with pytest.raises(UnsupportedError, match="same InputPerturbation"):
+        optimize(ModelListGP(model, gp()), BOX, objective=lambda Y: Y[..., 0])
     with pytest.raises(UnsupportedError, match="topk"):
         optimize(model, BOX, objective=CVaR(0.5, COPIES))
 
@@ -132,6 +137,23 @@ def test_kernels_of_held_columns_are_tabulated():
     assert result.status == "optimal"
     with pytest.raises(UnsupportedError, match="deviation of a model with a LinearKernel"):
         optimize(model, BOX, risk_aversion=1)
+
+
+def test_a_linear_factor_may_read_the_task():
+    def make(data):
+        tasks = (torch.arange(len(data.x)) % 2)[:, None]
+        kernel = kernels.LinearKernel() * kernels.RBFKernel(active_dims=[0, 1])
+        x = torch.cat([data.unit(data.x), tasks], -1)
+        return data.fit(MultiTaskGP(x, data.y, -1, covar_module=kernel, output_tasks=[1]))
+
+    assert_proves(build(make), unit_box(2))
+
+
+@pytest.mark.parametrize("name", ["power", "worst case"])
+def test_slices_of_what_has_no_deviation(name):
+    model = build(made.MODELS[name]).model
+    axes = plot_slices(model, BOX, optimize(model, BOX))
+    assert [len(ax.collections) for ax in axes] == [0, 0]
 
 
 class Sorted(made.AppendRatio):
@@ -179,6 +201,11 @@ def test_limits_on_size():
             optimize(build(lambda data, parts=parts: data.gp(**parts), box), box)
     with pytest.raises(UnsupportedError, match="holds 3 paths"):
         optimize(get_matheron_path_model(gp(), torch.Size([3])), BOX)
+
+
+def test_a_path_of_an_ensemble_is_refused():
+    with pytest.raises(UnsupportedError, match="one path for each member"):
+        optimize(get_matheron_path_model(build(made.warped_members).model), BOX)
 
 
 def test_simple_regret_is_refused_with_advice_that_keeps_its_objective():
