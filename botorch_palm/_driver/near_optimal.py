@@ -12,6 +12,7 @@ from torch import Tensor
 
 from botorch_palm._arguments.options import Options
 from botorch_palm._compiled.boxes import Boxes
+from botorch_palm._compiled.front import MAX_PAIRS
 from botorch_palm._driver.monitor import Monitor, logger
 from botorch_palm._driver.optimum import Optimum
 from botorch_palm._driver.run import keeping_result, run, warn_of_gap
@@ -32,7 +33,6 @@ from botorch_palm._search.tree import Tree
 _AIM = 0.99
 # A column that the objective hardly reads must still be split: so many times to its range.
 _LEAST_RESOLUTION = 0.01
-_MAX_PAIRS = 2**21
 
 
 def find_regions(
@@ -154,7 +154,8 @@ class NearOptimal:
             rows = torch.arange(len(candidates), device=candidates.device)
             hulls = Hulls(self._in_users_units(cover.regions), rows, cover.hulls.values)
             if self._can_overlap:
-                hulls = hulls.merged(lambda boxes: replace(boxes, case=0 * boxes.case))
+                none = torch.zeros_like(hulls.boxes.lower[0], dtype=torch.bool)
+                hulls = hulls.merged(lambda b: replace(b, case=0 * b.case), none, rows >= 0)
             boxes = _joined(hulls.boxes, self._in_users_units(left[is_left]))
             bounds = torch.stack([boxes.lower, boxes.upper], 1).to(candidates.dtype)
             candidates = self._judged(candidates[hulls.points], hulls.points, bounds)
@@ -243,7 +244,7 @@ def _joined(regions: Boxes, boxes: Boxes) -> Boxes:
     """Grow the regions until they hold the boxes, each in the nearest one."""
     ends = torch.cat([regions.lower, regions.upper, boxes.lower, boxes.upper])
     span = (ends.amax(0) - ends.amin(0)).clamp(min=1e-300)
-    step, grown = max(1, _MAX_PAIRS // regions.lower.numel()), regions
+    step, grown = max(1, MAX_PAIRS // regions.lower.numel()), regions
     for start in range(0, len(boxes), step):
         some = boxes[start : start + step]
         below, above = (

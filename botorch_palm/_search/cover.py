@@ -12,6 +12,7 @@ from scipy.sparse.csgraph import connected_components
 from torch import Tensor
 
 from botorch_palm._compiled.boxes import Boxes
+from botorch_palm._compiled.front import MAX_PAIRS
 from botorch_palm._compiled.problem import CompiledProblem
 from botorch_palm._problem.warping import Warping
 from botorch_palm._rounding import round_down, round_up
@@ -20,6 +21,8 @@ from botorch_palm._search.incumbent import Incumbent
 
 # The faces are pushed out from so many new points at a time, in at most so many steps.
 _MAX_SEEDS, _STEPS = 4, 30
+# So many points are compared with each other at a time.
+_MAX_NEW = 256
 # A step is at most this share of a column's range, and so many lengthscales, so that it
 # stays in its basin.
 _LONGEST_SHARE, _LONGEST = 0.05, 0.3
@@ -36,25 +39,32 @@ class Hulls(NamedTuple):
         points, values = (torch.cat(pair) for pair in zip(self[1:], other[1:], strict=True))
         return Hulls(Boxes.cat([self.boxes, other.boxes]), points, values)
 
-    def merged(self, widened: Callable[[Boxes], Boxes]) -> Hulls:
-        """Merge the boxes of a case that touch once they are widened, until none do."""
-        wide, count = widened(self.boxes), len(self.values)
-        first, second = same_case(wide.case, wide.case)
-        touch = (wide.lower[first] <= wide.upper[second]) & (
-            wide.lower[second] <= wide.upper[first]
-        )
-        pairs = torch.stack([first, second])[:, touch.all(-1)].cpu().numpy()
-        graph = coo_array((pairs[0] >= 0, tuple(pairs)), shape=(count, count))
-        groups, labels = connected_components(graph, directed=False)
+    def merged(
+        self, widened: Callable[[Boxes], Boxes], categories: Tensor, is_new: Tensor
+    ) -> Hulls:
+        """Merge the boxes that touch once they are widened, until none do.
+
+        Args:
+            widened: Widens boxes.
+            categories: A mask of the columns in which boxes must agree, as in their case.
+            is_new: A mask of the boxes. The others are known not to touch each other.
+        """
+        wide, count, rows = widened(self.boxes), len(self.values), is_new.nonzero()[:, 0]
+        first, second = _alike(wide[rows], wide, categories)
+        pairs = torch.stack([rows[first], second])
+        for lower, upper in zip(wide.lower.T, wide.upper.T, strict=True):
+            pairs = pairs[:, (lower[pairs] <= upper[pairs.flip(0)]).all(0)]
+        edges = tuple(pairs.cpu().numpy())
+        graph = coo_array((edges[0] >= 0, edges), shape=(count, count))
+        groups, found = connected_components(graph, directed=False)
         if groups == count:
             return self
-        labels = wide.case.new_tensor(labels)
-        order = self.values.argsort()
-        best = order[labels[order].argsort(stable=True)][
-            labels.bincount().cumsum(0) - labels.bincount()
-        ]
+        labels, order = wide.case.new_tensor(found), self.values.argsort()
+        sizes = labels.bincount()
+        best = order[labels[order].argsort(stable=True)][sizes.cumsum(0) - sizes]
         boxes = self.boxes[best].holding(self.boxes, labels)
-        return Hulls(boxes, self.points[best], self.values[best]).merged(widened)
+        hulls = Hulls(boxes, self.points[best], self.values[best])
+        return hulls.merged(widened, categories, sizes > 1)
 
 
 @dataclass(frozen=True)
@@ -114,6 +124,7 @@ class Cover(Incumbent):
         hull = Boxes(point, point, roots.case[first.case, None])
         self.hulls = Hulls(hull, point, point.new_tensor([first.value]))
         self.given_up, self._is_explored = roots[:0], False
+        self._categories = problem.space.discrete & (widening.steps == 0)
         span = roots.upper.amax(0) - roots.lower.amin(0)
         self._longest = (_LONGEST / problem.resolution).minimum(_LONGEST_SHARE * span)
 
@@ -128,7 +139,7 @@ class Cover(Incumbent):
 
     def explore(self, samples: int, starts: int, deadline: float) -> None:
         """Push out the first hull. The search's own boxes find the others."""
-        if not self._is_explored:
+        if self.polishes and not self._is_explored:
             self._is_explored = True
             self._add(self._pushed(self.hulls, deadline))
 
@@ -137,18 +148,23 @@ class Cover(Incumbent):
         points = points.clamp(boxes.lower, boxes.upper)
         if self.polishes:
             points = Descent(self.problem, boxes).project(points, deadline)
-        values = self._good_values(points, case)
-        is_new = values.isfinite() & self.uncovered(Boxes(points, points, case))[1]
-        rows = is_new.nonzero()[:, 0]
-        if len(rows):
-            rows = rows[values[rows].argsort()]
-            found = Hulls(Boxes(points, points, case)[rows], points[rows], values[rows])
-            self._add(self._pushed(found, deadline))
+        values, spots = self._good_values(points, case), Boxes(points, points, case)
+        rows = values.argsort()[: int(values.isfinite().sum())]
+        may_push = self.polishes
+        while len(rows := rows[self.uncovered(spots[rows])[1]]):
+            some, rows = rows[:_MAX_NEW], rows[_MAX_NEW:]
+            found = Hulls(spots[some], points[some], values[some])
+            self._add(self._pushed(found, deadline) if may_push else found)
+            may_push = False
 
     def uncovered(self, boxes: Boxes) -> tuple[Boxes, Tensor]:
         """A region that spans a box in all columns but one takes an end off it."""
+        if len(boxes) > (most := max(64, MAX_PAIRS // self.hulls.points.numel())):
+            starts = range(0, len(boxes), most)
+            parts = [self.uncovered(boxes[n : n + most]) for n in starts]
+            return Boxes.cat([b for b, _ in parts]), torch.cat([m for _, m in parts])
         regions = self.regions
-        rows, own = same_case(boxes.case, regions.case)
+        rows, own = _alike(boxes, regions, self._categories)
         lower, upper, region = boxes.lower[rows], boxes.upper[rows], regions[own]
         below, above = lower < region.lower, upper > region.upper
         outside = (below.long() + above).sum(-1, keepdim=True)
@@ -196,7 +212,10 @@ class Cover(Incumbent):
         self.give_up(state[1])
 
     def _add(self, hulls: Hulls) -> None:
-        self.hulls = self.hulls.joined(hulls).merged(self._neighbourhood)
+        every = self.hulls.joined(hulls)
+        is_new = torch.ones_like(every.values, dtype=torch.bool)
+        is_new[: len(self.hulls.values)] = False
+        self.hulls = every.merged(self._neighbourhood, self._categories, is_new)
 
     def _widened(self, boxes: Boxes) -> Boxes:
         return self._widening(boxes, self.problem.space.roots[boxes.case])
@@ -228,24 +247,17 @@ class Cover(Incumbent):
 
     def _pushed(self, found: Hulls, deadline: float) -> Hulls:
         """Grow the first few hulls, by walking from their points toward each face."""
-        if not self.polishes:
-            return found
         dim, (hulls, points, values) = self.problem.dim, found
         seeds = torch.arange(min(len(points), _MAX_SEEDS), device=points.device)
         slopes = self.problem.resolution.diag()
         slopes = torch.cat([slopes, -slopes]).repeat(len(seeds), 1)
         seeds = seeds.repeat_interleave(2 * dim)
         space, starts, case = self.problem.space, points[seeds], hulls.case[seeds]
-        boxes, is_ordered = (
-            space.decided(starts, case),
-            space.discrete & (self._widening.steps > 0),
-        )
+        boxes, is_ordered = space.decided(starts, case), space.discrete & ~self._categories
         if is_ordered.any():  # A second walk takes those columns as continuous.
             roots = space.roots[case]
-            lower, upper = (
-                roots.lower.where(is_ordered, boxes.lower),
-                roots.upper.where(is_ordered, boxes.upper),
-            )
+            lower = roots.lower.where(is_ordered, boxes.lower)
+            upper = roots.upper.where(is_ordered, boxes.upper)
             boxes = Boxes.cat([boxes, Boxes(lower, upper, case)])
             seeds, starts, slopes, case = (
                 torch.cat([x, x]) for x in (seeds, starts, slopes, case)
@@ -266,16 +278,18 @@ class Cover(Incumbent):
         return Hulls(hulls.holding(Boxes(ends, ends, case), seeds), points, values)
 
 
-def same_case(first: Tensor, second: Tensor) -> tuple[Tensor, Tensor]:
-    """Return the positions of all pairs of equal entries."""
-    cases, order = second.sort()
-    start = torch.searchsorted(cases, first.contiguous())
-    counts = torch.searchsorted(cases, first.contiguous(), right=True) - start
+def _alike(first: Boxes, second: Boxes, categories: Tensor) -> tuple[Tensor, Tensor]:
+    """Return the rows of all pairs of boxes that share their case and first categories."""
+    keys = torch.cat([first.case, second.case])
+    for column in torch.cat([first.lower, second.lower])[:, categories].T:
+        levels, ranks = column.unique(return_inverse=True)
+        keys = (keys * len(levels) + ranks).unique(return_inverse=True)[1]
+    own, (others, order) = keys[: len(first)], keys[len(first) :].sort()
+    start = torch.searchsorted(others, own)
+    counts = torch.searchsorted(others, own, right=True) - start
     rows = torch.repeat_interleave(counts)
-    offsets = (
-        torch.arange(len(rows), device=rows.device) - (counts.cumsum(0) - counts)[rows]
-    )
-    return rows, order[start[rows] + offsets]
+    places = torch.arange(len(rows), device=rows.device) - (counts.cumsum(0) - counts)[rows]
+    return rows, order[start[rows] + places]
 
 
 def _level_range(boxes: Boxes, column: int, levels: Tensor) -> tuple[Tensor, Tensor]:

@@ -89,6 +89,8 @@ class Descent:
         for _ in range(_PROJECTIONS * self._is_constrained):
             model, _ = self._model(x, None)
             is_done = _violations(model, 0) < _CLEARANCE / 10
+            if (linear := self._problem.space.linear) is not None:
+                is_done &= ~linear.violation(x).any(-1, keepdim=True)
             if is_done.all() or time.monotonic() > deadline:
                 break
             x = x.where(is_done, self._step(x, model, 0, torch.ones_like(x[:, :1]))[0])
