@@ -18,7 +18,10 @@ PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 )
 def test_examples(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    given = {"model": fitted(UNIT), "bounds": UNIT} if page.name == "README.md" else {}
+    given = {}
+    if page.name == "README.md":
+        two = fitted(UNIT, outputs=2)
+        given = {"model": fitted(UNIT), "model_of_two_outputs": two, "bounds": UNIT}
     assert run(examples(read(page)), **given).status == "optimal"
 
 

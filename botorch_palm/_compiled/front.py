@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import reduce
 
 import numpy as np
 import torch
@@ -54,19 +55,25 @@ class Staircase:
         added once there are `most` corners.
         """
         corners, taken = self.corners.cpu().numpy().T.copy(), []
-        is_own = np.eye(len(corners), dtype=bool)[:, :, None]
+        is_own, count = np.eye(len(corners), dtype=bool)[:, :, None], len(self.corners)
         for row, y in enumerate(values.cpu().numpy()[:, :, None]):
-            room = (corners - y).min(0)
-            if not room.max() > gain or corners.shape[1] >= most:
+            near = np.flatnonzero(reduce(np.logical_and, corners[:, :count] >= y))
+            room = (corners[:, near] - y).min(0)
+            if not (room > gain).any() or count >= most:
                 continue
             taken.append(row)
-            new = np.concatenate(np.where(is_own, y, corners[:, room > 0]), 1)
-            rivals = np.concatenate([new, corners[:, room == 0]], 1)
-            is_below = np.logical_and.reduce(new[:, :, None] <= rivals[:, None])
+            new = np.concatenate(np.where(is_own, y, corners[:, near[room > 0]]), 1)
+            rivals = np.concatenate([new, corners[:, near[room == 0]]], 1)
+            is_below = reduce(np.logical_and, new[:, :, None] <= rivals[:, None])
             # Of equal corners, only the last is kept.
             is_below[:, : new.shape[1]] &= ~np.tril(is_below[:, : new.shape[1]].T)
-            corners = np.concatenate([corners[:, room <= 0], new[:, ~is_below.any(1)]], 1)
-        self.corners = self.corners.new_tensor(corners.T)
+            new = new[:, ~is_below.any(1)]
+            # Corners are blanked and appended, since a copy of all would cost the most.
+            corners[:, near[room > 0]], end = np.nan, count + new.shape[1]
+            if end > corners.shape[1]:
+                corners = np.pad(corners, [(0, 0), (0, end)], constant_values=np.nan)
+            corners[:, count:end], count = new, end
+        self.corners = self.corners.new_tensor(corners.T[~np.isnan(corners[0])])
         return taken
 
 

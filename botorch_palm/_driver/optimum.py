@@ -92,7 +92,7 @@ class Optimum:
             )
             if verdict.is_accepted:
                 if not (is_rescaled and result.status is Status.PRECISION_LIMIT):
-                    return replace(result, runtime=time.monotonic() - self.options.started)
+                    return _ending_at(time.monotonic() - self.options.started, result)
             elif self.incumbent.vet or not (self._repair() or verdict.is_on_jump):
                 raise self.judge.refusal(candidate[0])
         return self.conclude(self._search() if status is Status.OPTIMAL else status)
@@ -207,3 +207,8 @@ class Optimum:
             yield Palm(
                 formulation.compiled, palm, env, formulation.scale, formulation.units
             )
+
+
+def _ending_at(runtime: float, result: Result) -> Result:
+    last = result.history[-1]._replace(runtime=runtime)
+    return replace(result, runtime=runtime, history=(*result.history[:-1], last))

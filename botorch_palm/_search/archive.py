@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 import time
+from functools import reduce
 from typing import Any
 
 import torch
@@ -15,7 +16,7 @@ from botorch_palm._search.descent import Descent
 from botorch_palm._search.incumbent import Incumbent
 
 # A point is taken if it gains this share of the tolerance, which keeps the archive small.
-_GAIN = 0.3
+_GAIN = 0.6
 # Beyond so many corners no point is taken, which caps the memory.
 _MAX_CORNERS = 200_000
 # The most corners that one round of descents aims at, and the most rounds.
@@ -68,15 +69,15 @@ class Archive(Incumbent):
         self.take(points, case)
         for turn in range(_MAX_ROUNDS if self.exists else 0):
             corners = self._front.staircase.corners
-            stride = -(
-                -len(corners) // min(_MAX_TARGETS, 1 + MAX_PAIRS // len(self.values))
-            )
+            most = min(_MAX_TARGETS, 1 + MAX_PAIRS // len(self.values))
+            stride = math.ceil(len(corners) / most)
             corners = corners[turn % stride :: stride]
-            excess = (self.values - corners[:, None]).amax(-1)
-            # Each corner is set by `k` points. They take turns.
-            rows = excess.add_(self.values[:, turn % corners.shape[1]], alpha=1e-9).argmin(
-                -1
+            excess = reduce(
+                torch.maximum, map(torch.sub, self.values.T, corners.T[..., None])
             )
+            # Each corner is set by `k` points. They take turns.
+            excess.add_(self.values[:, turn % corners.shape[1]], alpha=1e-9)
+            rows = excess.argmin(-1)
             taken = self._descend(self.points[rows], self.cases[rows], corners, deadline)
             if 4 * taken < len(corners) or time.monotonic() > deadline:
                 break
@@ -137,5 +138,10 @@ class Archive(Incumbent):
 
 def is_dominated(values: Tensor, others: Tensor) -> Tensor:
     """Say which of `n x k` vectors some other vector is nowhere above."""
-    blocks = values.split(max(1, MAX_PAIRS // others.numel()))
-    return torch.cat([(others <= block[:, None]).all(-1).any(-1) for block in blocks])
+    columns = others.T.contiguous()
+    return torch.cat(
+        [
+            reduce(torch.logical_and, map(torch.ge, block.T[..., None], columns)).any(-1)
+            for block in values.split(max(1, MAX_PAIRS // len(others)))
+        ]
+    )

@@ -77,18 +77,17 @@ class FrontRelaxation(Relaxation):
         floor = torch.stack(floors, -1) * front.scales
         ideal = least.view(-1, count).T.maximum(floor - gamma(2) * floor.abs())
         pairs = _Pairs(ideal, front.staircase.corners, cutoff)
-        sums, weights = separable.split(count), [*torch.eye(len(unders)).to(ideal)[:, None]]
+        sums, weights = [*separable.split(count)], []
         guess = torch.full_like(ideal, 1 / len(unders))
         for _ in range(_ROUNDS):
             guess = separating_weights(unders, pairs.lowest(), guess, cuts, linear, boxes)
             total = (q.times(w) for q, w in zip(unders, guess.T, strict=True))
             separable, least, s = separated([reduce(Polynomial.plus, total)])
             pairs.raise_to(guess, least)
-            sums, weights = [*sums, separable], [*weights, guess]
+            sums.append(separable)
+            weights.append(guess)
 
-        trims = [
-            q.plus(zero.lowered(pairs.level(w))) for q, w in zip(sums, weights, strict=True)
-        ]
+        trims = map(Polynomial.plus, sums, map(zero.lowered, pairs.levels(weights)))
         lowest, trimmed, _ = minimised([*cuts, *trims], boxes)
         bound = pairs.bounds().masked_fill_((trimmed.lower > trimmed.upper).any(-1), cutoff)
         bound[is_infeasible(constraints, lowest[: len(cuts)])] = self._problem.ceiling
@@ -115,18 +114,16 @@ class _Pairs:
     def __init__(self, ideal: Tensor, corners: Tensor, cutoff: float) -> None:
         """Start from `B x k` lower bounds on the objectives."""
         self._count, self._cutoff = len(ideal), cutoff
+        # This covers a sum of `k` terms, and the rounding in the weights' sum of 1.
+        self._error = gamma(4 * corners.shape[1] + 16)
+        corners = (corners + self._error * corners.abs()).T.contiguous()
         limits = ideal - cutoff - gamma(4) * (ideal.abs() + abs(cutoff))
-        is_live = reduce(
-            torch.logical_and,
-            (
-                own[:, None] < theirs
-                for own, theirs in zip(limits.T, corners.T.contiguous(), strict=True)
-            ),
-        )
-        self._boxes, rows = is_live.nonzero().unbind(-1)
-        self._corners = corners.index_select(0, rows)
-        excess = (ideal.index_select(0, self._boxes) - self._corners).amax(-1)
-        self._bounds = excess - gamma(2) * excess.abs()
+        below = map(torch.lt, limits.T[..., None], corners)
+        self._boxes, rows = reduce(torch.logical_and, below).nonzero().T.contiguous()
+        self._corners = [own.index_select(0, rows) for own in corners]
+        excesses = map(Tensor.sub_, map(self._of_pairs, ideal.T), self._corners)
+        excess = reduce(torch.maximum, excesses)
+        self._bounds = excess.sub_(excess.abs(), alpha=gamma(2))
 
     def bounds(self) -> Tensor:
         """Return each box's least bound. A corner that was ruled out has the cutoff."""
@@ -135,35 +132,37 @@ class _Pairs:
 
     def lowest(self) -> Tensor:
         """Return each box's corner of least bound, as `B x k`."""
-        rows = (self._bounds == self.bounds()[self._boxes]).nonzero()[:, 0]
+        rows = (self._bounds == self._of_pairs(self.bounds())).nonzero()[:, 0]
+        if len(rows) == 0:
+            return self._bounds.new_zeros(self._count, len(self._corners))
         last = self._boxes.new_zeros(self._count)
         last.scatter_reduce_(0, self._boxes[rows], rows, "amax")
-        if len(rows) == 0:
-            return self._corners.new_zeros(self._count, self._corners.shape[1])
-        return self._corners[last]
+        return torch.stack([own[last] for own in self._corners], -1)
 
     def raise_to(self, weights: Tensor, least: Tensor) -> None:
         """Use that `weights·y >= least` on each box."""
-        level, error = self._weighted(weights)
-        least = least[self._boxes]
-        bounds = self._bounds.fmax(least - level - error - self._error * least.abs())
+        least = self._of_pairs(least - self._error * least.abs())
+        bounds = self._bounds.fmax(least.sub_(self._weighted(weights)))
         rows = (bounds < self._cutoff).nonzero()[:, 0]
-        self._boxes, self._bounds = self._boxes[rows], bounds[rows]
-        self._corners = self._corners.index_select(0, rows)
-
-    def level(self, weights: Tensor) -> Tensor:
-        """Return a number for each box above `weights·(u + cutoff)` for its corners."""
-        level, error = self._weighted(weights.expand(self._count, -1))
-        level += error + self._cutoff + self._error * abs(self._cutoff)
-        return level.new_full((self._count,), -FAR).scatter_reduce_(
-            0, self._boxes, level, "amax"
+        self._boxes, self._bounds, *self._corners = (
+            own.index_select(0, rows) for own in (self._boxes, bounds, *self._corners)
         )
 
-    def _weighted(self, weights: Tensor) -> tuple[Tensor, Tensor]:
-        terms = weights.index_select(0, self._boxes).mul_(self._corners)
-        return terms.sum(-1), terms.abs_().sum(-1).mul_(self._error)
+    def levels(self, weights: Sequence[Tensor]) -> list[Tensor]:
+        """Return for each box a number above `w·(u + cutoff)` for all its corners.
 
-    @property
-    def _error(self) -> float:
-        """Covers a sum of `k` terms, and the rounding in the weights' sum of 1."""
-        return gamma(2 * self._corners.shape[1] + 8)
+        The weights `w` are each objective alone, and then these.
+        """
+        none, shift = self._bounds.new_full((self._count,), -FAR), self._cutoff
+        return [
+            none.scatter_reduce(0, self._boxes, sums, "amax")
+            + (shift + self._error * abs(shift))
+            for sums in (*self._corners, *map(self._weighted, weights))
+        ]
+
+    def _weighted(self, weights: Tensor) -> Tensor:
+        terms = map(Tensor.mul_, map(self._of_pairs, weights.T), self._corners)
+        return reduce(Tensor.add_, terms)
+
+    def _of_pairs(self, of_boxes: Tensor) -> Tensor:
+        return of_boxes.contiguous().index_select(0, self._boxes)
