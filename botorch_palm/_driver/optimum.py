@@ -88,7 +88,7 @@ class Optimum:
             candidate, result = self._result(status)
             sign = 1 if self.formulation.objective.maximize else -1
             verdict = self.judge.review(
-                candidate, lambda _, values: sign * (values[:, 0] - result.bound) > 0
+                candidate, lambda _, values: sign * (values[:, 0] - self._users_bound) > 0
             )
             if verdict.is_accepted:
                 if not (is_rescaled and result.status is Status.PRECISION_LIMIT):

@@ -204,6 +204,13 @@ def sources(*outputs: Node) -> list[Any]:
     return [n.source for n in in_order(*outputs) if not n.args and not n.is_constant]
 
 
+def thresholds(*outputs: Node) -> list[float]:
+    """List the constants that comparisons read, at which the outputs may jump."""
+    comparisons = [node for node in in_order(*outputs) if isinstance(node.rule, Greater)]
+    constants = {node.source for node in in_order(*comparisons) if node.is_constant}
+    return sorted(filter(math.isfinite, constants))
+
+
 def rebuilt(node: Node, args: Sequence[Node]) -> Node:
     """Return the same operation on other arguments."""
     if tuple(args) == node.args:

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Callable
 from dataclasses import dataclass, fields
 from functools import cache
@@ -15,7 +14,7 @@ from torch import Tensor
 from botorch_palm._conversion.converted import ConvertedModel, Prediction, differs
 from botorch_palm._conversion.lock import using_gpytorch
 from botorch_palm._conversion.rounding import Comparer, Comparison
-from botorch_palm._formula.node import Node, in_order
+from botorch_palm._formula.node import Node, thresholds
 from botorch_palm._judge.probes import probes_around
 from botorch_palm._judge.space import StatedSpace
 from botorch_palm._judge.statement import Reading, Statement
@@ -63,17 +62,20 @@ class Judge:
         self._expression = cache(lambda node: Expression(node, problem.device))
         reach = problem.space.box[:, problem.columns].abs().amax(0).numpy()
         self._space = StatedSpace(statement.space, reach, problem.dtype)
+        readings = statement.objectives, *statement.constraints
+        self._thresholds = thresholds(*(node for r in readings for node in r.nodes))
         prediction = statement.model.at_probes
         comparer = check_outputs(statement.model, prediction, self._expression)
-        for reading in (statement.objectives, *statement.constraints):
+        for reading in readings:
             if reading.is_traced:
                 self._compare(reading, prediction, comparer)
 
-    def verdict(self, points: Tensor) -> Verdict:
-        """Judge `n x d` points in the model's columns."""
+    def verdict(self, points: Tensor, num_candidates: int = 0) -> Verdict:
+        """Judge `n x d` points in the model's columns. The first may be an answer's."""
         with using_gpytorch():
             points = points.to(self._problem.dtype).double().clone()
-            blocks = [self._verdict(block) for block in points.split(_BLOCK)]
+            answers = points[:num_candidates]
+            blocks = [self._verdict(block, answers) for block in points.split(_BLOCK)]
         columns = ([getattr(block, f.name) for block in blocks] for f in fields(Verdict))
         return Verdict(*map(torch.cat, columns))
 
@@ -87,13 +89,14 @@ class Judge:
             escapes: From points and their objectives to those that the proof denies.
         """
         around = probes_around(
-            candidates.double(), self._problem, self._space, self._jumps()
+            candidates.double(), self._problem, self._space, self._thresholds
         )
         if (framework := self._statement.framework) is not None:
             around = torch.cat([around, framework.probes(candidates.double())])
         points = torch.cat([candidates, around, self._statement.model.at_probes.points])
         points = points.to(self._problem.dtype).double()
-        verdict, count = self.verdict(points), len(candidates)
+        count = len(candidates)
+        verdict = self.verdict(points, count)
         signs = points.new_tensor([2 * o.maximize - 1 for o in self._problem.objectives])
         is_escaped = verdict.is_sure & escapes(
             points, verdict.values - signs * verdict.rounding
@@ -115,8 +118,8 @@ class Judge:
             f"in the problem {by}. So some part of it was misread, and the proof is void."
         )
 
-    def _verdict(self, points: Tensor) -> Verdict:
-        statement = self._statement
+    def _verdict(self, points: Tensor, answers: Tensor) -> Verdict:
+        statement, columns = self._statement, self._problem.columns
         prediction = statement.model.predict(points)
         comparer = check_outputs(statement.model, prediction, self._expression)
         objectives = self._compare(statement.objectives, prediction, comparer)
@@ -125,7 +128,7 @@ class Judge:
         is_on_jump = ~torch.stack([c.agrees for c in objectives]).all(0)
         is_inside, is_sure = (
             torch.as_tensor(mask, device=points.device)
-            for mask in self._space.allows(points[:, self._problem.columns])
+            for mask in self._space.allows(points[:, columns], answers[:, columns])
         )
         is_accepted = is_inside & ~is_on_jump & values.isfinite().all(-1)
         for reading in statement.constraints:
@@ -164,15 +167,6 @@ class Judge:
             if (detail := comparisons[-1].mismatch) is not None:
                 raise differs(reading.name, detail)
         return comparisons
-
-    def _jumps(self) -> list[float]:
-        """List the constants of the formulas that have jumps, which may be thresholds."""
-        readings = self._statement.objectives, *self._statement.constraints
-        nodes = [
-            n for r in readings for n in r.nodes if self._expression(n).formula.has_jumps
-        ]
-        constants = {node.source for node in in_order(*nodes) if node.is_constant}
-        return sorted(filter(math.isfinite, constants))
 
     def _shown(self, point: Tensor) -> list[float]:
         return point[self._problem.columns].tolist()

@@ -22,7 +22,7 @@ def probes_around(
     """Return copies of some `n x d` candidates, each with one column changed.
 
     A discrete column moves to the next levels and to some others. A continuous one moves a
-    little, to each face, and onto the `thresholds`: the constants of formulas with jumps.
+    little, to each face, and onto the `thresholds`: the constants that comparisons read.
     """
     box, points = problem.space.box.numpy(), candidates.cpu().numpy()
     moves, continuous = [], problem.space.continuous

@@ -72,8 +72,11 @@ class StatedSpace:
             )
         return is_met
 
-    def allows(self, points: Tensor) -> tuple[Mask, Mask]:
-        """Say which `n x d` points are allowed within the tolerances, and which surely."""
+    def allows(self, points: Tensor, answers: Tensor) -> tuple[Mask, Mask]:
+        """Say which `n x d` points are allowed within the tolerances, and which surely.
+
+        A proof covers the points that miss a row by no more than its own `answers` do.
+        """
         x = points.cpu().numpy()
         is_met, is_sure = (
             self.has_values(x),
@@ -86,9 +89,12 @@ class StatedSpace:
             is_sure &= ~self._is_among(
                 x, [*range(x.shape[1])], KDTree(avoided / self._slack)
             )
-        for excess, tolerance, doubt in self._excesses(x):
+        for excess, tolerance, doubt in self._excesses(np.vstack([x, answers.cpu()])):
+            doubt = np.broadcast_to(doubt, excess.shape)[: len(x)]
+            excess, own = np.split(excess, [len(x)])
+            covered = own.max(0, initial=0).clip(max=tolerance)
             is_met &= (excess <= tolerance + doubt).all(-1)
-            is_sure &= (excess <= -doubt).all(-1)
+            is_sure &= (excess <= np.where(doubt > 0, -doubt, covered)).all(-1)
         return is_met, is_met & is_sure
 
     def _alternatives(self) -> Iterator[dict[tuple[int, ...], Any]]:
