@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
+from itertools import chain
 from statistics import NormalDist
 from typing import Any
 
@@ -15,7 +16,7 @@ from botorch_palm._arguments.sizes import check_size
 from botorch_palm._arguments.tracing import means_of, point_of, traced
 from botorch_palm._conversion.converted import ConvertedModel, Prediction
 from botorch_palm._conversion.outputs import Output, combined
-from botorch_palm._formula.node import Node
+from botorch_palm._formula.node import Node, in_order
 from botorch_palm._judge.statement import Reading
 from botorch_palm._numbers import as_decimals, as_number
 from botorch_palm._records import ConstraintArguments
@@ -24,11 +25,17 @@ from botorch_palm._records import ConstraintArguments
 def read_constraints(
     arguments: ConstraintArguments, model: ConvertedModel, columns: list[int]
 ) -> list[Reading]:
-    readings = [
-        *_read_on_outcomes(arguments.outcome_constraints, _read_score(arguments), model),
-        *_read_nonlinear(arguments.nonlinear_inequality_constraints, model, columns),
-    ]
-    check_size("other constraints", sum(len(reading.nodes) for reading in readings))
+    """Read them one by one, so that too many are refused before they take much time."""
+    readings, count, operands = [], 0, dict[Node, int]()
+    for reading in chain(
+        _read_on_outcomes(arguments.outcome_constraints, _read_score(arguments), model),
+        _read_nonlinear(arguments.nonlinear_inequality_constraints, model, columns),
+    ):
+        readings.append(reading)
+        count += len(reading.nodes)
+        check_size("other constraints", count)
+        operands |= {n: len(n.args) for n in in_order(*reading.nodes, known=operands)}
+        check_size("operands in its constraints", sum(operands.values()))
     return readings
 
 
@@ -49,7 +56,7 @@ def _read_score(arguments: ConstraintArguments) -> float | None:
 
 def _read_on_outcomes(
     given: Any, score: float | None, model: ConvertedModel
-) -> list[Reading]:
+) -> Iterable[Reading]:
     name = "outcome_constraints"
     if given is None:
         return []
@@ -61,7 +68,7 @@ def _read_on_outcomes(
             )
         check_size("other constraints", len(given))
         means = [means_of(model)]
-        return [traced(f, means, model, f"{name}[{n}]") for n, f in enumerate(given)]
+        return (traced(f, means, model, f"{name}[{n}]") for n, f in enumerate(given))
     count = len(model.outputs)
     usage = (
         f"{name} must be (A, b), meaning A @ mean(x) <= b, with finite A of shape "
@@ -76,7 +83,7 @@ def _read_on_outcomes(
         raise ValueError(usage)
     check_size("other constraints", len(matrix))
     rows = zip(matrix.tolist(), limits.reshape(-1).tolist(), strict=True)
-    return [_read_row(weights, limit, score, model) for weights, limit in rows]
+    return (_read_row(weights, limit, score, model) for weights, limit in rows)
 
 
 def _read_row(
@@ -100,8 +107,10 @@ def _quantile(output: Output, score: float) -> Node:
     return output.quantile(-score if is_falling else score)
 
 
-def _read_nonlinear(given: Any, model: ConvertedModel, columns: list[int]) -> list[Reading]:
-    name, readings = "nonlinear_inequality_constraints", []
+def _read_nonlinear(
+    given: Any, model: ConvertedModel, columns: list[int]
+) -> Iterator[Reading]:
+    name = "nonlinear_inequality_constraints"
     usage = f"{name} must be a list of (function, True), feasible where function(x) >= 0."
     if not isinstance(given, Sequence | None):
         raise TypeError(usage)
@@ -111,8 +120,7 @@ def _read_nonlinear(given: Any, model: ConvertedModel, columns: list[int]) -> li
             raise TypeError(usage)
         # With `False`, BoTorch passes all `q` points at once.
         point = point_of(columns, (-1,) if entry[1] else (1, -1))
-        readings.append(_negated(traced(entry[0], [point], model, f"{name}[{index}]")))
-    return readings
+        yield _negated(traced(entry[0], [point], model, f"{name}[{index}]"))
 
 
 def _negated(reading: Reading) -> Reading:

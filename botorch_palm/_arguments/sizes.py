@@ -11,6 +11,7 @@ _LIMITS = {
     "listed points": (10_000_000, "Search the list in parts."),
     "linear constraints": (10_000, "Drop those that the others imply."),
     "other constraints": (256, "Write several as one, with torch.minimum."),
+    "operands in its constraints": (20_000, "Simplify them, or drop those not needed."),
     "outputs": (128, "Keep those in use, with model.subset_output."),
     "objectives": (12, "Weigh some together, or limit them with outcome_constraints."),
 }
