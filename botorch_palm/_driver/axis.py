@@ -9,7 +9,8 @@ from torch import Tensor
 
 from botorch_palm._decimals import FLOAT32_EPS
 from botorch_palm._formula.branches import Jump
-from botorch_palm._formula.rule import Range
+from botorch_palm._formula.formula import Formula
+from botorch_palm._formula.rule import FUNCTION_ERROR, Line, Range
 from botorch_palm._problem.warping import Kumaraswamy, Warping
 
 
@@ -29,6 +30,13 @@ class Axis:
         images = warping.forward(self._values)
         self._sign = -1.0 if images[-1] < images[0] else 1.0
         self._rising = (self._sign * images).cummax(0).values
+
+    def including(self, values: Tensor) -> Axis:
+        """Add the values between the landmarks whose images stay apart from theirs."""
+        values = values[(self._values[0] < values) & (values < self._values[-1])]
+        images = self._sign * self.warping.forward(values)
+        is_apart = ~images[:, None].isclose(self._rising, rtol=1e-12, atol=1e-14).any(-1)
+        return Axis(self.warping, torch.cat([self._values, values[is_apart]]))
 
     @property
     def is_invertible(self) -> bool:
@@ -55,12 +63,13 @@ class Axis:
         return self.confined(self.warping.inverse(z), z)
 
     def confined(self, x: Tensor, z: Tensor) -> Tensor:
-        """Return the landmark at `z`, or else clamp `x` to the landmarks around `z`."""
+        """Return the landmark at `z`, or else keep `x` strictly between those around it."""
         rising, last = (self._sign * z).contiguous(), len(self._values) - 1
         values, images = self._values.to(z.device), self._rising.to(z.device)
         above = torch.searchsorted(images, rising).clamp_(max=last)
-        x = x.clamp(values[(above - 1).clamp(min=0)], values[above])
-        return values[above].where(images[above] == rising, x)
+        lower, upper = values[(above - 1).clamp(min=0)], values[above]
+        x = x.clamp(lower.nextafter(upper), upper.nextafter(lower))
+        return upper.where(images[above] <= rising, x)
 
 
 @dataclass(frozen=True)
@@ -69,9 +78,16 @@ class Decoded(Jump):
 
     It is what a comparison reads of a warped column. `Axis.confined` is monotone in both
     arguments, so its extremes lie at corners, and at a level they are that level exactly.
+
+    It differs from the exact inverse only by the rounding of each step: of the inverse, or
+    of the warping at a landmark. So the second argument, less that error, is its line.
+
+    Attributes:
+        inverse: The second argument as a formula of the first, which it shows.
     """
 
     axis: Axis
+    inverse: Formula
 
     def value(self, x: Tensor) -> Tensor:
         return self.axis.decode(x[0])
@@ -80,3 +96,9 @@ class Decoded(Jump):
         z = torch.stack([x.low[0], x.high[0]])
         low, high = (self.axis.confined(end[1], z) for end in (x.low, x.high))
         return low.amin(0), high.amax(0)
+
+    def line(self, weight: Tensor, x: Range, own: Range, turn: Tensor) -> Line:
+        table = self.inverse.enclose(x.low[0].reshape(1, -1), x.high[0].reshape(1, -1))
+        error = self.inverse.errors(table, FUNCTION_ERROR)[self.inverse.shown[0]]
+        slopes = torch.stack([torch.zeros_like(weight), weight])
+        return Line(slopes, -weight.abs() * error.view_as(weight))

@@ -15,7 +15,7 @@ from botorch_palm._compiled.problem import CompiledProblem, Quantity
 from botorch_palm._driver.compiler import Compiler, power_of_two
 from botorch_palm._driver.coordinates import Coordinates
 from botorch_palm._formula.curves import Exp
-from botorch_palm._formula.node import Node, column, sources, weighted_sum
+from botorch_palm._formula.node import Node, column, sources, thresholds, weighted_sum
 from botorch_palm._judge.judge import FEASIBILITY
 from botorch_palm._problem.expression import Expression
 from botorch_palm._problem.problem import Objective, Problem
@@ -50,11 +50,13 @@ class Compilation:
 
     def __init__(self, problem: Problem) -> None:
         self.problem = problem
-        leaves = sources(*(o.node for o in problem.objectives), *problem.constraints)
+        nodes = *(o.node for o in problem.objectives), *problem.constraints
+        leaves = sources(*nodes)
         self.coordinates = Coordinates(
             problem.space,
             [leaf for leaf in leaves if not isinstance(leaf, int)],
             {leaf for leaf in leaves if isinstance(leaf, int)},
+            thresholds(*nodes),
             torch.empty(0, dtype=problem.dtype, device=problem.device),
         )
         self.compiler = Compiler(self.coordinates)

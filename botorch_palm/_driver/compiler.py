@@ -25,7 +25,6 @@ from botorch_palm._formula.node import (
     AffineForm,
     Node,
     affine_forms,
-    apply,
     as_node,
     column,
     in_order,
@@ -68,18 +67,16 @@ class Compiler:
 
     def _localised(self, nodes: Sequence[Node]) -> list[Node]:
         raw, exact = self._coordinates.raw_column, cache(self._coordinates.exact_column)
+        comparisons = [n for n in in_order(*nodes) if isinstance(n.rule, Decided | Replay)]
+        on_exact = substitute_all(
+            comparisons, lambda n: exact(n.source) if isinstance(n.source, int) else None
+        )
+        decided = dict(zip(comparisons, on_exact, strict=True))
 
         def local(n: Node) -> Node | None:
             if isinstance(n.source, Mean) and n.source.is_constant and not n.source.scale:
                 return as_node(n.source.constant)
-            outcome = n.args[-1] if isinstance(n.rule, Decided) else n
-            if isinstance(rule := outcome.rule, Replay):
-                args = outcome.args[0], *map(exact, rule.columns)
-                # Its sides give conditions only if they vary, and read the same values.
-                is_fixed = all(arg.is_constant for arg in args)
-                if outcome is n or is_fixed or any(arg.args for arg in args):
-                    return apply(rule, *args)
-            return raw(n.source) if isinstance(n.source, int) else None
+            return raw(n.source) if isinstance(n.source, int) else decided.get(n)
 
         return substitute_all(nodes, local)
 

@@ -15,6 +15,7 @@ from botorch_palm._compiled.space import CompiledSpace
 from botorch_palm._driver.axis import Axis, Decoded
 from botorch_palm._driver.roots import MAX_WEIGHTS, root_boxes
 from botorch_palm._driver.rows import on_free_columns, with_tolerances
+from botorch_palm._formula.formula import Formula
 from botorch_palm._formula.node import Node, apply, as_node, column
 from botorch_palm._problem.expression import Expression
 from botorch_palm._problem.mean import Mean, require_finite
@@ -32,6 +33,7 @@ class Coordinates:
         space: The space.
         means: All the means that the search needs.
         in_formulas: The columns that formulas see.
+        thresholds: Values that they compare, which a warped column must be able to take.
         like: Has the model's dtype and device.
 
     Attributes:
@@ -47,6 +49,7 @@ class Coordinates:
         space: Space,
         means: Sequence[Mean | Variance],
         in_formulas: set[int],
+        thresholds: Sequence[float],
         like: Tensor,
     ) -> None:
         self._dtype, self._space = like.dtype, space
@@ -60,6 +63,8 @@ class Coordinates:
             for c, warping in self.warpings.items()
             if warping.steps
         }
+        for c in self._axes.keys() & in_formulas - space.levels.keys():
+            self._axes[c] = self._axes[c].including(self.corners.new_tensor(thresholds))
         self._rows = with_tolerances(space, self.corners, like.dtype)
         for c, axis in self._axes.items():
             is_read = c in in_formulas or space.matrix[:, c].any() or len(space.avoided)
@@ -102,11 +107,10 @@ class Coordinates:
     def exact_column(self, index: int) -> Node:
         """Return the same as a comparison reads it: exact at levels and bounds."""
         raw = self.raw_column(index)
-        return (
-            apply(Decoded(self._axes[index]), column(index), raw)
-            if index in self._axes
-            else raw
-        )
+        if index not in self._axes:
+            return raw
+        inverse = Formula(raw, [column(index)], self.corners.device, [raw])
+        return apply(Decoded(self._axes[index], inverse), column(index), raw)
 
     def is_continuous(self, index: int) -> bool:
         lower, upper = self.corners[..., index]

@@ -72,7 +72,10 @@ def nothing_feasible(is_proved: bool, status: Status) -> Exception:
             "No point within the bounds satisfies all the constraints. Relax one of them."
         )
     status = final_status(status, False)
+    advice = ADVICE[status].split(",")[0].rstrip(".") + ", or relax a constraint."
+    if status is Status.PRECISION_LIMIT:
+        advice = "Some constraint is met or missed by no more than rounding. Relax it."
     return CandidateGenerationError(
         f"The search ended ({status}) before it found a feasible point or proved that "
-        f"there is none. {ADVICE[status].split(',')[0].rstrip('.')}, or relax a constraint."
+        f"there is none. {advice}"
     )

@@ -18,6 +18,7 @@ from botorch_palm._formula.cancellation import Canceller
 from botorch_palm._formula.curves import Exp, Power
 from botorch_palm._formula.node import (
     Node,
+    apply,
     as_node,
     greater,
     identity,
@@ -26,6 +27,7 @@ from botorch_palm._formula.node import (
     minimum,
     rebuilt,
     substitute,
+    total,
     weighted_sum,
     where,
 )
@@ -64,7 +66,7 @@ class Simplifier:
         for node in in_order(*outputs):
             own = rebuilt(node, [new[arg] for arg in node.args])
             if own.rule == Where():
-                own = self._kink(*own.args) or own
+                own = self._as_kink(own)
             new[node] = self._canceller.cancelled(own) if own.rule == Product() else own
         return [new[output] for output in outputs]
 
@@ -158,15 +160,22 @@ class Simplifier:
         split = weighted_sum(*zip((where(comparison, *cases), 1.0), *rest, strict=True))
         return substitute(output, {part: split}.get)
 
+    def _as_kink(self, choice: Node) -> Node:
+        """Use a maximum or a minimum for a `where`, at the points where all is finite."""
+        condition, *branches = choice.args
+        if (kink := self._kink(condition, *branches)) is None:
+            return choice
+        doubtful = [n for n in (*condition.args, *branches) if not self._know(n).is_finite]
+        size = total([apply(Abs(), node) for node in doubtful])
+        return where(greater(math.inf, size), kink, choice)
+
     def _kink(self, condition: Node, if_true: Node, if_false: Node) -> Node | None:
         """Return a maximum or a minimum, if the branches differ by a multiple of the test.
 
         Both differences are multiplied out exactly, the deepest sum first, until they
         are multiples of each other.
         """
-        if not isinstance(condition.rule, Greater) or not all(
-            self._know(node).is_finite for node in (*condition.args, if_true, if_false)
-        ):
+        if not isinstance(condition.rule, Greater):
             return None
         test, change = forms = [defaultdict[Node | None, Fraction](Fraction) for _ in "ab"]
         for form, pair in zip(forms, (condition.args, (if_true, if_false)), strict=True):
@@ -179,7 +188,7 @@ class Simplifier:
                 if not ratio or change[None] != ratio * test[None]:
                     return None
                 return (maximum if ratio > 0 else minimum)([if_true, if_false])
-            sums = [n for n in terms if n and 0 < len(n.weights) <= _MAX_TERMS]
+            sums = [n for n in terms if n and _can_open(n)]
             if not sums:
                 break
             deepest = max(sums, key=lambda node: self._know(node).depth)
@@ -197,6 +206,10 @@ def _is_negation(node: Node) -> bool:
     return node.rule == Where() and [*map(identity, node.args[1:])] == [0, 1]
 
 
+def _can_open(node: Node) -> bool:
+    return 0 < len(node.weights) <= _MAX_TERMS and all(map(math.isfinite, node.weights))
+
+
 def _add(
     form: dict[Node | None, Fraction],
     factor: Fraction,
@@ -204,9 +217,9 @@ def _add(
     weights: tuple[float, ...],
 ) -> None:
     for node, weight in zip(nodes, weights, strict=True) if factor else ():
-        if node.is_constant:
+        if node.is_constant and math.isfinite(node.source):
             form[None] += factor * Fraction(weight) * Fraction(node.source)
-        else:
+        elif not (node.rule == Product() and 0 in map(identity, node.args)):
             form[node] += factor * Fraction(weight)
 
 

@@ -10,16 +10,22 @@ from torch import Tensor
 from torch.quasirandom import SobolEngine
 
 from botorch_palm._compiled.boxes import Boxes
+from botorch_palm._compiled.problem import CompiledProblem
+from botorch_palm._search.incumbent import beside
 from botorch_palm._search.tree import Tree
 
 # Each step keeps so many boxes, bisects each so many times, and tries so many corners.
 _BEAM, _SPLITS, _CORNERS = 3, 6, 16
+# At its end, it tries points on the faces of the first so many columns.
+_FACES = 16
 # Floats are dense near zero. There, a box of this many lengthscales counts as a point.
 _POINT = 1e-30
 # The number of boxes at the first dive: with a jump or a singularity, and otherwise.
 _EARLY, _LATE = 1024, 32768
 # A search ends if it could not take more than this share off its gap.
 _WORTHWHILE = 0.1
+# With no feasible point, it ends when so many dives in a row have got stuck.
+_WITHOUT_POINT = 3
 
 
 class Diver:
@@ -34,7 +40,7 @@ class Diver:
     """
 
     def __init__(self, tree: Tree) -> None:
-        self._tree, self._was_stuck = tree, False
+        self._tree, self._times_stuck = tree, 0
         expressions = tree.problem.expressions
         self._first: float = math.inf
         if expressions and tree.incumbent.is_one_point:
@@ -47,12 +53,13 @@ class Diver:
         if tree.num_nodes < self._first:
             return False
         lowest, stuck = tree.frontier.lowest(), self._dive(max_nodes, deadline)
-        was_stuck, self._was_stuck = self._was_stuck, stuck < math.inf
+        self._times_stuck = self._times_stuck + 1 if stuck < math.inf else 0
         if stuck == math.inf or not tree.incumbent.exists:
-            return False
+            return self._times_stuck >= _WITHOUT_POINT
         # A better point may yet prune a finite bound, so the search gets one more turn.
         return stuck == -math.inf or (
-            was_stuck and stuck - lowest <= _WORTHWHILE * (tree.incumbent.value - lowest)
+            self._times_stuck > 1
+            and stuck - lowest <= _WORTHWHILE * (tree.incumbent.value - lowest)
         )
 
     def _dive(self, max_nodes: float, deadline: float) -> float:
@@ -62,13 +69,16 @@ class Diver:
         while time.monotonic() < deadline:
             rows = bounds.argsort(stable=True)[:_BEAM]
             if len(rows):
-                tree.incumbent.offer(*_corners(boxes[rows]), deadline)
+                tree.incumbent.take(*_corners(boxes[rows]))
             rows = rows[bounds[rows] < tree.cutoff]
             if len(rows) == 0:
                 break
             boxes, bounds = boxes[rows], bounds[rows]
             size = ((boxes.upper - boxes.lower) * tree.problem.resolution).amax(-1)
             is_point = tree.brancher.is_exhausted(boxes) | (size < _POINT)
+            if is_point.any():
+                tree.incumbent.take(*_along_faces(tree.problem, boxes[is_point][:1]))
+                is_point &= bounds < tree.cutoff
             if is_point.any():
                 return float(bounds[is_point].min())
             children, parents = tree.brancher.split(boxes, torch.full_like(rows, _SPLITS))
@@ -88,3 +98,14 @@ def _corners(boxes: Boxes) -> tuple[Tensor, Tensor]:
     corners = upper.where(is_upper[:, None], lower).flatten(0, 1)
     points = torch.cat([boxes.center, torch.zeros_like(lower).clamp(lower, upper), corners])
     return points, boxes.case.repeat(_CORNERS + 2)
+
+
+def _along_faces(problem: CompiledProblem, box: Boxes) -> tuple[Tensor, Tensor]:
+    """Return points beside a tiny box, each with one column kept at one of its ends.
+
+    The box may lie where `x == 0.3` meets another constraint, which its corners miss.
+    """
+    around, _ = beside(problem, box.lower[0], int(box.case))
+    is_kept = torch.eye(problem.dim, dtype=torch.bool, device=around.device)[:_FACES, None]
+    points = torch.cat([end.where(is_kept, around) for end in (box.lower, box.upper)])
+    return points.flatten(0, 1), box.case.expand(points.shape[:2].numel())

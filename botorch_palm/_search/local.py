@@ -26,6 +26,8 @@ _CLEARANCE, _NARROW_CLEARANCE = 2e-9, 1e-13
 _BARRIER = 1e10
 # On a kink a descent crawls. It ends after so many evaluations that gain less than this.
 _STALL, _GAIN = 8, 1e-5
+# At a jump SLSQP only backtracks. It ends so many evaluations past two an iteration.
+_BACKTRACKS = 12
 
 
 class _EnoughError(Exception):
@@ -40,15 +42,17 @@ class LocalProblem:
         resolution = problem.resolution
         self._unit = torch.where(resolution > 0, 1 / resolution, 1.0)
         self._best: tuple[float, Array] = (np.inf, np.zeros(problem.dim))
-        self._deadline, self._stalled = np.inf, 0
+        self._deadline, self._stalled, self._backtracks = np.inf, 0, 0
         self._may_stall = bool(problem.expressions) and not problem.is_constrained
+        self._has_jumps = any(e.formula.has_jumps for e in problem.expressions)
         self._last: dict[int, tuple[bytes, tuple[float, Array]]] = {}
 
     def solve(self, deadline: float) -> Tensor:
         """Descend with L-BFGS-B, or with SLSQP if there are constraints."""
         self._deadline, inequalities = deadline, self._problem.inequalities
         point = self._descend(_CLEARANCE)
-        if len(inequalities) < 2 or time.monotonic() > deadline:
+        is_at_jump = self._has_jumps and self._backtracks > _BACKTRACKS
+        if len(inequalities) < 2 or is_at_jump or time.monotonic() > deadline:
             return point
         is_missed = any(q.value(point[None], self._box.case) > 0 for q in inequalities)
         return self._descend(_NARROW_CLEARANCE) if is_missed else point
@@ -67,8 +71,9 @@ class LocalProblem:
                 "method": "SLSQP",
                 "options": {"ftol": 1e-11, "maxiter": 60},
                 "constraints": [*self._linear_rows(), *self._outcome_rows(clearance)],
+                "callback": self._end_at_jump if self._has_jumps else None,
             }
-        step = None
+        step, self._backtracks = None, 0
         with suppress(_EnoughError), single_threaded_blas():
             start, bounds = np.zeros_like(lower), Bounds(lower, upper)
             step = minimize(self._objective, start, jac=True, bounds=bounds, **settings).x
@@ -80,6 +85,12 @@ class LocalProblem:
             touching = torch.as_tensor(abs(step - scaled) < 1e-13, device=point.device)
             point = torch.where(touching, end, point)
         return point.clamp(*ends)
+
+    def _end_at_jump(self, step: Array) -> None:
+        self._backtracks -= 2
+        if self._backtracks > _BACKTRACKS:
+            self._best = self._best[0], step.copy()
+            raise _EnoughError
 
     def _point(self, step: Array) -> Tensor:
         steps = torch.from_numpy(step).to(self._unit.device)
@@ -101,6 +112,7 @@ class LocalProblem:
     def _objective(self, step: Array) -> tuple[float, Array]:
         value, gradient = self._evaluate(self._problem.objectives[0], step)
         self._stalled = 0 if value < self._best[0] - _GAIN else self._stalled + 1
+        self._backtracks += 1
         if value < self._best[0]:
             self._best = value, step.copy()
         if self._may_stall:

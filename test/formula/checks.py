@@ -139,6 +139,10 @@ BINARY = {
         lambda a, b: nodes.greater(a, b) * a.exp() + nodes.greater(b, a, True) * (a * b),
         lambda a, b: a.exp() if a > b else a * b,
     ),
+    "kink of a root": simplified(
+        lambda a, b: nodes.where(nodes.greater(a**0.5, b), 3 * b - 2 * a**0.5, b),
+        lambda a, b: 3 * b - 2 * a.sqrt() if a.sqrt() > b else b,
+    ),
     "kink by where": simplified(
         lambda a, b: nodes.where(nodes.greater(a, 2 * b), 3 * b - a, b),
         lambda a, b: 3 * b - a if a > 2 * b else b,
