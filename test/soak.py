@@ -1,13 +1,15 @@
 """`python -m test.soak`: the soundness checks on far more cases than the tests run."""
 
 import argparse
+import logging
 import warnings
 from collections import Counter
+from importlib import import_module
 
 import numpy as np
 from botorch.exceptions import CandidateGenerationError
 
-from test import features, whole_call
+from test import features, stated_calls, whole_call
 from test.bounding import checks, variances
 from test.bounding import features as on_features
 from test.bounding.shells import check_shells, check_spheres
@@ -55,41 +57,38 @@ def soak_boxes(wanted, seed):
     return checked
 
 
-def soak_searches(count, first):
+def check_random_search(seed):
     """Of three searches, one has no local search and one is cut short."""
-    statuses = Counter()
-    for seed in range(first, first + count):
-        limits = {}, {"num_restarts": 0}, {"max_nodes": 1 + seed % 500}
-        made = draw(seed, KERNELS[seed % 4], 5)
-        statuses[str(check_search(made, **limits[seed % 3]).status)] += 1
-    return statuses
+    limits = {}, {"num_restarts": 0}, {"max_nodes": 1 + seed % 500}
+    return check_search(draw(seed, KERNELS[seed % 4], 5), **limits[seed % 3]).status
 
 
-def soak_calls(count, first):
+def check_call(seed):
     """Every third call involves a variance."""
-    statuses = Counter()
-    for seed in range(first, first + count):
-        try:
-            statuses[
-                (whole_call.check_mean if seed % 3 else whole_call.check_variance)(seed)
-            ] += 1
-        except CandidateGenerationError:
-            statuses["no feasible point yet"] += 1
-        except Exception as error:
-            error.add_note(f"The whole call's seed is {seed}.")
-            raise
-    return statuses
+    try:
+        return (whole_call.check_mean if seed % 3 else whole_call.check_variance)(seed)
+    except CandidateGenerationError:
+        return "no feasible point yet"
 
 
-def soak_features(count, first):
-    statuses = Counter()
+def adapters_checks():
+    """These need the frameworks, so they are imported only if they are wanted."""
+    for name in ("random_sklearn", "random_baybe", "bofire_campaigns", "ax_campaigns"):
+        module = import_module(f"test.integration.{name}")
+        yield module.check
+        yield from [module.check_front] if hasattr(module, "check_front") else []
+
+
+def soak(check, count, first):
+    """Run a check that takes a seed and returns a status."""
+    name, statuses = f"{check.__module__}.{check.__name__}", Counter()
     for seed in range(first, first + count):
         try:
-            statuses[features.check(seed)] += 1
+            statuses[str(check(seed))] += 1
         except Exception as error:
-            error.add_note(f"The seed of the call on features is {seed}.")
+            error.add_note(f"To repeat it, call {name}({seed}).")
             raise
-    return statuses
+    print(f"No violation in {count:,} of {name}: {dict(statuses)}", flush=True)
 
 
 def main():
@@ -98,20 +97,20 @@ def main():
     parser.add_argument("--problems", type=int, default=3000)
     parser.add_argument("--calls", type=int, default=1000)
     parser.add_argument("--features", type=int, default=300)
+    parser.add_argument("--campaigns", type=int, default=100, help="0 skips the adapters")
     parser.add_argument("--seed", type=int, default=0)
     arguments = parser.parse_args()
     first = arguments.seed * 10**7
+    logging.disable(logging.INFO)  # Ax reports every trial.
     with warnings.catch_warnings(action="ignore"):
         boxes = soak_boxes(arguments.boxes, first)
         print(f"No violation in {boxes.total():,} boxes: {dict(boxes)}", flush=True)
-        statuses = soak_searches(arguments.problems, first)
-        print(
-            f"No violation in {statuses.total():,} searches: {dict(statuses)}", flush=True
-        )
-        statuses = soak_calls(arguments.calls, first)
-        print(f"No violation in {statuses.total():,} whole calls: {dict(statuses)}")
-        statuses = soak_features(arguments.features, first)
-        print(f"No violation in {statuses.total():,} calls on features: {dict(statuses)}")
+        soak(check_random_search, arguments.problems, first)
+        for check in (check_call, stated_calls.check):
+            soak(check, arguments.calls, first)
+        soak(features.check, arguments.features, first)
+        for check in adapters_checks() if arguments.campaigns else ():
+            soak(check, arguments.campaigns, first)
 
 
 if __name__ == "__main__":

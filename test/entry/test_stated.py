@@ -1,0 +1,312 @@
+"""Problems as users state them, judged on a grid by their own objects."""
+
+import math
+import warnings
+from statistics import NormalDist
+
+import pytest
+import torch
+from botorch.acquisition import analytic
+from botorch.acquisition.objective import ScalarizedPosteriorTransform
+from botorch.exceptions import UnsupportedError
+from botorch.exceptions.warnings import UserInputWarning
+from botorch.models import SingleTaskGP
+from botorch.models.transforms.input import ChainedInputTransform, Log10, Normalize, Warp
+from gpytorch import kernels
+
+from botorch_palm import optimize_acqf_global
+from botorch_palm import optimize_posterior_mean_global as optimize
+from test import stated_calls
+from test.models import fit, predict, sample, unit_box
+
+BOX, LINE = unit_box(2), torch.arange(51).double() / 50
+FIRST = ScalarizedPosteriorTransform(BOX.new_tensor([1, 0]))
+ENDED = "optimal", "precision_limit"
+
+
+def peaked(dim=2, stretch=lambda x: x, with_cost=False, **arguments):
+    """The first output peaks near 0.31 in each column, before the first is stretched."""
+    x = sample(unit_box(dim), 20)
+    y = (5 * x).sin().sum(-1, keepdim=True) + 0.02 * (99 * x[:, :1]).sin()
+    y = torch.cat([y, x.sum(-1, keepdim=True) + y / 9], -1) if with_cost else y
+    x[:, 0] = stretch(x[:, 0])
+    with warnings.catch_warnings(action="ignore"):
+        return fit(SingleTaskGP(x, y, **arguments))
+
+
+@pytest.fixture(scope="module")
+def model():
+    return peaked()
+
+
+@pytest.fixture(scope="module")
+def both():
+    return peaked(with_cost=True)
+
+
+def grid(*axes):
+    axes = [torch.as_tensor(axis, dtype=torch.float64) for axis in axes]
+    return torch.cartesian_prod(*axes).view(-1, len(axes))
+
+
+def of_mean(model, objective=lambda Y, X: Y[..., 0]):
+    return lambda x: objective(predict(model, x), x)
+
+
+def quantile(model, score, output=0):
+    def function(x):
+        posterior = model.posterior(x[:, None])
+        return (posterior.mean + score * posterior.variance.sqrt())[:, 0, output]
+
+    return function
+
+
+@torch.no_grad()
+def assert_best(result, truth, points, allows=None, statuses=("optimal",), slack=1e-6):
+    if allows is not None:
+        assert allows(result.candidate)
+        points = points[allows(points)]
+    best = truth(points).max()
+    assert result.status in statuses
+    assert abs(truth(result.candidate) - result.value) <= slack
+    assert result.bound >= best - slack
+    assert result.value >= best - 2e-3
+
+
+@pytest.mark.parametrize("seed", range(16))
+def test_random_statements(seed):
+    assert stated_calls.check(seed) in ("optimal", "infeasible")
+
+
+# Tolerances and scales
+
+
+@pytest.mark.parametrize("power", [1, 2])
+def test_a_penalty_does_not_loosen_the_default_tolerance(model, power):
+    def objective(Y, X):
+        return Y[..., 0] - 1e6 * (0.6 - X[..., 0]).clamp(min=0) ** power
+
+    result = optimize(model, BOX, objective=objective)
+    assert_best(result, of_mean(model, objective), grid(LINE, LINE))
+    assert result.gap < 1e-3
+
+
+@pytest.mark.parametrize("scale", [1e-6, 1e-3, 1e6])
+def test_confidence_does_not_depend_on_the_scale_of_a_row(both, scale):
+    row = scale * BOX.new_tensor([[0, 1, 0.6]])
+    result = optimize(
+        both,
+        BOX,
+        posterior_transform=FIRST,
+        outcome_constraints=(row[:, :2], row[:, 2:]),
+        confidence=0.95,
+    )
+    cost = quantile(both, NormalDist().inv_cdf(0.95), 1)
+    assert_best(result, of_mean(both), grid(LINE, LINE) / 2, lambda x: cost(x) < 0.6 + 1e-8)
+
+
+# Levels on a threshold
+
+
+def test_a_float32_level_meets_itself_in_a_formula(model):
+    levels = torch.tensor([0.1, 0.3, 0.7, 0.9], dtype=torch.float32)
+    points, space = grid(levels, LINE), {"discrete_dims": {0: levels}}
+
+    def objective(Y, X):
+        return torch.where(X[..., 0] >= levels[1], Y[..., 0], Y[..., 0] - 5)
+
+    result = optimize(model, BOX, objective=objective, **space)
+    assert_best(result, of_mean(model, objective), points)
+    limit = [(lambda x: x[0] - levels[1], True)]
+    result = optimize(model, BOX, nonlinear_inequality_constraints=limit, **space)
+    assert_best(result, of_mean(model), points, lambda x: x[:, 0] >= levels[1])
+
+
+def in_tens():
+    return peaked(stretch=lambda x: 10 * x, input_transform=Normalize(2)), range(11)
+
+
+def in_decades():
+    transform = ChainedInputTransform(log=Log10([0]), unit=Normalize(2))
+    model = peaked(stretch=lambda x: 10 ** (1 + 3 * x), input_transform=transform)
+    return model, [10, 100, 1000, 10_000]
+
+
+def warped():
+    warp = Warp(d=2, indices=[0], bounds=BOX).double()
+    for concentration, value in zip(warp.parameters(), (0.7, 0.55), strict=True):
+        concentration.requires_grad_(False).fill_(value)
+    return peaked(input_transform=warp), [0.1, 0.3, 0.5, 0.7, 0.9]
+
+
+@pytest.mark.parametrize(
+    ("make", "holds"),
+    [
+        (in_tens, lambda x: x[..., 0] / 10 > 0.3),
+        (in_tens, lambda x: x[..., 0] * 0.1 > 0.3),
+        (in_decades, lambda x: x[..., 0] > 100),
+        (warped, lambda x: x[..., 0] != 0.3),
+    ],
+)
+def test_a_level_on_a_jump_is_on_the_users_side(make, holds):
+    model, levels = make()
+    bounds, points = [[levels[0], 0], [levels[-1], 1]], grid(levels, LINE)
+
+    def objective(Y, X):
+        return torch.where(holds(X), Y[..., 0], Y[..., 0] - 1)
+
+    result = optimize(model, bounds, discrete_dims={0: levels}, objective=objective)
+    assert_best(result, of_mean(model, objective), points)
+    limit = [(lambda x: holds(x).double() - 0.5, True)]
+    result = optimize(
+        model, bounds, discrete_dims={0: levels}, nonlinear_inequality_constraints=limit
+    )
+    assert_best(result, of_mean(model), points, holds)
+
+
+def test_a_warped_column_can_equal_a_number():
+    model, _ = in_decades()
+    limit = [(lambda x: (x[0] == 55).double() - 0.5, True), (lambda x: x[1] - 0.5, True)]
+    result = optimize(model, [[10, 0], [1e4, 1]], nonlinear_inequality_constraints=limit)
+    assert_best(result, of_mean(model), grid([55], LINE[25:]), lambda x: x[:, 0] == 55)
+
+
+# Small problems
+
+
+def test_levels_with_an_equality_close():
+    model, levels = peaked(3), [k / 20 for k in range(21)]
+    result = optimize(
+        model,
+        unit_box(3),
+        discrete_dims=dict.fromkeys(range(3), levels),
+        equality_constraints=[([0, 1, 2], [1.0] * 3, 1.2)],
+    )
+    points = grid(*[levels] * 3)
+    assert_best(result, of_mean(model), points, lambda x: (x.sum(-1) - 1.2).abs() < 1e-9)
+
+
+@pytest.mark.parametrize(
+    ("kernel", "atol", "statuses"),
+    [
+        (kernels.RBFKernel, 0, ENDED),
+        (lambda: kernels.ScaleKernel(kernels.MaternKernel(0.5)), None, ENDED[:1]),
+        (lambda: kernels.RBFKernel() + kernels.ConstantKernel(), None, ENDED[:1]),
+    ],
+)
+def test_caution_on_one_input_ends(kernel, atol, statuses, limits_expected):
+    model = peaked(1, covar_module=kernel())
+    result = optimize(model, unit_box(1), risk_aversion=2, atol=atol, max_nodes=50_000)
+    points = torch.cat([grid(LINE), model.train_inputs[0]])
+    assert_best(result, quantile(model, -2), points, statuses=statuses, slack=1e-4)
+
+
+# Forms of arguments
+
+
+def test_a_module_as_the_objective(both):
+    layers = torch.nn.Linear(2, 4), torch.nn.Tanh(), torch.nn.Linear(4, 1)
+    net = torch.nn.Sequential(*layers, torch.nn.Flatten(-2)).double()
+    result = optimize(both, BOX, objective=net)
+    assert_best(result, of_mean(both, lambda Y, X: net(Y)), grid(LINE, LINE))
+
+
+def test_the_keys_of_a_dict_as_levels(model):
+    names = {0.1: "low", 0.5: "medium", 0.9: "high"}
+    result = optimize(model, BOX, discrete_dims={0: names.keys()})
+    assert_best(result, of_mean(model), grid([*names], LINE))
+    assert float(result.candidate[0, 0]) in names
+
+
+def assert_acquires(function):
+    result = optimize_acqf_global(function, BOX, timeout_sec=None)
+    assert_best(result, lambda x: function(x[:, None]), grid(LINE, LINE))
+
+
+def test_a_whole_number_as_beta(model):
+    assert_acquires(analytic.UpperConfidenceBound(model, beta=2))
+
+
+@pytest.mark.parametrize("lower", [-math.inf, -1e30])
+def test_a_limit_that_is_far_away(both, lower):
+    limits = {1: (lower, 0.6)}
+    assert_acquires(analytic.LogConstrainedExpectedImprovement(both, 1.5, 0, limits))
+
+
+# Sizes
+
+
+def many_waves(x):
+    return (x[0] * torch.arange(2000)).sin().sum()
+
+
+@pytest.mark.parametrize(
+    ("arguments", "limit"),
+    [
+        ({"discrete_dims": {0: range(10**9)}}, "10,000,001"),
+        ({"inequality_constraints": [([0], [1.0], 0)] * 10_001}, "10,000"),
+        ({"nonlinear_inequality_constraints": [(torch.sum, True)] * 257}, "256"),
+        ({"outcome_constraints": (torch.ones(257, 1), torch.ones(257, 1))}, "256"),
+        ({"nonlinear_inequality_constraints": [(many_waves, True)] * 9}, "20,000"),
+    ],
+)
+def test_too_much_is_refused_with_the_limit(model, arguments, limit):
+    with pytest.raises(UnsupportedError, match=f"limit is {limit}"):
+        optimize(model, BOX, **arguments)
+
+
+def test_thousands_of_rows(model):
+    """They touch a circle."""
+    angles = torch.arange(2000).double() / 2000 * math.tau
+    normals = torch.stack([angles.cos(), angles.sin()], -1)
+    limits = 0.6 * normals.sum(-1) - 0.2
+    rows = [([0, 1], a, b) for a, b in zip(normals, limits, strict=True)]
+    result = optimize(model, BOX, inequality_constraints=rows)
+
+    def allows(x):
+        return (x @ normals.T - limits).amin(-1) > -1e-8
+
+    assert_best(result, of_mean(model), grid(LINE, LINE), allows)
+
+
+# Traps and interrupts
+
+
+def test_a_sound_call_is_quiet(model):
+    with warnings.catch_warnings(action="error", category=UserInputWarning):
+        assert optimize(model, BOX).status == "optimal"
+
+
+def test_a_model_that_was_never_fitted(model):
+    with pytest.warns(UserInputWarning, match="fitted"):
+        optimize(SingleTaskGP(*model.train_inputs, model.train_targets[:, None]), BOX)
+
+
+@pytest.mark.parametrize(
+    ("bounds", "cause"),
+    [([[20, 100], [80, 500]], "units"), ([(0, 1), (0, 1)], "transpose")],
+)
+def test_suspect_bounds(model, bounds, cause):
+    with pytest.warns(UserInputWarning, match=cause):
+        optimize(model, bounds)
+
+
+def test_maximize_is_the_acquisition_functions_to_say(model):
+    with pytest.raises((TypeError, UnsupportedError), match="maximize=False"):
+        optimize_acqf_global(analytic.UpperConfidenceBound(model, 2.0), BOX, maximize=False)
+
+
+def test_an_interrupt_carries_the_result_so_far():
+    model, states = peaked(6), []
+
+    def callback(state):
+        states.append(state)
+        raise KeyboardInterrupt
+
+    with pytest.raises(KeyboardInterrupt) as caught:
+        optimize(model, unit_box(6), callback=callback, atol=0)
+    result, whole = caught.value.result, optimize(model, unit_box(6))
+    assert result.status == "stopped"
+    assert states[-1].value <= result.value <= whole.bound
+    assert whole.value <= result.bound <= states[-1].bound
+    assert ".result" in caught.value.__notes__[0]

@@ -1,0 +1,255 @@
+"""Small calls that mix penalties, jumps on levels, float32, warps, scaled rows and caution.
+
+Each is judged on a grid, by the model's own posterior and the very functions that were
+passed. Thresholds lie on grid points, where a translation is most likely to differ.
+"""
+
+import math
+import operator
+import warnings
+from statistics import NormalDist
+
+import numpy as np
+import torch
+from botorch.acquisition.objective import ScalarizedPosteriorTransform
+from botorch.exceptions.errors import CandidateGenerationError, InfeasibilityError
+from botorch.models import SingleTaskGP
+from botorch.models.transforms import input as inputs
+
+from botorch_palm import optimize_posterior_mean_global
+from test.models import data, fit
+
+RANGES = [(0.0, 1.0), (0.0, 1.0), (0.0, 10.0), (-2.0, 3.0), (0.1, 1.1), (10.0, 1010.0)]
+COMPARISONS = [operator.gt, operator.ge, operator.lt, operator.le, operator.eq, operator.ne]
+MAX_NODES = 100_000
+
+
+class Call:
+    """A random call, and how its statement is evaluated.
+
+    Attributes:
+        value: From `n x 2` means and standard deviations and `n x d` points to values.
+        margins: From the same to how far points are inside a constraint, with a tolerance.
+    """
+
+    def __init__(self, seed):
+        self.rng, self.keywords, self.margins = np.random.default_rng(seed), {}, []
+        self.dim, self.sign = self.pick(1, 2, 2, 2, 3, 3), self.pick(1, -1)
+        self.dtype = self.pick(*[torch.float64] * 3, torch.float32)
+        self.rounding = 1e-7 if self.dtype == torch.float64 else 2e-3
+        self.bounds = torch.tensor(
+            np.array([self.pick(*RANGES) for _ in range(self.dim)]).T
+        )
+        self.unit = self.pick(1.0, 1.0, 1e-3, 1e4)
+        self.model = self._model(seed)
+        self._draw_space()
+        self.means, self.deviations = self.moments(self.grids[0])
+        self.value = self._caution() if self.sometimes(0.25) else self._objective()
+        self._draw_constraints()
+
+    def pick(self, *options):
+        return options[self.rng.integers(len(options))]
+
+    def sometimes(self, chance):
+        return self.rng.uniform() < chance
+
+    def moments(self, x):
+        with torch.no_grad():
+            posterior = self.model.posterior(x.to(self.dtype)[:, None])
+        return posterior.mean[:, 0], posterior.variance[:, 0].sqrt()
+
+    def _model(self, seed):
+        x, y = data(self.bounds, int(self.rng.integers(8, 25)), 2, seed)
+        box, links, column = self.bounds.clone(), {}, int(self.rng.integers(self.dim))
+        if box[0, column] > 0 and self.sometimes(0.7):
+            links["log"], box[:, column] = inputs.Log10([column]), box[:, column].log10()
+        links["scale"] = inputs.Normalize(self.dim, bounds=box)
+        if self.sometimes(0.25):
+            unit = torch.tensor([[0.0], [1.0]]).repeat(1, self.dim)
+            links["warp"] = inputs.Warp(self.dim, [self.dim - 1], bounds=unit)
+            for concentration in links["warp"].parameters():
+                concentration.requires_grad_(False).fill_(self.rng.uniform(0.6, 1.8))
+        x, y = x.to(self.dtype), self.unit * y.to(self.dtype)
+        transform = inputs.ChainedInputTransform(**links).to(x)
+        noise = (0.01 * y.var(0)).expand_as(y)
+        torch.manual_seed(seed)
+        return fit(SingleTaskGP(x, y, noise, input_transform=transform))
+
+    def _draw_space(self):
+        """A float32 level may stand for its decimal or for itself: a grid for each."""
+        levels, fixed, axes = {}, {}, []
+        for column, (lower, upper) in enumerate(self.bounds.T.tolist()):
+            is_discrete = self.sometimes(0.45)
+            steps = self.pick(2, 5, 10) if is_discrete else (200, 40, 10)[self.dim - 1]
+            values = [round(v, 6) for v in np.linspace(lower, upper, steps + 1).tolist()]
+            if is_discrete:
+                levels[column] = self.pick(list, torch.tensor)(values)
+            elif self.dim > 1 and self.sometimes(0.1):
+                values = [fixed.setdefault(column, self.pick(*values))]
+            own = torch.tensor(values, dtype=torch.float64)
+            given = levels.get(column)
+            axes.append((own, given.double() if torch.is_tensor(given) else own))
+        self.keywords |= {"discrete_dims": levels, "fixed_features": fixed}
+        self.grids = [
+            torch.cartesian_prod(*reading).view(-1, self.dim)
+            for reading in zip(*axes, strict=True)
+        ]
+
+    def _some_row(self):
+        return int(self.rng.integers(len(self.means)))
+
+    def _excess(self):
+        """Return a function of the point, its value at a grid point, and its spread."""
+        a, b = self.rng.integers(self.dim, size=2).tolist()
+        function = self.pick(
+            lambda x: x[..., a],
+            lambda x: x[..., a],
+            lambda x: x[..., a] / 10,
+            lambda x: 3 * x[..., a] - 0.1,
+            lambda x: (x[..., a] + 3).log(),
+            lambda x: x[..., a] + x[..., b],
+            lambda x: x[..., a] * x[..., b],
+            lambda x: x.mean(-1),
+            lambda x: x.norm(dim=-1),
+        )
+        values = function(self.grids[0].to(self.dtype))
+        threshold = float(values[self._some_row()])
+        threshold = self.pick(threshold, float(f"{threshold:.6g}"))
+        return function, threshold, float(values.max() - values.min()) or 1.0
+
+    def _condition(self):
+        (function, threshold, _), compare = self._excess(), self.pick(*COMPARISONS[:4])
+        if self.sometimes(0.2):
+            column, compare = int(self.rng.integers(self.dim)), self.pick(*COMPARISONS[4:])
+            value = float(self.grids[0][self._some_row(), column])
+            return lambda x: compare(x[..., column], value)
+        return lambda x: compare(function(x), threshold)
+
+    def _term(self):
+        """Return a function from a value to be maximised, `Y` and `X`, to a new value."""
+        holds, (function, threshold, spread) = self._condition(), self._excess()
+        weight, step = self.pick(10, 1e3, 1e6), self.pick(0.3, 2.0)
+        # A penalty magnifies the statement's own rounding.
+        weight = weight if self.dtype == torch.float64 else min(weight, 1e3)
+        limit = (
+            float(self.means[:, 1].quantile(self.rng.uniform(0.3, 0.9))) + 0.01 * self.unit
+        )
+
+        def over(X):
+            return (function(X) - threshold) / spread
+
+        return self.pick(
+            lambda z, Y, X: z - weight * over(X).clamp(min=0),
+            lambda z, Y, X: z - weight * over(X).relu() ** 2,
+            lambda z, Y, X: z - weight * ((Y[..., 1] - limit) / self.unit).clamp(min=0),
+            lambda z, Y, X: z - weight * (over(X) > 0) * over(X),
+            lambda z, Y, X: z - step * holds(X),
+            lambda z, Y, X: z + step * holds(X).to(X),
+            lambda z, Y, X: torch.where(holds(X), z, z - weight),
+            lambda z, Y, X: torch.where(holds(X), z, -math.inf),
+            lambda z, Y, X: torch.where(Y[..., 1] <= limit, z, z - step),
+            lambda z, Y, X: z - step * over(X).abs(),
+        )
+
+    def _objective(self):
+        terms = [self._term() for _ in range(self.pick(0, 1, 1, 1, 2, 2))]
+
+        def objective(Y, X):
+            value = Y[..., 0] / self.unit
+            for term in terms:
+                value = term(value, Y, X)
+            return self.sign * self.unit * value
+
+        self.keywords["objective"] = objective
+        return lambda means, _, x: objective(means, x)
+
+    def _caution(self):
+        first = ScalarizedPosteriorTransform(torch.tensor([1.0, 0.0], dtype=self.dtype))
+        weight = self.pick(0.5, 2)
+        self.keywords |= {"posterior_transform": first, "risk_aversion": weight}
+        return lambda means, deviations, _: (means - self.sign * weight * deviations)[:, 0]
+
+    def _draw_constraints(self):
+        for draw in (self._draw_row, self._draw_outcome_row, self._draw_nonlinear):
+            if self.sometimes(0.35):
+                draw(self.pick(1.0, 1.0, 1e-6, 1e5))
+
+    def _draw_row(self, scale):
+        weights = self.bounds.new_tensor([self.pick(1, -1, 0.3, 2) for _ in self.bounds.T])
+        rhs, is_equality = (
+            float(self.grids[0][self._some_row()] @ weights),
+            self.sometimes(0.3),
+        )
+        size = float(weights.abs() @ self.bounds.abs().amax(0))
+        name = "equality_constraints" if is_equality else "inequality_constraints"
+        self.keywords[name] = [(torch.arange(self.dim), scale * weights, scale * rhs)]
+
+        def margin(means, deviations, x):
+            excess = (x.double() @ weights - rhs) / size
+            return 1e-15 + (-excess.abs() if is_equality else excess)
+
+        self.margins.append((margin, 1e-8 if self.dtype == torch.float64 else 1e-6))
+
+    def _draw_outcome_row(self, scale):
+        confidence = self.pick(None, 0.95)
+        score = NormalDist().inv_cdf(confidence or 0.5)
+        values = (self.means + score * self.deviations)[:, 1].double()
+        limit = float(values.quantile(self.rng.uniform(0.2, 0.8))) + 0.01 * self.unit
+        row = scale * self.bounds.new_tensor([[0, 1, limit]])
+        self.keywords["outcome_constraints"] = row[:, :2], row[:, 2:]
+        self.keywords["confidence"] = confidence
+
+        def margin(means, deviations, x):
+            return (limit - (means + score * deviations)[:, 1]) / self.unit - self.rounding
+
+        self.margins.append((margin, 2 * self.rounding))
+
+    def _draw_nonlinear(self, scale):
+        holds, (function, threshold, spread) = self._condition(), self._excess()
+        sign = self.pick(1, -1)
+        constraint, size = self.pick(
+            (lambda x: scale * (holds(x).to(x) - 0.5), 0),
+            (lambda x: sign * scale * (function(x) - threshold), spread + abs(threshold)),
+        )
+        self.keywords["nonlinear_inequality_constraints"] = [(constraint, True)]
+        tolerance = size * (1e-8 if self.dtype == torch.float64 else 1e-6)
+        self.margins.append((lambda _, __, x: constraint(x) / scale, tolerance))
+
+    def merits(self, points, is_lenient=False):
+        """Return the values to be maximised, with minus infinity at infeasible points."""
+        arguments = *self.moments(points), points.to(self.dtype)
+        merits = self.sign * self.value(*arguments).double()
+        for margin, tolerance in self.margins:
+            merits[margin(*arguments) < -tolerance * is_lenient] = -math.inf
+        return merits
+
+
+def check(seed):
+    """The candidate is feasible and has its value, and no grid point is much better."""
+    with warnings.catch_warnings(action="ignore"):
+        call = Call(seed)
+        best = float(torch.minimum(*map(call.merits, call.grids)).max())
+        try:
+            result = optimize_posterior_mean_global(
+                call.model,
+                call.bounds,
+                maximize=call.sign > 0,
+                max_nodes=MAX_NODES,
+                timeout_sec=None,
+                **call.keywords,
+            )
+        except InfeasibilityError:
+            assert best == -math.inf
+            return "infeasible"
+        except CandidateGenerationError as error:
+            if best > -math.inf or "precision_limit" not in str(error):
+                raise
+            return "undecided"
+        there = float(call.merits(result.candidate, is_lenient=True))
+    value, bound = call.sign * float(result.value), call.sign * float(result.bound)
+    size = call.unit + abs(value)
+    assert abs(there - value) <= call.rounding * size, (there, value)
+    assert best <= bound + call.rounding * size, (best, bound)
+    assert best <= value + (1e-3 + call.rounding) * size, (best, value, result.status)
+    assert result.status != "node_limit", (value, bound)
+    return str(result.status)
