@@ -90,9 +90,8 @@ def alternatives(
     The other arguments are those of `best_point`, and `resolution` as for
     `near_optimal_regions`.
     """
-    return _translate(campaign, fixed_parameters).alternatives(
-        {**options, "within": within}
-    )
+    study = _translate(campaign, fixed_parameters, wants_ranges=True)
+    return study.alternatives({**options, "within": within})
 
 
 def pareto_front(
@@ -107,7 +106,9 @@ def pareto_front(
 
 
 @random_state_kept()
-def _translate(campaign: Campaign, fixed_parameters: Any) -> Study:
+def _translate(
+    campaign: Campaign, fixed_parameters: Any, wants_ranges: bool = False
+) -> Study:
     if not isinstance(campaign, Campaign):
         raise TypeError(f"Expected a BayBE Campaign, not {type(campaign).__name__}.")
     space, objective = campaign.searchspace, campaign.objective
@@ -131,8 +132,9 @@ def _translate(campaign: Campaign, fixed_parameters: Any) -> Study:
     _add_objectives(translation, objective)
     _add_continuous(translation, space.continuous, fixed)
     if not space.discrete.is_empty:
+        numbers = [p.name for p in space.discrete.parameters if p.is_numerical]
         codes = candidates(campaign, fixed)[1]
-        translation.table(list(codes.columns), codes)
+        _add_discrete(translation, codes, numbers if wants_ranges else [])
     recommender = fitted_recommender(campaign)
     return Study(
         recommender._surrogate_model.to_botorch(),
@@ -181,6 +183,21 @@ def _steps(transformation: Any) -> Iterator[Any]:
     yield transformation
     for inner in getattr(transformation, "transformations", ()):
         yield from _steps(inner)
+
+
+def _add_discrete(translation: Translation, codes: Any, numbers: list[str]) -> None:
+    """Add the table of candidates, each of whose rows would be a region of its own.
+
+    So each of `numbers` that takes all its values with all the other rows gets levels.
+    """
+    for name in filter(codes.__contains__, numbers):
+        levels, codes = codes[name].unique(), codes.drop_duplicates()
+        rest = codes.drop(columns=name).drop_duplicates()
+        if len(codes) == len(levels) * (len(rest) if rest.size else 1) > 0:
+            translation.levels(name, levels)
+            codes = rest
+    if len(codes.columns) or len(codes) == 0:
+        translation.table(list(codes.columns), codes)
 
 
 def _add_continuous(translation: Translation, space: Any, fixed: Mapping[str, Any]) -> None:

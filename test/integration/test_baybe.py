@@ -434,8 +434,18 @@ def test_single_precision():
         points = grid(a=LINE["a"], hours=[np.float32(0.3)])
         assert means(points)["yield"].max() == pytest.approx(best.value, abs=2e-3)
         found = alternatives(campaign, within=100, atol=1e-3)
-        assert sorted(x["hours"][0] for x in found.ranges) == pytest.approx([0.1, 0.3, 0.7])
-        assert {x["a"] for x in found.ranges} == {(0, 1)}
+        assert found.ranges == [{"hours": pytest.approx((0.1, 0.7)), "a": (0, 1)}]
+
+
+@random_baybe.short_fits
+def test_discrete_numbers_get_ranges_unless_they_are_tied_to_others():
+    hours = parameters.NumericalDiscreteParameter("hours", [1, 2, 4])
+    campaign = campaign_on([HEAT, hours])
+    assert alternatives(campaign, within=1e3).ranges == [
+        {"heat": (20, 80), "hours": (1, 4)}
+    ]
+    campaign.toggle_discrete_candidates(grid(heat=[40], hours=[2]), exclude=True)
+    assert len(alternatives(campaign, within=1e3)) == 11
 
 
 @random_baybe.short_fits

@@ -438,6 +438,15 @@ def test_the_judge_catches_a_misread_threshold(mixed, monkeypatch, cut):
         best_point(strategy)
 
 
+def test_the_judge_catches_a_lost_category(mixed, monkeypatch):
+    lost, real = METALS.index(best_point(mixed).parameters["metal"]), Translation.categories
+    monkeypatch.setattr(
+        Translation, "categories", lambda t, key, codes: real(t, key, [*{*codes} - {lost}])
+    )
+    with pytest.raises(UnsupportedError, match="misread"):
+        best_point(mixed)
+
+
 def test_the_judge_catches_a_misread_prediction(monkeypatch):
     noisy = DATA.assign(ph=DATA["ph"] * np.resize([1.5, 1, 0.6], len(DATA)))
     ph = output("ph", objectives.MaximizeObjective())

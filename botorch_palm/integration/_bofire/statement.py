@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import warnings
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from functools import partial
 from typing import Any
@@ -53,7 +53,20 @@ def statement_of(
         surely_allows=partial(_surely_allows, strategy.domain),
         fixed=fixed,
         categories=strategy.domain.inputs.get_keys(features.CategoricalInput),
+        moves=[
+            {feature.key: code}
+            for feature in strategy.domain.inputs
+            if feature.key not in fixed
+            for code in _codes(feature)
+        ],
     )
+
+
+def _codes(feature: Any) -> Sequence[float]:
+    """Return an input's categories, levels or faces, as its column has them."""
+    if isinstance(feature, features.CategoricalInput):
+        return range(len(feature.categories))
+    return feature.values if isinstance(feature, features.DiscreteInput) else feature.bounds
 
 
 @contextmanager
