@@ -24,6 +24,8 @@ from botorch_palm._driver.optimum import find_optimum
 from botorch_palm._kernel_sum import KernelSum
 from botorch_palm._palm.settings import PalmMean
 from botorch_palm._records import (
+    FIVE_SECONDS,
+    MINUTE,
     ConstraintArguments,
     DropInArguments,
     ObjectiveArguments,
@@ -52,7 +54,7 @@ def optimize_posterior_mean_global(
     maximize: bool = True,
     atol: float | None = None,
     rtol: float = 0.0,
-    timeout_sec: float | None = 60.0,
+    timeout_sec: float | None = MINUTE,
     max_nodes: int | None = None,
     method: Literal["auto", "palm"] | PalmMean = "auto",
     fixed_features_list: Sequence[Mapping[int, float]] | None = None,
@@ -68,6 +70,7 @@ def optimize_posterior_mean_global(
     confidence: float | None = None,
     progress: bool | None = None,
     callback: Callable[[State], Any] | None = None,
+    workers: int | None = None,
     executor: Executor | None = None,
     **acqf_kwargs: Any,
 ) -> Result:
@@ -98,7 +101,8 @@ def optimize_posterior_mean_global(
         atol: Stop when `gap <= max(atol, rtol * abs(value))`. It is in the outcome's
             units, and by default 1e-4 of the training targets' standard deviation.
         rtol: See `atol`.
-        timeout_sec: A limit on the whole call, or `None`.
+        timeout_sec: A limit on the whole call, or `None`. If it is left at its default, a
+            search that is hopeless stops within about 5 s.
         max_nodes: A limit on the number of boxes, which does not depend on the clock.
         method: `"auto"` needs no licence. `"palm"` or a `PalmMean` runs the paper's
             algorithm on Gurobi.
@@ -120,7 +124,8 @@ def optimize_posterior_mean_global(
         progress: Whether to show a progress line. By default one appears in a terminal
             or a notebook after two seconds.
         callback: Gets a `State` between batches, and stops the search by returning true.
-        executor: Workers to share subtrees out to.
+        workers: How many processes a long search may use, or -1 for one a core.
+        executor: Your own pool or cluster, in place of `workers`.
         acqf_kwargs: The rest of `optimize_acqf`'s keywords. Any that would change the
             answer raises.
 
@@ -160,6 +165,7 @@ def optimize_posterior_mean_global(
         raw_samples=raw_samples,
         progress=progress,
         callback=callback,
+        workers=workers,
         executor=executor,
     )
     goal = ObjectiveArguments(
@@ -193,7 +199,7 @@ def optimize_acqf_global(
     *acqf_args: Any,
     atol: float | None = None,
     rtol: float | None = None,
-    timeout_sec: float | None = 5.0,
+    timeout_sec: float | None = FIVE_SECONDS,
     max_nodes: int | None = None,
     method: Literal["auto", "palm"] | PalmMean = "auto",
     fixed_features_list: Sequence[Mapping[int, float]] | None = None,
@@ -206,6 +212,7 @@ def optimize_acqf_global(
     confidence: float | None = None,
     progress: bool | None = None,
     callback: Callable[[State], Any] | None = None,
+    workers: int | None = None,
     executor: Executor | None = None,
     **acqf_kwargs: Any,
 ) -> Result:
@@ -259,6 +266,7 @@ def optimize_acqf_global(
         raw_samples=raw_samples,
         progress=progress,
         callback=callback,
+        workers=workers,
         executor=executor,
     )
     first = unwrap(acq_function)

@@ -11,6 +11,13 @@ from dataclasses import dataclass, field
 from typing import Any
 
 
+class DefaultLimit(float):
+    """A time limit that the user did not choose, and that need not be used in full."""
+
+
+MINUTE, FIVE_SECONDS = DefaultLimit(60), DefaultLimit(5)
+
+
 @dataclass(frozen=True, kw_only=True)
 class SpaceArguments:
     """Where to search."""
@@ -60,6 +67,7 @@ class SearchArguments:
     progress: Any = None
     callback: Any = None
     executor: Any = None
+    workers: Any = None
     started: float = field(default_factory=time.monotonic)
 
 

@@ -50,11 +50,15 @@ class Milestone(NamedTuple):
 
 
 class Forecast(NamedTuple):
-    """An estimate of what a proof still needs. Unless it is whole, it needs more."""
+    """An estimate of what a proof still needs. Unless it is whole, it needs more.
+
+    `inputs` names those along which the open boxes multiply the most.
+    """
 
     boxes: float
     seconds: float
     is_whole: bool
+    inputs: tuple[str, ...] = ()
 
     def after(self, boxes: int) -> Forecast:
         left = self.boxes - boxes
@@ -171,6 +175,9 @@ def note_rows(note: str | None) -> Rows:
 
 def advice_rows(status: Status, forecast: Forecast | None) -> Rows:
     rows = [] if forecast is None else [("forecast", str(forecast))]
+    if forecast is not None and forecast.inputs:
+        names = ", ".join(forecast.inputs)
+        rows.append(("inputs", f"It helps most to narrow or fix these inputs: {names}."))
     return [*rows, ("advice", ADVICE[status])] if status in ADVICE else []
 
 

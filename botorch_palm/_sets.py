@@ -30,6 +30,7 @@ from botorch_palm._optimize import (
     OutcomeConstraints,
 )
 from botorch_palm._records import (
+    MINUTE,
     ConstraintArguments,
     ObjectiveArguments,
     SearchArguments,
@@ -60,12 +61,13 @@ def optimize_pareto_global(
     outcome_constraints: OutcomeConstraints | None = None,
     risk_aversion: float | None = None,
     confidence: float | None = None,
-    timeout_sec: float | None = 60.0,
+    timeout_sec: float | None = MINUTE,
     max_nodes: int | None = None,
     num_restarts: int | None = None,
     raw_samples: int | None = None,
     progress: bool | None = None,
     callback: Callable[[State], Any] | None = None,
+    workers: int | None = None,
     executor: Executor | None = None,
 ) -> Front:
     """Find the Pareto front of several posterior means, and prove that nothing beats it.
@@ -116,6 +118,7 @@ def optimize_pareto_global(
         raw_samples=raw_samples,
         progress=progress,
         callback=callback,
+        workers=workers,
         executor=executor,
     )
     goal = ObjectiveArguments(
@@ -159,12 +162,13 @@ def near_optimal_regions(
     outcome_constraints: OutcomeConstraints | None = None,
     risk_aversion: float | None = None,
     confidence: float | None = None,
-    timeout_sec: float | None = 60.0,
+    timeout_sec: float | None = MINUTE,
     max_nodes: int | None = None,
     num_restarts: int | None = None,
     raw_samples: int | None = None,
     progress: bool | None = None,
     callback: Callable[[State], Any] | None = None,
+    workers: int | None = None,
     executor: Executor | None = None,
 ) -> Regions:
     """Find a few boxes that are proved to hold every point that is nearly optimal.
@@ -211,6 +215,7 @@ def near_optimal_regions(
         raw_samples=raw_samples,
         progress=progress,
         callback=callback,
+        workers=workers,
         executor=executor,
     )
     goal = ObjectiveArguments(

@@ -9,11 +9,18 @@ from dataclasses import dataclass
 from typing import Any
 
 from botorch.exceptions import UnsupportedError
+from joblib import cpu_count
 
 from botorch_palm._numbers import as_count, as_non_negative
 from botorch_palm._palm.settings import PalmMean
-from botorch_palm._records import ConstraintArguments, SearchArguments, SpaceArguments
+from botorch_palm._records import (
+    ConstraintArguments,
+    DefaultLimit,
+    SearchArguments,
+    SpaceArguments,
+)
 from botorch_palm._result import State
+from botorch_palm._search.pool import Pool
 
 
 @dataclass(frozen=True)
@@ -23,13 +30,16 @@ class Options:
     Attributes:
         started: When the call began, on `time.monotonic`'s clock.
         palm: The paper's method, or `None` for the default.
+        may_give_up: Whether a hopeless search may stop before its time limit.
         num_restarts: Zero turns local search off.
+        executor: The user's own, or the pool behind `workers`.
     """
 
     started: float
     atol: float | None
     rtol: float | None
     timeout_sec: float
+    may_give_up: bool
     max_nodes: float
     palm: PalmMean | None
     num_restarts: int
@@ -51,18 +61,15 @@ def read_options(
             as_non_negative(value, name) if least is None else as_count(value, name, least)
         )
 
-    callback, executor = search.callback, search.executor
+    callback, executor = search.callback, _read_executor(search)
     if callback is not None and not callable(callback):
         raise TypeError(f"callback must be a function or None, not {callback!r}.")
-    if executor is not None and not hasattr(executor, "submit"):
-        raise TypeError(
-            f"executor must be a concurrent.futures.Executor, not {executor!r}."
-        )
     return Options(
         started=search.started,
         atol=read(search.atol, "atol", None),
         rtol=read(search.rtol, "rtol", None),
         timeout_sec=read(search.timeout_sec, "timeout_sec", math.inf),
+        may_give_up=isinstance(search.timeout_sec, DefaultLimit),
         max_nodes=read(search.max_nodes, "max_nodes", math.inf, least=0),
         palm=_read_method(search, where, limits),
         num_restarts=read(search.num_restarts, "num_restarts", 1, least=0),
@@ -71,6 +78,22 @@ def read_options(
         callback=callback,
         executor=executor,
     )
+
+
+def _read_executor(search: SearchArguments) -> Executor | None:
+    executor: Executor | None = search.executor
+    if executor is not None and not hasattr(executor, "submit"):
+        raise TypeError(
+            f"executor must be a concurrent.futures.Executor, not {executor!r}."
+        )
+    if search.workers is None:
+        return executor
+    if executor is not None:
+        raise ValueError("workers and executor cannot be combined. Keep one.")
+    if (count := as_count(search.workers, "workers", -1)) == 0:
+        raise ValueError("workers must be 1 or more, or -1 for one a core, not 0.")
+    count = cpu_count() if count == -1 else count
+    return Pool(count, search.started) if count > 1 else None
 
 
 def _read_method(
@@ -91,6 +114,7 @@ def _read_method(
         "choices": where.choices,
         "X_avoid": where.X_avoid,
         "executor": search.executor,
+        "workers": None if search.workers == 1 else search.workers,
     }
     for name, value in beyond_palm.items():
         if value is not None and (not hasattr(value, "__len__") or len(value)):

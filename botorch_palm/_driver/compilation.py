@@ -63,6 +63,13 @@ class Compilation:
         self._stated = [Expression(c, problem.device) for c in problem.constraints]
         self._limits = [self._relaxed(c) for c in problem.constraints]
 
+    @property
+    def input_names(self) -> list[str]:
+        """What the user calls each of the search's columns."""
+        columns, names = self.problem.columns, self.problem.names
+        known = dict(zip(columns, names or map(str, range(len(columns))), strict=True))
+        return [known.get(column, "") for column in self.coordinates.free_columns]
+
     def scaled(
         self, objective: Objective, scale: float | None = None, may_take_log: bool = False
     ) -> ScaledObjective:

@@ -13,7 +13,7 @@ from tqdm import tqdm
 
 from botorch_palm._arguments.options import Options
 from botorch_palm._result import Forecast, State, Status
-from botorch_palm._search.forecast import forecast
+from botorch_palm._search.forecast import divided_columns, forecast
 from botorch_palm._search.threads import team_if_free
 from botorch_palm._search.tree import Tree
 
@@ -22,6 +22,9 @@ logger = logging.getLogger("botorch_palm")
 _QUIET_SECONDS = 2.0
 # A forecast may take these seconds, or this share of the time so far if that is more.
 _FORECAST_SECONDS, _FORECAST_SHARE = 0.4, 0.03
+# A search is hopeless if two forecasts in a row are so many times its limit. Forecasts have
+# been 140 times too long. The first comes after these seconds, or this share of the limit.
+_HOPELESS, _PATIENCE, _PATIENCE_SHARE = 200, 3.0, 0.3
 
 
 class Reporter(Protocol):
@@ -39,6 +42,7 @@ class Monitor:
 
     _tree: Tree
     _reporter: Reporter
+    _input_names: list[str]
 
     def __init__(self, options: Options) -> None:
         self._started = options.started
@@ -49,8 +53,16 @@ class Monitor:
         # The seconds and the boxes at the tree's first batch, and at the last forecast.
         self._first: tuple[float, int] | None = None
         self._looked_at = (0.0, 0)
+        self._limit, self._next_verdict, self._was_hopeless = (
+            options.timeout_sec,
+            math.inf,
+            False,
+        )
+        if options.may_give_up:
+            self._next_verdict = min(_PATIENCE, _PATIENCE_SHARE * self._limit)
 
-    def follow(self, tree: Tree, reporter: Reporter) -> None:
+    def follow(self, tree: Tree, reporter: Reporter, input_names: list[str]) -> None:
+        self._input_names = input_names
         self._tree, self._reporter, self._first, self._forecast = tree, reporter, None, None
 
     def __call__(self) -> bool:
@@ -78,12 +90,36 @@ class Monitor:
     def look_ahead(self) -> None:
         """Make a forecast. Only a progress line or a limit pays for one."""
         now, num_nodes = time.monotonic(), self._tree.num_nodes
+        if self._forecast is not None and num_nodes == self._looked_at[1]:
+            return
         runtime, (start, before) = now - self._started, self._first or (0.0, 0)
         pace = (runtime - start) / (num_nodes - before) if num_nodes > before else math.inf
         deadline = now + max(_FORECAST_SECONDS, _FORECAST_SHARE * runtime)
         with team_if_free():
             self._forecast = forecast(self._tree, pace, deadline)
+        if self._forecast is not None:
+            names = (self._input_names[column] for column in divided_columns(self._tree))
+            self._forecast = self._forecast._replace(inputs=tuple(filter(None, names)))
         self._looked_at = runtime, num_nodes
+
+    def is_hopeless(self) -> bool:
+        """Say whether a search for one point is far beyond its default time limit.
+
+        A set gets better for as long as it is searched, so it is never given up.
+        """
+        tree, runtime = self._tree, time.monotonic() - self._started
+        if runtime < self._next_verdict or not tree.incumbent.is_one_point:
+            return False
+        was_hopeless, self._was_hopeless = self._was_hopeless, False
+        if 16 * len(tree.frontier) > tree.num_nodes:  # The tree still grows.
+            if was_hopeless:
+                # The forecast knows nothing of the shell bounds that are yet to be tried.
+                tree.review(self._started + self._limit, self._limit / runtime)
+            self.look_ahead()
+            seconds = self._forecast.seconds if self._forecast else 0.0
+            self._was_hopeless = seconds > _HOPELESS * self._limit
+        self._next_verdict = runtime * (1.25 if self._was_hopeless else 2.5)
+        return was_hopeless and self._was_hopeless
 
     def forecast_under(self, status: Status) -> Forecast | None:
         """Return the last forecast, if a higher limit would help a search that ended so."""

@@ -63,8 +63,8 @@ def find_regions(
     warn_of_gap(
         regions.status,
         regions._forecast,
-        "before the regions were proved tight. They hold every good point, but may be too "
-        "wide and may overlap.",
+        "The regions hold every good point, and can be used.",
+        "before they were proved tight: they may be too wide, and may overlap.",
     )
     return regions
 
@@ -123,7 +123,7 @@ class NearOptimal:
     def prove(self) -> Regions:
         status, options = self._result.status, self._optimum.options
         if status in (Status.OPTIMAL, Status.PRECISION_LIMIT):
-            self._optimum.monitor.follow(self._tree, self)
+            self._optimum.monitor.follow(self._tree, self, self._formulation.input_names)
             status = run(self._tree, self._optimum.monitor, options)
             self._open = self._open_boxes()
         if self._cover.polishes:

@@ -44,6 +44,9 @@ def find_optimum(problem: Problem, judge: Judge, options: Options) -> Result:
     warn_of_gap(
         result.status,
         result._forecast,
+        "The candidate is at least as good as multistart's, and can be used."
+        if options.num_restarts
+        else "The candidate is feasible, but had no local search.",
         f"with a gap of {float(result.gap):.3g}: a point may be better than the candidate "
         "by that much.",
     )
@@ -139,7 +142,7 @@ class Optimum:
             tree = Tree(method, self.incumbent, formulation.tolerance(options))
             tree.floor, tree.num_nodes = self._bound, self._num_nodes
             self._tree = tree
-            self.monitor.follow(tree, self)
+            self.monitor.follow(tree, self, formulation.input_names)
             if self.watch is not None:
                 self.watch(tree)
             return run(tree, self.monitor, options)

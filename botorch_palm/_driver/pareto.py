@@ -57,6 +57,7 @@ def find_front(
     warn_of_gap(
         front.status,
         front._forecast,
+        "The points are feasible, and can be used.",
         f"with a gap of {listed(front.gap, 3)}: a point may be better than the front by "
         "that much.",
     )
@@ -107,7 +108,7 @@ class Pareto:
         self._bound = -math.inf
 
     def prove(self) -> Front:
-        self._monitor.follow(self._tree, self)
+        self._monitor.follow(self._tree, self, self._compilation.input_names)
         status = run(self._tree, self._monitor, self._options)
         if status is not Status.OPTIMAL and self._archive.exists:
             with torch.inference_mode(), team_if_free():

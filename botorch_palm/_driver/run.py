@@ -14,6 +14,7 @@ from botorch_palm._arguments.options import Options
 from botorch_palm._driver.monitor import Monitor
 from botorch_palm._result import ADVICE, Forecast, Status, advice_rows
 from botorch_palm._search.loop import Limits, search
+from botorch_palm._search.pool import Pool
 from botorch_palm._search.sharing import SharedStep
 from botorch_palm._search.tree import Tree
 from botorch_palm._warnings import warn
@@ -21,9 +22,12 @@ from botorch_palm._warnings import warn
 
 def run(tree: Tree, monitor: Monitor, options: Options) -> Status:
     """Search a new tree within the call's limits, which count the earlier trees too."""
-    limits = Limits(options.started + options.timeout_sec, options.max_nodes)
+    deadline = options.started + options.timeout_sec
+    limits = Limits(deadline, options.max_nodes, monitor.is_hopeless)
     with ExitStack() as stack:
         step: Callable[[float, float], None] = tree.step
+        if isinstance(options.executor, Pool):
+            stack.enter_context(options.executor)
         if options.executor is not None:
             step = stack.enter_context(closing(SharedStep(tree, options.executor)))
         with torch.inference_mode():
@@ -60,10 +64,15 @@ def final_status(status: Status, is_closed: bool) -> Status:
     return Status.PRECISION_LIMIT if status is Status.OPTIMAL else status
 
 
-def warn_of_gap(status: Status, forecast: Forecast | None, consequence: str) -> None:
+def warn_of_gap(
+    status: Status, forecast: Forecast | None, use: str, consequence: str
+) -> None:
+    """Say what the answer is good for, then what was not proved, then what would help."""
     if status not in (Status.OPTIMAL, Status.STOPPED):
         advice = " ".join(text for _, text in advice_rows(status, forecast))
-        warn(f"The search ended ({status}) {consequence} {advice}", OptimizationWarning)
+        warn(
+            f"{use} The search ended ({status}) {consequence} {advice}", OptimizationWarning
+        )
 
 
 def nothing_feasible(is_proved: bool, status: Status) -> Exception:

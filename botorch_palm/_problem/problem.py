@@ -36,6 +36,7 @@ class Problem:
         dtype: The model's, in which answers are given.
         device: The model's.
         note: What stands in for a mean, if anything does.
+        names: What a framework calls each of `columns`.
     """
 
     objectives: tuple[Objective, ...]
@@ -45,3 +46,4 @@ class Problem:
     dtype: torch.dtype
     device: torch.device
     note: str | None = None
+    names: tuple[str, ...] = ()

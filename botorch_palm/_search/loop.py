@@ -20,10 +20,17 @@ _GRACE = 0.5
 
 @dataclass(frozen=True)
 class Limits:
-    """When to give up: at a time on `time.monotonic`'s clock, or a number of boxes."""
+    """When to give up.
+
+    Attributes:
+        deadline: A time on `time.monotonic`'s clock.
+        max_nodes: A number of boxes.
+        is_hopeless: Says whether it is useless to wait for the deadline.
+    """
 
     deadline: float
     max_nodes: float
+    is_hopeless: Callable[[], bool]
 
 
 def search(
@@ -77,6 +84,6 @@ def _status(tree: Tree, limits: Limits, stopped: bool) -> Status | None:
         return Status.STOPPED
     if tree.num_nodes >= limits.max_nodes:
         return Status.NODE_LIMIT
-    if time.monotonic() >= limits.deadline:
+    if time.monotonic() >= limits.deadline or limits.is_hopeless():
         return Status.TIME_LIMIT
     return None

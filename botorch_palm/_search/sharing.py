@@ -12,6 +12,7 @@ import uuid
 from concurrent.futures import Executor, Future, wait
 from copy import copy
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import torch
@@ -20,6 +21,7 @@ from torch import Tensor
 from botorch_palm._bounding.choice.relaxation import Schedule
 from botorch_palm._compiled.boxes import Boxes
 from botorch_palm._search.closed_form import ClosedForm
+from botorch_palm._search.pool import Pool
 from botorch_palm._search.tree import Tree
 
 logger = logging.getLogger("botorch_palm")
@@ -27,7 +29,7 @@ logger = logging.getLogger("botorch_palm")
 # Work is counted as boxes times `CompiledProblem.work`. A task lasts a fraction of a
 # second.
 _START_WORK = 4e6
-_TASK_WORK = 4e7
+_TASK_WORK = 1e8
 _MIN_SHARE = 32
 # How long past the deadline to wait for workers, which watch it themselves.
 _OVERRUN = 0.3
@@ -66,12 +68,13 @@ class SharedStep:
         self._tree, self._executor = tree, executor
         self._relaxation = tree.method.relaxation
         self._workers = _count_workers(executor)
-        self._setup = (
-            uuid.uuid4().hex,
-            pickle.dumps((tree.incumbent, tree.tolerance)),
-        )
         self._failures, self._patience = 0, _PATIENCE
         self._tasks: list[Future[bytes]] = []
+
+    @cached_property
+    def _setup(self) -> tuple[str, bytes]:
+        """A key, and the problem that a worker keeps under it."""
+        return uuid.uuid4().hex, pickle.dumps((self._tree.incumbent, self._tree.tolerance))
 
     def close(self) -> None:
         for future in self._tasks:
@@ -87,6 +90,7 @@ class SharedStep:
             or not all(future.done() for future in self._tasks)
             or tree.num_nodes * work < _START_WORK
             or min(budget, len(tree.frontier) // self._workers) < _MIN_SHARE
+            or (isinstance(self._executor, Pool) and not self._executor.is_ready())
         ):
             tree.step(max_nodes, deadline)
             return
@@ -138,8 +142,8 @@ class SharedStep:
         try:
             result: _Share = pickle.loads(future.result(timeout=0))
         except Exception as error:
-            cutoff = logging.WARNING if future.done() else logging.INFO
-            logger.log(cutoff, "A worker's boxes go back to the search: %r", error)
+            level = logging.WARNING if future.done() else logging.INFO
+            logger.log(level, "A worker's boxes go back to the search: %r", error)
             return share
         return result
 

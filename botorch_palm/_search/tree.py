@@ -91,11 +91,10 @@ class Tree:
             )
             self._assess(children, bounds[parents], max_nodes, deadline)
 
-    def review(self, deadline: float) -> None:
-        """Let the method raise the bounds of all open boxes."""
-        bounds = self.method.review(
-            self.frontier.boxes, self.cutoff, self.incumbent, self.num_nodes, deadline
-        )
+    def review(self, deadline: float, growth: float = 1.0) -> None:
+        """Let the method raise all open boxes' bounds, as after so many times the work."""
+        boxes, num_nodes = self.frontier.boxes, int(growth * self.num_nodes)
+        bounds = self.method.review(boxes, self.cutoff, self.incumbent, num_nodes, deadline)
         if bounds is not None:
             self.frontier.bounds.clamp_(min=_finite_or_nothing(bounds))
 

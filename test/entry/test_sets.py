@@ -7,7 +7,7 @@ import pytest
 import torch
 from botorch.acquisition.multi_objective.objective import WeightedMCMultiOutputObjective
 from botorch.acquisition.multioutput_acquisition import MultiOutputPosteriorMean
-from botorch.exceptions import OptimizationWarning
+from botorch.exceptions import OptimizationWarning, UnsupportedError
 from botorch.exceptions.errors import InfeasibilityError
 from botorch.models import SingleTaskGP
 from botorch.test_functions import Branin
@@ -59,10 +59,10 @@ def test_planted_peaks_are_found(seed):
     assert sets.check_planted(seed) == "optimal"
 
 
-def test_the_planted_peaks_catch_a_front_that_is_closed_too_early(monkeypatch):
+def test_the_judge_catches_a_front_that_is_closed_too_early(monkeypatch):
     raise_to = _Pairs.raise_to
     monkeypatch.setattr(_Pairs, "raise_to", lambda p, w, least: raise_to(p, w, least + 1e3))
-    with pytest.raises(AssertionError):
+    with pytest.raises(UnsupportedError, match="the proof is void"):
         sets.check_planted(0)
 
 

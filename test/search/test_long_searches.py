@@ -10,6 +10,7 @@ import torch
 from botorch.exceptions import OptimizationWarning
 
 from benchmarks.variations import of_data
+from botorch_palm import KernelSum
 from botorch_palm import optimize_posterior_mean_global as optimize
 from botorch_palm._driver import monitor
 from botorch_palm._result import Forecast
@@ -94,3 +95,33 @@ def test_a_thread_that_waits_for_a_core_goes_on_alone(monkeypatch):
         assert [*seen, torch.get_num_threads()] == [2, 1, 2, 2]
     finally:
         torch.set_num_threads(before)
+
+
+@pytest.fixture
+def hopeless(monkeypatch):
+    """Three inputs have the shortest lengthscales."""
+    monkeypatch.setattr(monitor, "_PATIENCE", 0.2)
+    monkeypatch.setattr(monitor, "_FORECAST_SECONDS", 3)
+    lengthscale = torch.full((30,), 1.2).index_fill(0, torch.tensor([4, 11, 17]), 0.4)
+    mean = KernelSum(torch.rand(200, 30), torch.randn(200), lengthscale)
+    return partial(optimize, mean, unit_box(30))
+
+
+def test_a_hopeless_search_stops_early_and_says_what_to_do(hopeless):
+    words = "^The candidate is at least as good.*time_limit.*gap.*fix these inputs"
+    with pytest.warns(OptimizationWarning, match=words):
+        result = hopeless()
+    assert result._forecast.seconds > 200 * 60
+    assert result.history[-2].runtime < 60
+    assert {*result._forecast.inputs} == {"4", "11", "17"}
+
+
+def test_a_limit_that_the_user_gave_is_not_cut_short(hopeless, monkeypatch):
+    monkeypatch.setattr(monitor, "_PATIENCE", 0)
+    monkeypatch.setattr(monitor, "forecast", lambda *_: Forecast(1e30, 1e30, True))
+    with pytest.warns(OptimizationWarning):
+        default, given = (
+            hopeless(max_nodes=3000),
+            hopeless(max_nodes=3000, timeout_sec=60.0),
+        )
+    assert (default.status, given.status) == ("time_limit", "node_limit")
