@@ -2,6 +2,7 @@
 
 import math
 
+import numpy as np
 import torch
 from botorch.acquisition.objective import ConstrainedMCObjective
 
@@ -81,3 +82,43 @@ TIES = {
     "logarithm": lambda y, x: y + ((10 * x[..., 0]).log() >= math.log(3)),
     "in float32": lambda y, x: y + (x.float().sum(-1) > 0.9),
 }
+
+_STEPS = [
+    lambda a, b, c: a + b,
+    lambda a, b, c: a - 2 * b + 0.5,
+    lambda a, b, c: a * b,
+    lambda a, b, c: a / b,
+    lambda a, b, c: a / (a + b),
+    lambda a, b, c: a * b.log(),
+    lambda a, b, c: a * a.log(),
+    lambda a, b, c: a.sqrt(),
+    lambda a, b, c: a**2,
+    lambda a, b, c: 1 - (-a).exp(),
+    lambda a, b, c: a.sin() / b,
+    lambda a, b, c: a.maximum(b).abs(),
+    lambda a, b, c: torch.where(a > 0.5, b, c),
+    lambda a, b, c: torch.where(a >= b, c + 2 * (a - b), c),
+    lambda a, b, c: torch.where(a > 0, b, math.nan),
+    lambda a, b, c: (a > b) * c + (a <= b) * a,
+    lambda a, b, c: c - (a > 0.25) * (a - 0.25),
+]
+
+
+def random_function(seed):
+    """A few steps, each on the last value and earlier ones, so that parts are shared."""
+    rng, count = np.random.default_rng(seed), 2 + seed % 4
+    steps = [
+        (
+            _STEPS[rng.integers(len(_STEPS))],
+            rng.permutation([-1, *rng.integers(3 + n, size=2)]),
+        )
+        for n in range(count)
+    ]
+
+    def function(y, x):
+        values = [y, x[0], x[1]]
+        for step, places in steps:
+            values.append(step(*(values[place] for place in places)))
+        return values[-1]
+
+    return function

@@ -13,7 +13,7 @@ from botorch_palm._formula.formula import Formula
 from botorch_palm._formula.node import Node, column
 from botorch_palm._formula.subdivision import subdivided_floor
 from botorch_palm._formula.trace import trace
-from test.formula.statements import JUMPING, SINGULAR, TIES, UNBOUNDED
+from test.formula.statements import JUMPING, SINGULAR, TIES, UNBOUNDED, random_function
 from test.models import fitted, predict, unit_box
 from test.mutation import mutate
 
@@ -55,6 +55,11 @@ def check_boxes(function, seed, dtype=torch.float64, count=60):
 @pytest.mark.parametrize("name", JUMPING)
 def test_bounds_hold_at_jumps(name):
     check_boxes(JUMPING[name], 0)
+
+
+@pytest.mark.parametrize("seed", range(40))
+def test_bounds_hold_on_random_functions(seed):
+    check_boxes(random_function(seed), seed, count=30)
 
 
 @pytest.mark.parametrize("dtype", [torch.float64, torch.float32])
