@@ -49,15 +49,14 @@ def forecast(tree: Tree, seconds_per_box: float, deadline: float) -> Forecast | 
 def divided_columns(tree: Tree) -> list[int]:
     """Return up to three columns along which the open boxes multiply, the worst first.
 
-    A column multiplies them by about the range that they span over their typical width.
+    A column multiplies them by about the number of lengthscales that they span in it.
     """
-    rows = (tree.frontier.bounds < tree.cutoff).nonzero()[:, 0]
-    if len(rows) == 0:
+    boxes = tree.frontier.boxes[tree.frontier.bounds < tree.cutoff]
+    if len(boxes) == 0:
         return []
-    boxes = tree.frontier.boxes[rows[:: 1 + len(rows) // 4096]]
-    lower, upper = boxes.lower.quantile(0.05, 0), boxes.upper.quantile(0.95, 0)
-    factors = ((upper - lower) / (boxes.upper - boxes.lower).mean(0)).nan_to_num(0.0)
-    return [c for c in factors.argsort(descending=True)[:3].tolist() if factors[c] > 1.5]
+    spans = (boxes.upper.amax(0) - boxes.lower.amin(0)) * tree.problem.resolution
+    worst = spans.argsort(descending=True, stable=True)[:3].tolist()
+    return [column for column in worst if spans[column] > spans.max() / 4]
 
 
 def _thinned(
