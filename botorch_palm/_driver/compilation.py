@@ -14,10 +14,12 @@ from botorch_palm._compiled.mean import CompiledMean
 from botorch_palm._compiled.problem import CompiledProblem, Quantity
 from botorch_palm._driver.compiler import Compiler, power_of_two
 from botorch_palm._driver.coordinates import Coordinates
+from botorch_palm._driver.scale import competing_scale
 from botorch_palm._formula.curves import Exp
 from botorch_palm._formula.node import Node, column, sources, thresholds, weighted_sum
 from botorch_palm._judge.judge import FEASIBILITY
 from botorch_palm._problem.expression import Expression
+from botorch_palm._problem.mean import Mean
 from botorch_palm._problem.problem import Objective, Problem
 from botorch_palm._rounding import gamma
 from botorch_palm._search.tolerance import Units
@@ -140,10 +142,24 @@ class Compilation:
         capped -= 4 * noise + gamma(16) * (abs(offset / unit) + min(abs(capped), HUGE))
         return min(max(floor, capped), ceiling)
 
+    def scales_around(self, objective: Objective, candidates: Tensor) -> list[float]:
+        """Return a formula's variation near each of `n x d` points, without penalties."""
+        expression = Expression(objective.scale_reference, self.problem.device)
+        inputs, sources = expression.inputs(candidates.double()), expression.sources
+        scales = inputs.new_tensor([self._scale_of(source) for source in sources])
+        is_mean = inputs.new_tensor([isinstance(s, Mean) for s in sources]).bool()
+        return [competing_scale(expression.formula, x, scales, is_mean) for x in inputs.T]
+
     def decode(self, points: Tensor, case: Tensor) -> Tensor:
         """Return points of the search in all the model's columns, and in its dtype."""
         pairs = zip(points, case.tolist(), strict=True)
         return torch.stack([self.coordinates.decode(*pair, self._stated) for pair in pairs])
+
+    def _scale_of(self, source: object) -> float:
+        """Return the typical variation of a mean or a column, but not of a variance."""
+        if isinstance(source, int):
+            return float(self.problem.space.box[:, source].diff()) / 12**0.5
+        return self.compiler.scale(Node(source=source)) if isinstance(source, Mean) else 0.0
 
     def _relaxed(self, constraint: Node) -> tuple[Node, float]:
         """Return a constraint less its tolerance, and its unit."""

@@ -10,10 +10,6 @@ from torch import Tensor
 from botorch_palm._arguments.options import Options
 from botorch_palm._compiled.mean import CompiledMean
 from botorch_palm._driver.compilation import Compilation
-from botorch_palm._driver.scale import competing_scale
-from botorch_palm._formula.node import Node
-from botorch_palm._problem.expression import Expression
-from botorch_palm._problem.mean import Mean
 from botorch_palm._problem.problem import Problem
 from botorch_palm._search.incumbent import Incumbent
 from botorch_palm._search.tolerance import Tolerance
@@ -73,24 +69,13 @@ class Formulation(Compilation):
 
         It is never so small that rounding would put the default tolerance out of reach.
         """
-        reference, problem = self.objective.scale_reference, self.problem
-        if not reference.args:
+        if not self.objective.scale_reference.args:
             return math.inf
-        expression, x = (
-            Expression(reference, problem.device),
-            self._candidate(incumbent).double(),
-        )
-        is_mean = [isinstance(source, Mean) for source in expression.sources]
-        scale = competing_scale(
-            expression.formula,
-            expression.inputs(x)[:, 0],
-            x.new_tensor([self._scale_of(source) for source in expression.sources]),
-            torch.tensor(is_mean, device=x.device),
-        )
+        (scale,) = self.scales_around(self.objective, self._candidate(incumbent))
         value, quantity = self.units.outcome(incumbent.value), self._scaled.quantity
         noise = quantity.noise if isinstance(quantity, CompiledMean) else incumbent.noise
         rounding = abs(self.units.outcome(incumbent.value + 16 * noise) - value)
-        rounding += 8 * torch.finfo(problem.dtype).eps * abs(value)
+        rounding += 8 * torch.finfo(self.problem.dtype).eps * abs(value)
         return max(scale, rounding / DEFAULT_TOLERANCE)
 
     def answer(self, incumbent: Incumbent, bound: float) -> tuple[Tensor, Tensor, Tensor]:
@@ -108,9 +93,3 @@ class Formulation(Compilation):
     def _candidate(self, incumbent: Incumbent) -> Tensor:
         case = self.compiled.space.roots.case[incumbent.case, None]
         return self.decode(incumbent.point[None], case)
-
-    def _scale_of(self, source: object) -> float:
-        """Return the typical variation of a mean or a column, but not of a variance."""
-        if isinstance(source, int):
-            return float(self.problem.space.box[:, source].diff()) / 12**0.5
-        return self.compiler.scale(Node(source=source)) if isinstance(source, Mean) else 0.0

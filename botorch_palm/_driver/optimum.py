@@ -20,6 +20,7 @@ from botorch_palm._driver.run import (
     run,
     warn_of_gap,
 )
+from botorch_palm._driver.scale import RESCALE
 from botorch_palm._judge.judge import Judge
 from botorch_palm._problem.problem import Problem
 from botorch_palm._result import Milestone, Result, State, Status
@@ -29,8 +30,6 @@ from botorch_palm._search.method import Method
 from botorch_palm._search.threads import team_if_free
 from botorch_palm._search.tree import Tree
 
-# The tolerance is set anew if the values that compete vary so many times less.
-_RESCALE = 10
 _MAX_HISTORY = 1000
 
 
@@ -175,7 +174,7 @@ class Optimum:
         scale = old.competing_scale(incumbent)
         default = old.tolerance(replace(self.options, atol=None, rtol=None))
         allowed = default.allowed(old.units.outcome(incumbent.value))
-        if not _RESCALE * DEFAULT_TOLERANCE * scale < allowed:
+        if not RESCALE * DEFAULT_TOLERANCE * scale < allowed:
             return False
         self.formulation = Formulation(old.problem, scale)
         self.incumbent = Incumbent(

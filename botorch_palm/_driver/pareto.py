@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 import time
 from contextlib import closing
+from statistics import median_low
 
 import torch
 from botorch.exceptions.errors import InfeasibilityError
@@ -21,10 +22,11 @@ from botorch_palm._driver.run import (
     run,
     warn_of_gap,
 )
+from botorch_palm._driver.scale import RESCALE
 from botorch_palm._front import Front
 from botorch_palm._judge.judge import Judge
 from botorch_palm._problem.problem import Problem
-from botorch_palm._result import State, Status, listed
+from botorch_palm._result import State, Status, listed, some_of
 from botorch_palm._rounding import ROUND_UP, gamma
 from botorch_palm._search.archive import Archive, is_dominated
 from botorch_palm._search.closed_form import ClosedForm
@@ -49,10 +51,10 @@ def find_front(
 ) -> Front:
     """Prove the front, and warn of any gap that is left."""
     with closing(Monitor(options)) as monitor:
-        with torch.no_grad(), team_if_free():
-            pareto = Pareto(problem, judge, options, monitor, atol, reference)
-        with keeping_result(lambda: pareto.conclude(Status.STOPPED)):
-            front = pareto.prove()
+        pareto = Pareto(problem, judge, options, monitor, atol, reference)
+        front = pareto.prove()
+        if atol is None and front.status is Status.OPTIMAL:
+            front = pareto.without_penalties(front)
     logger.info("%s: %d points, gap %s", front.status, len(front.values), listed(front.gap))
     warn_of_gap(
         front.status,
@@ -70,6 +72,8 @@ class Pareto:
     Costs are the objectives in the user's units, but negated where they are maximised.
     """
 
+    _bound: float
+
     def __init__(
         self,
         problem: Problem,
@@ -80,40 +84,45 @@ class Pareto:
         reference: list[float] | None,
     ) -> None:
         self._judge, self._options, self._monitor = judge, options, monitor
-        self._compilation = compilation = Compilation(problem)
-        self._objectives = [compilation.scaled(o) for o in problem.objectives]
-        numbers = compilation.coordinates.corners.new_tensor
-        share = _FOR_TWO if len(self._objectives) == 2 else _FOR_MORE
-        self._atol = numbers(atol or [share * o.scale for o in self._objectives])
-        units = numbers([o.units.unit for o in self._objectives])
-        self._signs = units.sign()
-        self._offsets = numbers([o.units.offset for o in self._objectives]) * self._signs
-        # A tolerance that the margins leave no room for would split boxes for ever.
-        noise = numbers([compilation.noise(o) for o in self._objectives])
-        scales = 1 / (self._atol / units.abs()).maximum(16 * noise)
-        self._steps = units.abs() / scales
-        self._reference = torch.full_like(units, torch.inf)
-        if reference is not None:
-            self._reference = numbers(reference) * self._signs
-        corner = ((self._reference - self._offsets) / self._steps).clamp(-FAR, FAR)
-        quantities = tuple(o.quantity for o in self._objectives)
-        self._front = CompiledFront(quantities, scales, Staircase(corner))
-
-        compiled = compilation.compiled_problem(self._front, floor=-math.inf, ceiling=0.0)
-        self._method = ClosedForm(compiled)
-        self._archive = Archive(compiled, options.num_restarts > 0)
-        self._tree = Tree(
-            self._method, self._archive, Tolerance(1.0, 0.0, Units(0.0, 1.0), 0.0)
-        )
-        self._bound = -math.inf
+        self._ref_point, self._share = reference, _FOR_TWO
+        if len(problem.objectives) > 2:
+            self._share = _FOR_MORE
+        with torch.no_grad(), team_if_free():
+            self._compilation = Compilation(problem)
+            self._set_up(atol, [None] * len(problem.objectives))
 
     def prove(self) -> Front:
-        self._monitor.follow(self._tree, self, self._compilation.input_names)
-        status = run(self._tree, self._monitor, self._options)
-        if status is not Status.OPTIMAL and self._archive.exists:
-            with torch.inference_mode(), team_if_free():
-                self._bound = max(self._bound, self._rebound())
-        return self.conclude(status)
+        with keeping_result(lambda: self.conclude(Status.STOPPED)):
+            self._monitor.follow(self._tree, self, self._compilation.input_names)
+            status = run(self._tree, self._monitor, self._options)
+            if status is not Status.OPTIMAL and self._archive.exists:
+                with torch.inference_mode(), team_if_free():
+                    self._bound = max(self._bound, self._rebound())
+            return self.conclude(status)
+
+    def without_penalties(self, front: Front) -> Front:
+        """Search again if a default tolerance came from a penalty."""
+        compilation, archive, known = self._compilation, self._archive, []
+        rows, eps = some_of(len(archive.points)), torch.finfo(front.values.dtype).eps
+        with torch.no_grad(), team_if_free():
+            candidates = compilation.decode(archive.points[rows], archive.cases[rows])
+            for objective, old, values in zip(
+                compilation.problem.objectives,
+                self._objectives,
+                front.values.T,
+                strict=True,
+            ):
+                scale = old.scale
+                if objective.scale_reference.args:
+                    scale = median_low(compilation.scales_around(objective, candidates))
+                    scale += 64 * eps * float(values.abs().max()) / self._share
+                known.append(scale if 0 < RESCALE * scale < old.scale else None)
+            if not any(known):
+                return front
+            self._set_up(None, known)
+            self._archive.take(archive.points, archive.cases)
+            self._tree.num_nodes = front.num_nodes
+        return self.prove()
 
     def record(self, runtime: float) -> str:
         self._bound = max(self._bound, self._tree.bound)
@@ -166,6 +175,34 @@ class Pareto:
             self._monitor.forecast_under(status),
             problem.note,
         )
+
+    def _set_up(self, atol: list[float] | None, known: list[float | None]) -> None:
+        """Set up a search, with the objectives' scales where they are known."""
+        compilation, reference = self._compilation, self._ref_point
+        self._objectives = [*map(compilation.scaled, compilation.problem.objectives, known)]
+        numbers = compilation.coordinates.corners.new_tensor
+        self._atol = numbers(atol or [self._share * o.scale for o in self._objectives])
+        units = numbers([o.units.unit for o in self._objectives])
+        self._signs = units.sign()
+        self._offsets = numbers([o.units.offset for o in self._objectives]) * self._signs
+        # A tolerance that the margins leave no room for would split boxes for ever.
+        noise = numbers([compilation.noise(o) for o in self._objectives])
+        scales = 1 / (self._atol / units.abs()).maximum(16 * noise)
+        self._steps = units.abs() / scales
+        self._reference = torch.full_like(units, torch.inf)
+        if reference is not None:
+            self._reference = numbers(reference) * self._signs
+        corner = ((self._reference - self._offsets) / self._steps).clamp(-FAR, FAR)
+        quantities = tuple(o.quantity for o in self._objectives)
+        self._front = CompiledFront(quantities, scales, Staircase(corner))
+
+        compiled = compilation.compiled_problem(self._front, floor=-math.inf, ceiling=0.0)
+        self._method = ClosedForm(compiled)
+        self._archive = Archive(compiled, self._options.num_restarts > 0)
+        self._tree = Tree(
+            self._method, self._archive, Tolerance(1.0, 0.0, Units(0.0, 1.0), 0.0)
+        )
+        self._bound = -math.inf
 
     def _gap(self) -> Tensor:
         tolerances = max(0.0, -self._bound) if self._archive.exists else math.inf

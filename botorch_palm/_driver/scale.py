@@ -9,6 +9,8 @@ from torch import Tensor
 
 from botorch_palm._formula.formula import Formula
 
+# A default tolerance is set anew if the values that compete vary so many times less.
+RESCALE = 10
 # The steps by which each input moves up and down, in its own scale.
 _NEAR, _FAR, _FARTHER = 1e-3, 1.0, 3.0
 

@@ -134,6 +134,20 @@ def test_a_front_of_one_point(two, second):
     assert len(front.values) == 1
 
 
+@pytest.mark.parametrize("weights", [(1e6, 1e6), (1e6, 0)])
+@pytest.mark.parametrize("penalty", [torch.relu, lambda excess: (excess > 0).double()])
+def test_a_penalty_does_not_loosen_the_default_tolerance(two, weights, penalty):
+    def objective(Y, X):
+        return Y - CUBE.new_tensor(weights) * penalty(X[..., :1] - 0.6)
+
+    front, means = (
+        optimize_pareto_global(two, CUBE, objective=objective),
+        predict(two, POINTS),
+    )
+    assert_covers(front, objective(means, POINTS), [1, 1])
+    assert (front.gap < 0.03 * means.std(0)).all()
+
+
 def test_a_disconnected_front(two):
     def objective(Y, X):
         return torch.stack([X[..., 0], (20 * X[..., 0]).sin() - 4 * X[..., 0]], -1)
