@@ -1,35 +1,56 @@
-"""`python -m benchmarks.workers`: two single-threaded workers against one thread."""
+"""`python -m benchmarks.workers`: a warm pool of two against one thread."""
 
-import multiprocessing
-from concurrent.futures import Executor, ProcessPoolExecutor
+import time
+from unittest import mock
 
 import torch
 
 from benchmarks import runs, selection
-from benchmarks.instances import Instance
+from benchmarks.instances import Instance, rough
 from benchmarks.report import table
+from botorch_palm._search.sharing import SharedStep
 
-REPLICATES, SECONDS = 5, 30
+SECONDS = 8
 
 
-def compare(instance: Instance, pool: Executor) -> list[str]:
-    runs.ours(instance, executor=pool, max_nodes=10_000)  # This starts the workers.
-    rounds: list[list[runs.Run]] = []
-    while len(rounds) < REPLICATES and sum(r.seconds for x in rounds for r in x) < SECONDS:
-        rounds.append([])
-        for threads, executor in ((1, None), (2, None), (1, pool)):
-            torch.set_num_threads(threads)
-            rounds[-1].append(runs.ours(instance, executor=executor))
-    alone, *others = map(runs.median, zip(*rounds, strict=True))
-    gains = [f"{alone.seconds / run.seconds:.2f}" for run in others]
-    return [instance.name, f"{alone.seconds:.3g}", *gains]
+def compare(instance: Instance) -> list[str]:
+    """Compare the boxes a second. All but the wait for the workers counts as serial."""
+    waits, wait = [], SharedStep._wait
+
+    def timed_wait(step: SharedStep, until: float) -> None:
+        started = time.perf_counter()
+        wait(step, until)
+        waits.append(time.perf_counter() - started)
+
+    runs.ours(instance, max_nodes=256)
+    alone = runs.ours(instance, timeout_sec=SECONDS)
+    with mock.patch.object(SharedStep, "_wait", timed_wait):
+        shared = runs.ours(instance, timeout_sec=SECONDS, workers=2)
+    # At a limit, both end with a multistart that counts no boxes.
+    first, second = (min(run.seconds, SECONDS) for run in (alone, shared))
+    serial = max(0.0, second - sum(waits))
+    return [
+        instance.name,
+        f"{first:.2f}",
+        f"{shared.nodes / second / (alone.nodes / first):.2f}",
+        f"{first / second:.2f}" if alone.solved else "",
+        f"{serial / (serial + 2 * sum(waits)):.1%}",
+    ]
 
 
 def main() -> None:
     arguments = selection.parser("python -m benchmarks.workers", __doc__).parse_args()
-    with ProcessPoolExecutor(2, multiprocessing.get_context("spawn")) as pool:
-        rows = [compare(instance, pool) for instance in selection.instances(arguments)]
-    print(table(["Model", "One thread (s)", "Gain, 2 threads", "Gain, 2 workers"], rows))
+    torch.set_num_threads(1)
+    runs.ours(rough(20), timeout_sec=15, workers=2)  # This starts the workers.
+    rows = [compare(instance) for instance in (*selection.instances(arguments), rough(20))]
+    header = [
+        "Model",
+        "Alone (s)",
+        "Gain in boxes a second",
+        "Gain in time",
+        "Serial share",
+    ]
+    print(table(header, rows))
 
 
 if __name__ == "__main__":
