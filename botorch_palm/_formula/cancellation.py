@@ -117,6 +117,8 @@ class Canceller:
         # |base|^p R = |base R^(1/p)|^p.
         others = product * _Monomial({base: -power})
         inner, parts, has_cancelled = others.size(1 / power), [], False
+        if is_plain := power == 1 and base in others.signs:  # The signs may cancel too.
+            inner *= _Monomial(signs=tuple(b for b in others.signs if b is not base))
         for term in terms:
             whole = term * inner
             part = self._reduced(whole)
@@ -130,11 +132,10 @@ class Canceller:
         if not has_cancelled:
             return None
         total = weighted_sum(parts, [1] * len(parts))
+        if is_plain:
+            return _Monomial(rest=(total, *others.rest)).node()
         # The sum has the sign of `base`, and its range shows that sign better.
         signs = tuple(total if b is base else b for b in others.signs)
-        if power == 1 and base in others.signs:
-            signs = tuple(b for b in signs if b is not total)
-            return _Monomial({}, signs, (total, *others.rest)).node()
         return _Monomial({total: power}, signs, others.rest).node()
 
 

@@ -27,6 +27,7 @@ SINGULAR = {
     "inverse ratio of norms": lambda y, x: y + x.norm(dim=-1) / x.norm(1, dim=-1),
     "sin x over x": lambda y, x: y + (9 * x[..., 0]).sin() / x[..., 0],
     "sinc": lambda y, x: y + torch.sinc(3 * x[..., 0] - 1),
+    "minus sinc": lambda y, x: y - 0.1 * torch.sinc(3 * x[..., 0] - 1),
     "saturation": lambda y, x: y + (1 - (-3 * x[..., 0]).exp()) / x[..., 0],
     "log1p over x": lambda y, x: (
         y + x[..., 0].log1p() / x[..., 0] + x[..., 1].tanh() / x[..., 1]
