@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 import torch
 from torch import Tensor
+from torch.nn.functional import hardshrink
 
 from botorch_palm._compiled.boxes import Boxes
 from botorch_palm._compiled.mean import CompiledComponent, CompiledMean
@@ -25,6 +26,8 @@ _BLOCK_ENTRIES = 2**19
 _STRIDE = 1 / 16
 # A column that a feature reads matters at least this much, in lengthscales to its span.
 _LEAST_RESOLUTION = 0.01
+# A sag counts as a squared length so many times its size, unless it is mere rounding.
+_SAG, _LEAST_SAG = 16.0, 1e-12
 
 
 class Part(NamedTuple):
@@ -105,6 +108,40 @@ class OnFeatures:
             estimates.append(x.new_zeros(len(own), self.samples.shape[1]))
             estimates[-1][:, self.columns] = own.maximum(floor).square_().clamp_(max=1e300)
         return estimates
+
+    def edge_lengths(self, lower: Tensor, upper: Tensor) -> Tensor:
+        """Estimate the lengths of `B x d` boxes' edges from how the features bend on them.
+
+        A bound loses about the square of a length in lengthscales, and about the features'
+        sag itself. At a kink, or at a steep end of a warp, that is of first order, so such
+        an edge has to become far shorter than the others.
+        """
+        middle = (lower / 2 + upper / 2).T[self.columns]
+        ends = torch.stack([lower.T[self.columns], upper.T[self.columns]], 1)
+        is_moved = torch.eye(len(ends), dtype=torch.bool, device=ends.device)[
+            :, None, :, None
+        ]
+        faces = ends[:, :, None].where(is_moved, middle[:, None, None])  # in x 2 x edge x B
+        values = self._features_at(torch.cat([middle, faces.flatten(1)], 1))
+        sags = values[:, len(lower) :].view(-1, *faces.shape[1:]).mean(1)
+        sags -= values[:, None, : len(lower)]
+        sag = (
+            torch.tensordot(self._weights, sags.square_(), 1).nan_to_num_(0.0, 0.0).sqrt_()
+        )
+        lengths = torch.zeros_like(lower)
+        lengths[:, self.columns] = hardshrink(sag, _LEAST_SAG).mul_(_SAG).sqrt_().T
+        return lengths
+
+    @cached_property
+    def _weights(self) -> Tensor:
+        """Each feature's inverse squared lengthscale, averaged by the components' sizes."""
+        sizes = self.samples.new_tensor([component.size for component in self.components])
+        precisions = [_precisions(part.function) for part in self.parts]
+        shares = (sizes / sizes.sum()).split([len(own) for own in precisions])
+        weights = sizes.new_zeros(len(self.features.shown))
+        for (_, rows), share, own in zip(self.parts, shares, precisions, strict=True):
+            weights.index_add_(0, torch.tensor(rows, device=own.device), share @ own)
+        return weights
 
     def magnitude(self, boxes: Boxes) -> float:
         return ROUND_UP * sum(

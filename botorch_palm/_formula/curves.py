@@ -277,6 +277,27 @@ class Power(Curve):
         return _not_negative(x, own) if self.is_fractional else None
 
 
+class Powers(Power):
+    """Positive fractional powers, each with its own exponent, so that they share a step.
+
+    Args:
+        exponents: `n x 1`.
+    """
+
+    is_fractional = is_rising = is_partial = True
+
+    def __init__(self, exponents: Tensor) -> None:
+        vars(self).update(exponent=exponents)
+
+    def curvature(self, low: Tensor, high: Tensor) -> Pair:
+        is_concave = torch.as_tensor(self.exponent < 1)
+        (a, b), (c, d) = _concave(low), _convex(low)
+        return a.where(is_concave, c), b.where(is_concave, d)
+
+    def defined(self, x: Range) -> Tensor:
+        return Power(0.5).defined(x)
+
+
 @dataclass(frozen=True)
 class Wave(Curve):
     """The sine or the cosine, for which `φ'' = -φ`."""

@@ -14,6 +14,7 @@ from torch.nn.functional import pad
 
 from botorch_palm._formula.arithmetic import Linear
 from botorch_palm._formula.branches import Greater
+from botorch_palm._formula.curves import Power, Powers
 from botorch_palm._formula.node import Node, in_order
 from botorch_palm._formula.rule import (
     ALWAYS,
@@ -84,8 +85,7 @@ class Formula:
             start = len(slot)
             slot |= {node: start + index for index, node in enumerate(group)}
             args = torch.tensor([[slot[a] for a in n.args] for n in group], device=device)
-            weights = like.new_tensor([node.weights for node in group]).T[..., None]
-            rule = group[0].rule or Linear(weights)
+            rule = _shared_rule(group, like)
             self._steps.append(_Step(rule, args.T.contiguous(), slice(start, len(slot))))
         self._size, self._output = len(slot), slot[output]
         self.shown = [slot[node] for node in shown]
@@ -313,8 +313,22 @@ def _groups(nodes: list[Node]) -> list[list[Node]]:
     for node in nodes:
         depth[node] = 1 + max((depth[arg] for arg in node.args), default=-1)
         if node.args:
-            groups[depth[node], node.rule, len(node.args)].append(node)
+            groups[depth[node], _kind(node.rule), len(node.args)].append(node)
     return [groups[key] for key in sorted(groups, key=lambda key: key[0])]
+
+
+def _kind(rule: Rule | None) -> Any:
+    is_root = isinstance(rule, Power) and rule.is_fractional and rule.is_rising
+    return Powers if is_root else rule
+
+
+def _shared_rule(group: list[Node], like: Tensor) -> Rule:
+    rules: list[Any] = [node.rule for node in group]
+    if rules[0] is None:
+        return Linear(like.new_tensor([node.weights for node in group]).T[..., None])
+    if all(rule == rules[0] for rule in rules):
+        return rules[0]
+    return Powers(like.new_tensor([[rule.exponent] for rule in rules]))
 
 
 def _signs_and_ends(nodes: list[Node]) -> tuple[dict[Node, set[int]], ...]:

@@ -53,6 +53,12 @@ class VectorFormula(Formula):
     def operands(self) -> int:
         return self._operands
 
+    @property
+    def is_smooth(self) -> bool:
+        """Whether it is sure to have no kink, jump, pole or root."""
+        has_kinks = any(step.rule.sides(len(step.args)) > 1 for step in self._steps)
+        return not (has_kinks or self.has_conditions)
+
     def outputs(self, table: Tensor) -> Tensor:
         """Return the outputs' rows of a `... x slots x B` table."""
         return table.index_select(-2, self._rows)

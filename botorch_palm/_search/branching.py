@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from botorch_palm._compiled.boxes import Boxes
+from botorch_palm._compiled.features import OnFeatures
 from botorch_palm._compiled.problem import CompiledProblem
 from botorch_palm._rounding import round_up
 from botorch_palm._search.incumbent import Incumbent
@@ -23,6 +24,7 @@ _AS_RISKY = 4.0
 class Brancher:
     """Bisects each box's longest edge, after multiplying the edges by `resolution`.
 
+    An edge on which features have a kink or a steep end counts as longer.
     Of a box that reaches far beyond the data, the empty end is split off first. Then
     come the columns that a cardinality constraint has yet to decide.
     """
@@ -31,6 +33,11 @@ class Brancher:
         self._resolution = resolution
         self._discrete = problem.space.discrete if problem.space.levels else None
         self._cardinalities = problem.space.cardinalities
+        self._rough = [
+            f
+            for f in problem.leaves
+            if isinstance(f, OnFeatures) and not f.features.is_smooth
+        ]
         first = torch.full_like(self._resolution, torch.inf)
         last = -first
         for leaf in problem.leaves:
@@ -107,7 +114,10 @@ class Brancher:
         """
         points = torch.add(lower / 2, upper, alpha=0.5)
         divisible = (lower < points).logical_and_(points < upper)
-        lengths = torch.where(divisible, (upper - lower).mul_(self._resolution), 0.0)
+        lengths = (upper - lower).mul_(self._resolution)
+        for leaf in self._rough:
+            lengths = lengths.maximum(leaf.edge_lengths(lower, upper))
+        lengths = torch.where(divisible, lengths, 0.0)
         apart = None if self._discrete is None else self._discrete.expand_as(points)
         for cardinality in self._cardinalities:
             own = cardinality.split_points(lower, upper)
