@@ -64,6 +64,14 @@ def _paths_of_a_list(data):
     )
 
 
+def _steep_warps(data):
+    fitted = made.warped_outputs(data)
+    for model in fitted.model.train().models:
+        for parameter in model.input_transform.parameters():
+            parameter.data = 0.4 + torch.rand_like(parameter)
+    return replace(fitted, model=fitted.model.eval())
+
+
 MODELS = made.MODELS | {
     "unwhitened": partial(
         made.classifier, strategy=variational.UnwhitenedVariationalStrategy
@@ -99,6 +107,7 @@ MODELS = made.MODELS | {
     "path under log": lambda data: _path_of(
         data, data.y.exp(), outcome_transform=outcomes.Log(), input_transform=_warp(data)
     ),
+    "steep warps": _steep_warps,
     "paths of a list": _paths_of_a_list,
 }
 WITH_VARIANCE = [

@@ -287,7 +287,7 @@ class Powers(Power):
     is_fractional = is_rising = is_partial = True
 
     def __init__(self, exponents: Tensor) -> None:
-        vars(self).update(exponent=exponents)
+        vars(self).update(exponent=exponents)  # The base class is frozen.
 
     def curvature(self, low: Tensor, high: Tensor) -> Pair:
         is_concave = torch.as_tensor(self.exponent < 1)

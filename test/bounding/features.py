@@ -7,6 +7,7 @@ import torch
 from flint import arb
 
 from botorch_palm._bounding.algebra.monomials import count as count_monomials
+from botorch_palm._bounding.algebra.polynomial import Polynomial
 from botorch_palm._bounding.algebra.substitution import Substitution
 from botorch_palm._bounding.bounds.waves import WaveTaylor
 from botorch_palm._bounding.choice.features import FeatureBounds
@@ -37,6 +38,11 @@ FEATURES = {
         (x / 4).tanh().exp(),
     ],
     "kinks": lambda x, y: [abs(x - 0.5), abs(abs(x - y) - 0.25), (abs(y) + 1e-7).sqrt()],
+    "warps": lambda x, y: [
+        (1 - (x * x / (1 + x * x) + 1e-9) ** 0.375) ** 1.75,
+        (y * y / (1 + y * y) + 1e-9) ** 2.5,
+        (1 - (y * y / (1 + y * y) + 1e-9) ** 1.25) ** 0.625,
+    ],
     "far": lambda x, y: [(x + 1e6) * 1.1 - 1.1e6, (1e4 + x).sin(), (y * y + 1e-9).log()],
 }
 
@@ -124,6 +130,7 @@ def check_substitution(seed, count, dim):
     for rows in (1 + 2 * count, count_monomials(count, 2), count_monomials(count, 3)):
         outer = random_polynomials(generator, count, rows)
         inner = back(outer)
+        assert (back.floor(outer) <= outer((z - center) / half_width)).all()
         tightest = (outer((z - center) / half_width) - inner(s)).argmin(0)
         for row, sample in list(enumerate(tightest.tolist()))[:60]:
             at, t = s[sample, row].tolist(), []
@@ -136,6 +143,17 @@ def check_substitution(seed, count, dim):
                     (value - float(center[row, index])) / float(half_width[row, index])
                 )
             assert exact_value(inner, row, at) <= exact_value(outer, row, t)
+
+
+def check_unknown_features():
+    """A feature with no finite range leaves no bound, whatever its stand-in gives."""
+    zero = torch.zeros(1, 1, dtype=torch.float64)
+    enclosure = AffineEnclosure(zero.repeat(1, 2)[..., None], 1 / zero, zero, 1 / zero)
+    back, outer = (
+        Substitution(enclosure, zero[0].long()),
+        Polynomial.of_constant(zero[0], 1),
+    )
+    assert back(outer).constant == back.floor(outer) == -math.inf
 
 
 def check_waves(made, boxes):
@@ -158,7 +176,7 @@ def check_features(seed, name, kernel, style="plain", count=20):
     bounds = FeatureBounds(made.leaf, {1, -1})
     for stage in range(len(bounds.cascades[0])):
         for made.sign, under in bounds.under(stage, boxes).items():
-            checked += assert_lies_below(under, made, boxes)
+            checked += assert_lies_below(under.polynomial, made, boxes)
     return checked
 
 

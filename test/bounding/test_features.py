@@ -27,7 +27,9 @@ def test_polynomials_lie_below_waves(dim, shift):
 def test_the_error_of_features_is_of_second_order(name):
     made = features.OfFeatures(0, name, "rbf")
     bounds = FeatureBounds(made.leaf, {1})
-    order = features.order_of(lambda b: bounds.under(FIRST_HIGH_ORDER, b)[1], made, 4e-4)
+    order = features.order_of(
+        lambda b: bounds.under(FIRST_HIGH_ORDER, b)[1].polynomial, made, 4e-4
+    )
     assert order == pytest.approx(2, abs=0.25)
 
 

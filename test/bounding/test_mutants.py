@@ -29,7 +29,7 @@ from botorch_palm._bounding.bounds import (
     waves,
 )
 from botorch_palm._compiled import features as on_features
-from botorch_palm._formula import vector
+from botorch_palm._formula import curves, vector
 from test.bounding import checks, features
 from test.bounding.shells import check_shells, check_spheres
 from test.mutation import mutate
@@ -79,6 +79,7 @@ def affine_check():
 
 
 def substitution_check():
+    features.check_unknown_features()
     for seed, sizes in enumerate([(1, 1), (2, 1), (3, 2)]):
         features.check_substitution(seed, *sizes)
 
@@ -103,7 +104,7 @@ CHECKS |= dict.fromkeys((minimization, reduction), minimization_check)
 CHECKS[directed_tail] = CHECKS[directed_series]
 CHECKS |= dict.fromkeys((moments, summation), CHECKS[hermite])
 CHECKS |= dict.fromkeys((radial, shells, active_set), shells_check)
-CHECKS |= {vector: affine_check, substitution: substitution_check}
+CHECKS |= {vector: affine_check, curves: affine_check, substitution: substitution_check}
 CHECKS |= {waves: waves_check, on_features: points_check}
 
 MUTANTS = [
@@ -186,6 +187,8 @@ MUTANTS = [
     (substitution, ".add_(hessian.abs_().mul_(error[:, None]).sum(-1))", ""),
     (substitution, " - margin", ""),
     (substitution, "hessian.add_(pairs).div_(2)", "hessian"),
+    (substitution, "self._is_known & least", "least"),
+    (curves, "self.exponent < 1", "self.exponent < 2"),
     (waves, "1 / 12 if", "1 / 24 if"),
     (waves, "else 1 / 3", "else 0"),
     (waves, "far + 16 * margin", "far / 2 + 16 * margin"),

@@ -5,6 +5,7 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
+from botorch_palm._bounding.algebra.minimization import lowest
 from botorch_palm._bounding.algebra.monomials import monomials, unfolding
 from botorch_palm._bounding.algebra.polynomial import Polynomial
 from botorch_palm._bounding.algebra.reduction import quadratic_under
@@ -75,6 +76,11 @@ class Substitution:
         table[0] += quadratic.constant - (loss * error).sum(-1) - margin
         table[0].masked_fill_(~self._is_known, -torch.inf)
         return Polynomial(table, dim)
+
+    def floor(self, polynomial: Polynomial) -> Tensor:
+        """Bound polynomials from below on the features' boxes, with no loss to `e`."""
+        least = lowest(polynomial)
+        return least.where(self._is_known & least.isfinite(), -torch.inf)
 
 
 def _products(dim: int, device: torch.device) -> Tensor:

@@ -3,10 +3,12 @@
 from __future__ import annotations
 
 from functools import reduce
+from typing import NamedTuple
 
 from torch import Tensor
 
 from botorch_palm._bounding.algebra.polynomial import Polynomial
+from botorch_palm._bounding.algebra.reduction import quadratic_under
 from botorch_palm._bounding.algebra.substitution import Substitution
 from botorch_palm._bounding.bounds.waves import WaveTaylor
 from botorch_palm._bounding.choice.cascade import Cascade
@@ -33,6 +35,13 @@ class FeatureCascade(Cascade):
         return self._suited(sq_half_width @ self._outer_precisions, stages)
 
 
+class Under(NamedTuple):
+    """Polynomials below a function on `B` boxes, and perhaps `B` constants below it too."""
+
+    polynomial: Polynomial
+    floor: Tensor | None = None
+
+
 class FeatureBounds:
     """Bounds each part on the box that its features span, and substitutes them back.
 
@@ -46,6 +55,11 @@ class FeatureBounds:
 
     def __init__(self, leaf: OnFeatures, signs: set[int]) -> None:
         self._leaf = leaf
+        # With fewer features than columns, a whole surface may be optimal. The least value
+        # on the features' box then closes far larger boxes than the polynomial does.
+        self._has_ridges = len(leaf.parts) == 1 and len(leaf.parts[0].rows) < len(
+            leaf.columns
+        )
         pairs = list(zip(leaf.parts, leaf.part_precisions, strict=True))
         self._bounds = {
             sign: [_bound(part.function, sign, precisions) for part, precisions in pairs]
@@ -58,22 +72,24 @@ class FeatureBounds:
             if isinstance(bound, Cascade)
         ]
 
-    def under(self, stage: int, boxes: Boxes) -> dict[int, Polynomial]:
-        """Return a polynomial below each signed multiple of the leaf."""
+    def under(self, stage: int, boxes: Boxes) -> dict[int, Under]:
+        """Bound each signed multiple of the leaf from below."""
         features = self._leaf.affine(boxes)
         ways = [
             Substitution(features.rows(rows), boxes.case) for _, rows in self._leaf.parts
         ]
 
-        def under(bound: Cascade | WaveTaylor, back: Substitution) -> Polynomial:
+        def outer(bound: Cascade | WaveTaylor, back: Substitution) -> Polynomial:
             if isinstance(bound, Cascade):
-                return back(bound.under(stage, back.boxes))
-            return back(bound(back.boxes))
+                return quadratic_under(bound.under(stage, back.boxes))
+            return bound(back.boxes)
 
-        return {
-            sign: reduce(Polynomial.plus, map(under, bounds, ways))
-            for sign, bounds in self._bounds.items()
-        }
+        def under(bounds: list[Cascade | WaveTaylor]) -> Under:
+            outers = list(map(outer, bounds, ways))
+            total = reduce(Polynomial.plus, map(Substitution.__call__, ways, outers))
+            return Under(total, ways[0].floor(outers[0]) if self._has_ridges else None)
+
+        return {sign: under(bounds) for sign, bounds in self._bounds.items()}
 
 
 def _bound(function: Function, sign: int, precisions: Tensor) -> Cascade | WaveTaylor:

@@ -13,7 +13,7 @@ from botorch_palm._bounding.algebra.substitution import Substitution
 from botorch_palm._bounding.bounds.point_kriging import PointKriging
 from botorch_palm._bounding.bounds.termwise_kriging import TermwiseKriging
 from botorch_palm._bounding.choice.cascade import Cascade
-from botorch_palm._bounding.choice.features import FeatureBounds
+from botorch_palm._bounding.choice.features import FeatureBounds, Under
 from botorch_palm._compiled.boxes import Boxes
 from botorch_palm._compiled.expression import Leaf, variance_in
 from botorch_palm._compiled.features import OnFeatures
@@ -61,7 +61,7 @@ class MeanLeaf:
     def enclose(self, stage: int, boxes: Boxes) -> Enclosure:
         if self._features is None:
             pairs = zip(self._signs, self.cascades, strict=True)
-            under = {sign: cascade.under(stage, boxes) for sign, cascade in pairs}
+            under = {sign: Under(cascade.under(stage, boxes)) for sign, cascade in pairs}
         else:
             under = self._features.under(stage, boxes)
         return _enclosure(under.get(1), under.get(-1), self._floors, boxes)
@@ -103,7 +103,7 @@ class VarianceLeaf:
         chunks = [self._under(boxes[n : n + step]) for n in range(0, len(boxes), step)]
         above, *below = map(Polynomial.stack, zip(*chunks, strict=True))
         low, high, under = _enclosure(
-            below[0] if below else None, above, self._floors, boxes
+            Under(below[0]) if below else None, Under(above), self._floors, boxes
         )
         if self._uses_overestimator:
             # `low` now bounds the overestimator `U >= variance`, not the variance itself.
@@ -135,8 +135,8 @@ def _low_end(variance: Polynomial, high: Tensor) -> Tensor:
 
 
 def _enclosure(
-    below: Polynomial | None,
-    above: Polynomial | None,
+    below: Under | None,
+    above: Under | None,
     floors: tuple[float, float],
     boxes: Boxes,
 ) -> Enclosure:
@@ -146,9 +146,11 @@ def _enclosure(
         least = torch.full_like(boxes.lower[:, 0], floor)
         best = Polynomial.of_constant(least, boxes.lower.shape[1])
         if under is not None:
-            least = roughly_lowest(under)
-            is_useful = least.isfinite() & (under.typical() >= floor)
-            best = under.where(is_useful, best)
+            polynomial, own = under
+            least = roughly_lowest(polynomial)
+            is_useful = least.isfinite() & (polynomial.typical() >= floor)
+            best = polynomial.where(is_useful, best)
+            least = least if own is None else least.fmax(own)
         sides.append((least.clamp_(min=floor), best))
     (low, first), (high, second) = sides
     return Enclosure(low, -high, (first, second))
