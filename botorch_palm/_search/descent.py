@@ -27,6 +27,8 @@ _ACTIVE_SET_PASSES, _PROJECTIONS = 4, 6
 _SHORT = 1e-3
 # The first step, in lengthscales.
 _FIRST = 0.1
+# The most that a multiplier counts, over the objectives' first slope.
+_MAX_PULL = 10
 
 
 class _Model(NamedTuple):
@@ -69,13 +71,15 @@ class Descent:
             if time.monotonic() > deadline:
                 break
             trial, multipliers = self._step(x, model, count, length)
-            if not ((trial - x).abs() > _SHORT * self._longest).any():
+            share = ((trial - x).abs() / self._longest).nan_to_num_(0.0).amax(-1, True)
+            if not (share > _SHORT).any():
                 break
             new, _ = self._model(trial, objectives)
             pull = multipliers[:, count:].abs().sum(-1, keepdim=True)
-            penalty = torch.maximum(penalty / 2, 2 * pull)
+            # A wrong active set gives huge multipliers, which would block the next steps.
+            penalty = torch.maximum(penalty / 2, 2 * pull.minimum(_MAX_PULL * slope))
             is_better = _merit(new, count, penalty) < _merit(model, count, penalty)
-            length = torch.where(is_better, 2.5 * length, length / 4)
+            length = length * (1 + 1.5 * (share < 0.99)).where(is_better, 0.25)
             x = trial.where(is_better, x)
             model = _Model(
                 new.values.where(is_better, model.values),

@@ -197,6 +197,16 @@ def test_three_equal_basins_are_three_tight_regions(branin, num_restarts):
     assert " to " in repr(regions)
 
 
+def test_a_regions_faces_follow_a_curved_constraint():
+    mean = KernelSum([[0.2, 0, 0, 0]], [1.0], [0.25, *[torch.inf] * 3])
+    ball = [(lambda x: 1 - x.norm(), True)]
+    (region,) = regions = near_optimal_regions(
+        mean, unit_box(4), 0.05, nonlinear_inequality_constraints=ball, max_nodes=3000
+    )
+    assert regions.status == "optimal"
+    assert (region.bounds[1, 1:] > 0.99).all()
+
+
 def test_a_within_that_covers_everything_gives_each_category_a_region():
     mean = KernelSum(POINTS[:20], torch.randn(20), 0.3)
     (whole,) = near_optimal_regions(mean, CUBE, 1e6)
