@@ -119,6 +119,18 @@ def test_bad_keywords_are_named(model, options, error, message):
         study(model).pareto_front(options)
 
 
+def test_each_question_passes_workers_on(model):
+    one, two = study(model, 1), study(model)
+    for ask, own in (
+        (one.best_point, {}),
+        (one.alternatives, {"within": 1}),
+        (two.pareto_front, {}),
+    ):
+        assert ask({"workers": 1, **own}).status == "optimal"
+        with pytest.raises(ValueError, match="workers"):
+            ask({"workers": 0, **own})
+
+
 def test_a_question_that_does_not_fit_points_to_one_that_does(model):
     with pytest.raises(ValueError, match="Use best_point"):
         study(model, 1).pareto_front({})
