@@ -55,9 +55,9 @@ def study(model, count=2, codes=(0, 1), offset=0.0):
 
 
 def test_a_front_is_a_table_that_can_be_thinned_stored_and_drawn(model):
-    ask = partial(study(model).pareto_front, {"atol": {"cost": 0.02, "gain": 0.1}})
+    ask = partial(study(model).pareto_front, {"atol": {"cost": 0.001, "gain": 0.005}})
     front = assert_front(ask, partial(means, model), POINTS, GOALS)
-    assert front.gap["cost"] <= 0.02 < front.gap["gain"] <= 0.1
+    assert front.gap["cost"] <= 0.001 < front.gap["gain"] <= 0.005
     assert list(front.to_frame()) == ["x", "metal", "gain", "cost"]
     assert len(front.to_frame()) == len(front) > repr(front).count("Ni</i>") == 8
     assert "in cost" in repr(front)
