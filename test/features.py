@@ -144,6 +144,8 @@ class Call:
         return (x - self.bounds[0]) / (self.bounds[1] - self.bounds[0])
 
     def values(self, x, function=None):
+        if len(x) == 0:
+            return x[:, 0].double()
         blocks = x.to(self.bounds).split(512)
         return torch.cat(
             [(function or self.fitted.value)(block) for block in blocks]
