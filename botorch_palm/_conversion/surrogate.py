@@ -63,7 +63,7 @@ class Surrogate(ConvertedModel):
             for process in processes:
                 process.check_tasks(probes)
             # A GP has its weights only once it has predicted.
-            self.at_probes = self.predict(probes)
+            self.at_probes = self._first_prediction(probes, processes)
             self.outputs = []
             for child in children:
                 self.outputs += (
@@ -87,6 +87,17 @@ class Surrogate(ConvertedModel):
             "If the mean is still a sum of kernels, pass a KernelSum. Otherwise use "
             "optimize_acqf, which gives no proof."
         )
+
+    def _first_prediction(self, probes: Tensor, processes: list[Process]) -> Prediction:
+        try:
+            return self.predict(probes)
+        except RuntimeError as error:
+            if len({process.dtype for process in processes}) < 2:
+                raise
+            raise UnsupportedError(
+                f"This {type(self.model).__name__} cannot predict, as its models have the "
+                f"dtypes {[p.dtype for p in processes]}. Fit them all in float64."
+            ) from error
 
     def _traced(self, model: DeterministicModel) -> list[Output]:
         x = self.at_probes.points[:1].to(self.dtype)

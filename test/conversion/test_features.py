@@ -203,6 +203,12 @@ def test_limits_on_size():
         optimize(get_matheron_path_model(gp(), torch.Size([3])), BOX)
 
 
+def test_a_list_of_mixed_dtypes_is_refused():
+    both = ModelListGP(gp(), build(lambda data: data.gp(), BOX.float()))
+    with pytest.raises(UnsupportedError, match=r"float64, torch\.float32"):
+        optimize(both, BOX, objective=lambda Y: Y[..., 0])
+
+
 def test_a_path_of_an_ensemble_is_refused():
     with pytest.raises(UnsupportedError, match="one path for each member"):
         optimize(get_matheron_path_model(build(made.warped_members).model), BOX)
