@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -68,10 +69,7 @@ class Regions(Sequence[Region]):
     def _rows(self) -> Rows:
         rows = [("status", str(self.status)), ("regions", f"{len(self):,}")]
         for index, region in enumerate(self._items[:_MAX_SHOWN]):
-            ranges = (
-                f"{lower:.4g}" + f" to {upper:.4g}" * (lower < upper)
-                for lower, upper in region.bounds.T.tolist()
-            )
+            ranges = map(_range, *region.bounds.tolist())
             rows.append((f"{index}", f"{float(region.value):.6g} in [{', '.join(ranges)}]"))
         effort = "effort", f"{self.num_nodes:,} boxes in {self.runtime:.3g} s"
         return [
@@ -80,3 +78,11 @@ class Regions(Sequence[Region]):
             *note_rows(self._note),
             *advice_rows(self.status, self._forecast),
         ]
+
+
+def _range(lower: float, upper: float) -> str:
+    """Print enough digits to show the width."""
+    if lower == upper:
+        return f"{lower:.6g}"
+    digits = 4 + max(0, int(math.log10(max(-lower, upper) / (upper - lower))))
+    return f"{lower:.{digits}g} to {upper:.{digits}g}"

@@ -110,7 +110,8 @@ def _as_sums(
         if form is None or any(form.get(leaf) for leaf in leaves[count:]):
             raise UnsupportedError(
                 "risk_aversion needs each objective to be a weighted sum of the outputs. "
-                "The standard deviation of any other is not known."
+                "The standard deviation of any other is not known. A known cost can be an "
+                "output: add a GenericDeterministicModel to a ModelList."
             )
         weights = [float(form.get(leaf, 0)) for leaf in leaves[:count]]
         sums.append((weights, float(form.get(None, 0))))

@@ -2,11 +2,13 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import reduce
 
 import numpy as np
 import torch
+from numpy.typing import NDArray
 from torch import Tensor
 
 from botorch_palm._compiled.expression import CompiledExpression
@@ -47,27 +49,29 @@ class Staircase:
         excess, rows = map(torch.cat, zip(*found, strict=True))
         return excess, self.corners[rows]
 
-    def insert(self, values: Tensor, gain: float, most: float) -> list[int]:
+    def insert(
+        self, values: Tensor, gain: float, is_full: Callable[[int], bool] = lambda _: False
+    ) -> list[int]:
         """Add in turn the `n x k` vectors of excess below `-gain`, and list them.
 
         A vector `y` replaces each corner `u` above it by the `k` corners that take one
-        coordinate from `y`. Those that lie below another corner are left out. No vector is
-        added once there are `most` corners.
+        coordinate from `y`. Those that lie below another corner are left out. No more
+        vectors are added once `is_full` says so of the number of corners that there might
+        be.
         """
         corners, taken = self.corners.cpu().numpy().T.copy(), []
         is_own, count = np.eye(len(corners), dtype=bool)[:, :, None], len(self.corners)
         for row, y in enumerate(values.cpu().numpy()[:, :, None]):
             near = np.flatnonzero(reduce(np.logical_and, corners[:, :count] >= y))
             room = (corners[:, near] - y).min(0)
-            if not (room > gain).any() or count >= most:
+            if not (room > gain).any():
                 continue
+            if is_full(count + len(near) * len(y)):
+                break
             taken.append(row)
             new = np.concatenate(np.where(is_own, y, corners[:, near[room > 0]]), 1)
-            rivals = np.concatenate([new, corners[:, near[room == 0]]], 1)
-            is_below = reduce(np.logical_and, new[:, :, None] <= rivals[:, None])
-            # Of equal corners, only the last is kept.
-            is_below[:, : new.shape[1]] &= ~np.tril(is_below[:, : new.shape[1]].T)
-            new = new[:, ~is_below.any(1)]
+            if new.shape[1] * (new.shape[1] + len(near)) <= 8 * MAX_PAIRS:
+                new = _highest(new, corners[:, near[room == 0]])
             # Corners are blanked and appended, since a copy of all would cost the most.
             corners[:, near[room > 0]], end = np.nan, count + new.shape[1]
             if end > corners.shape[1]:
@@ -75,6 +79,15 @@ class Staircase:
             corners[:, count:end], count = new, end
         self.corners = self.corners.new_tensor(corners.T[~np.isnan(corners[0])])
         return taken
+
+
+def _highest(new: NDArray[np.float64], others: NDArray[np.float64]) -> NDArray[np.float64]:
+    """Drop the `k x n` new corners that lie below another. Keeping them only costs time."""
+    rivals = np.concatenate([new, others], 1)
+    is_below = reduce(np.logical_and, map(np.less_equal.outer, new, rivals))
+    # Of equal corners, only the last is kept.
+    is_below[:, : new.shape[1]] &= ~np.tril(is_below[:, : new.shape[1]].T)
+    return new[:, ~is_below.any(1)]
 
 
 @dataclass(frozen=True, eq=False)

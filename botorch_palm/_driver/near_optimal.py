@@ -113,7 +113,7 @@ class NearOptimal:
         steps = _AIM * resolution * (space.box[1] - space.box[0])
         steps[list(space.categories)] = 0
         warpings = tuple(formulation.coordinates.warpings[column] for column in free)
-        widening = Widening(steps[free].to(first.point), warpings)
+        widening = Widening(steps[free].to(first.point), _AIM * resolution, warpings)
         self._cover = Cover(compiled, good, widening, first)
         self._tree = Tree(ClosedForm(compiled), self._cover, FixedCutoff(cutoff))
         self._tree.num_nodes = result.num_nodes

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 import time
+from collections.abc import Callable
 from functools import reduce
 from typing import Any
 
@@ -18,7 +19,9 @@ from botorch_palm._search.incumbent import Incumbent
 # A point is taken if it gains this share of the tolerance, which keeps the archive small.
 _GAIN = 0.6
 # Beyond so many corners no point is taken, which caps the memory.
-_MAX_CORNERS = 200_000
+_MAX_CORNERS = 60_000
+# Caps the comparisons of some points with all corners, so that a deadline is kept.
+_MAX_COMPARISONS = 2**27
 # The most corners that one round of descents aims at, and the most rounds.
 _MAX_TARGETS, _MAX_ROUNDS = 1024, 8
 _STEPS = 8
@@ -40,10 +43,11 @@ class Archive(Incumbent):
         assert isinstance(problem.objective, CompiledFront)
         self._front, roots = problem.objective, problem.space.roots
         self.points, self.cases = roots.lower[:0], roots.case[:0]
-        self.values = self._front.staircase.corners[:0]
+        self.values, self._deadline = self._front.staircase.corners[:0], math.inf
 
     def offer(self, points: Tensor, case: Tensor, deadline: float) -> None:
         """Take the points that gain enough, after a descent toward their own corners."""
+        self._deadline, points, case = deadline, points[: self._most], case[: self._most]
         if not self.polishes:
             self.take(points, case)
             return
@@ -61,7 +65,8 @@ class Archive(Incumbent):
         """Fill the front in: descend toward each corner, from the nearest point so far."""
         if not self.polishes:
             return
-        points, case = self._samples(samples)
+        self._deadline, (points, case) = deadline, self._samples(samples)
+        points, case = points[-self._most :], case[-self._most :]
         boxes = self.problem.space.decided(points, case)
         points = Descent(self.problem, boxes).project(
             points.clamp(boxes.lower, boxes.upper), deadline
@@ -69,7 +74,7 @@ class Archive(Incumbent):
         self.take(points, case)
         for turn in range(_MAX_ROUNDS if self.exists else 0):
             corners = self._front.staircase.corners
-            most = min(_MAX_TARGETS, 1 + MAX_PAIRS // len(self.values))
+            most = min(_MAX_TARGETS, self._most, 1 + MAX_PAIRS // len(self.values))
             stride = math.ceil(len(corners) / most)
             corners = corners[turn % stride :: stride]
             excess = reduce(
@@ -92,7 +97,18 @@ class Archive(Incumbent):
     def merge(self, state: Any) -> None:
         """A worker's bounds rest on all its points, so none is left out."""
         points, cases, values, _ = state
-        self._insert(points, cases, values, 0.0, math.inf)
+        self._insert(points, cases, values, 0.0, lambda _: False)
+
+    @property
+    def _most(self) -> int:
+        """How many points to look at in one go."""
+        return _MAX_COMPARISONS // self._front.staircase.corners.numel()
+
+    def _is_full(self, corners: int) -> bool:
+        # A search that has no time at all still gets a few points.
+        return corners >= _MAX_CORNERS or (
+            corners > 64 and time.monotonic() > self._deadline
+        )
 
     def _descend(
         self, points: Tensor, case: Tensor, corners: Tensor, deadline: float
@@ -116,10 +132,15 @@ class Archive(Incumbent):
             self.problem.violation(points, case) == 0
         )
         points, case, values = points[is_feasible], case[is_feasible], values[is_feasible]
-        return self._insert(points, case, values, _GAIN * self.exists, _MAX_CORNERS)
+        return self._insert(points, case, values, _GAIN * self.exists, self._is_full)
 
     def _insert(
-        self, points: Tensor, case: Tensor, values: Tensor, gain: float, most: float
+        self,
+        points: Tensor,
+        case: Tensor,
+        values: Tensor,
+        gain: float,
+        is_full: Callable[[int], bool],
     ) -> int:
         """Add the points that gain so much, and drop those that they dominate."""
         staircase = self._front.staircase
@@ -127,7 +148,7 @@ class Archive(Incumbent):
         # In this order, no point dominates an earlier one.
         rows = (excess < -gain).nonzero()[:, 0]
         rows = rows[values[rows].sum(-1).argsort()]
-        rows = rows[staircase.insert(values[rows], gain, most)]
+        rows = rows[staircase.insert(values[rows], gain, is_full)]
         if len(rows):
             kept = ~is_dominated(self.values, values[rows])
             self.points = torch.cat([self.points[kept], points[rows]])

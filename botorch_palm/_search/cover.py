@@ -71,28 +71,33 @@ class Hulls(NamedTuple):
 class Widening:
     """How far a region reaches beyond its good points.
 
+    A warped column takes the shorter of a step in the user's units and one in its own, so
+    that a range of small values on a logarithmic scale stays useful.
+
     Attributes:
         steps: `d` lengths in the user's units, which are zero for a category.
+        share: Those lengths as a share of their ranges.
         warpings: Each column's map from those units.
     """
 
     steps: Tensor
+    share: float
     warpings: tuple[Warping, ...]
 
     def __call__(self, boxes: Boxes, roots: Boxes) -> Boxes:
         lower, upper = boxes.lower - self.steps, boxes.upper + self.steps
-        for column, warping in enumerate(self.warpings):
-            if warping.steps:
+        for column, (warping, step) in enumerate(
+            zip(self.warpings, self.steps, strict=True)
+        ):
+            if warping.steps and step > 0:
                 ends = torch.stack([boxes.lower[:, column], boxes.upper[:, column]])
                 limits = torch.stack([roots.lower[:, column], roots.upper[:, column]])
-                least, most = warping.inverse(limits).aminmax(dim=0)
-                raw, step = warping.inverse(ends), self.steps[column]
-                moved = warping.forward(
-                    torch.cat([raw - step, raw + step]).clamp(least, most)
-                )
-                lower[:, column], upper[:, column] = torch.cat([ends, moved]).aminmax(dim=0)
-                if step == 0:
-                    lower[:, column], upper[:, column] = ends
+                raw, allowed = warping.inverse(ends), warping.inverse(limits).aminmax(dim=0)
+                moved = warping.forward(torch.cat([raw - step, raw + step]).clamp(*allowed))
+                least, most = torch.cat([ends, moved]).aminmax(dim=0)
+                own = self.share * (limits[1] - limits[0])
+                lower[:, column] = least.maximum(ends[0] - own)
+                upper[:, column] = most.minimum(ends[1] + own)
         return Boxes(lower.maximum(roots.lower), upper.minimum(roots.upper), boxes.case)
 
 

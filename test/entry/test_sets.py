@@ -10,6 +10,7 @@ from botorch.acquisition.multioutput_acquisition import MultiOutputPosteriorMean
 from botorch.exceptions import OptimizationWarning, UnsupportedError
 from botorch.exceptions.errors import InfeasibilityError
 from botorch.models import SingleTaskGP
+from botorch.models.transforms.input import Log10
 from botorch.test_functions import Branin
 from hypothesis import given
 from hypothesis import strategies as st
@@ -78,7 +79,7 @@ def test_the_corners_give_the_distance_from_being_dominated(seed, count):
     generator = torch.Generator().manual_seed(seed)
     points, others = torch.randint(8, (2, 40, count), generator=generator).double()
     staircase = Staircase(torch.full((count,), 100.0).double())
-    staircase.insert(points, 0.0, torch.inf)
+    staircase.insert(points, 0.0)
     truth = -(points - others[:, None]).amax(-1).amin(-1)
     assert torch.equal(staircase.excess(others)[0], truth)
 
@@ -205,6 +206,18 @@ def test_a_regions_faces_follow_a_curved_constraint():
     )
     assert regions.status == "optimal"
     assert (region.bounds[1, 1:] > 0.99).all()
+
+
+def test_a_region_is_tight_on_the_scale_of_a_logarithm():
+    x = torch.logspace(-6, 0, 25, dtype=torch.float64)[:, None]
+    model = fit(SingleTaskGP(x, -(x.log10() + 4).square(), input_transform=Log10([0])))
+    (region,) = near_optimal_regions(model, x[[0, -1]], 1.0)
+    assert region.bounds.log10()[:, 0].tolist() == pytest.approx([-5, -3], abs=0.15)
+
+
+def test_printed_ranges_tell_their_ends_apart():
+    regions = near_optimal_regions(KernelSum([[100005]], [1], 1), [[1e5], [100010]], 0.1)
+    assert "100004.4" in repr(regions)
 
 
 def test_a_within_that_covers_everything_gives_each_category_a_region():
