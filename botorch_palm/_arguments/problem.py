@@ -47,8 +47,9 @@ def read_problem(
         constraints = read_constraints(limits, model, columns)
         nodes = tuple(node for constraint in constraints for node in constraint.nodes)
         space = with_formulas_constants(space, where, columns, [*reading.nodes, *nodes])
+        names = framework.names if framework else ()
         problem = Problem(
-            objectives, nodes, space, columns, model.dtype, model.device, model.note
+            objectives, nodes, space, columns, model.dtype, model.device, model.note, names
         )
         statement = Statement(model, where, reading, constraints, framework)
         judge = Judge(statement, problem)

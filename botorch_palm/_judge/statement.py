@@ -62,6 +62,7 @@ class FrameworkModel:
     Attributes:
         probes: From `n x d` candidates to points on the faces and levels of the space as
             the user stated it, which the translation may have left out.
+        names: What the framework calls each column.
         has_bounds_array: Whether the user wrote `bounds` as an array, which they may have
             transposed.
     """
@@ -69,4 +70,5 @@ class FrameworkModel:
     model: Any
     verdict: FrameworkVerdict
     probes: Callable[[Tensor], Tensor]
+    names: tuple[str, ...]
     has_bounds_array: bool = False

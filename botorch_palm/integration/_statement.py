@@ -19,6 +19,7 @@ from botorch_palm.integration._fixed import is_number
 T = TypeVar("T")
 # `{name: n values}`, or a pandas table.
 Table = Any
+Ranges = dict[str, tuple[Any, ...]]
 Array = NDArray[np.float64]
 Mask = NDArray[np.bool_]
 
@@ -99,6 +100,7 @@ class Statement:
             bound is tested on the candidate with those columns changed.
         categories: The parameters whose values are labels, even if they are numbers.
         twins: For a `(parameter, label)`, all the labels that have the same columns.
+        derived_ranges: From the other parameters' ranges to those of the derived ones.
     """
 
     decode: Callable[[Table], Table]
@@ -112,6 +114,7 @@ class Statement:
     moves: Sequence[Mapping[str, float]] = ()
     categories: Collection[str] = ()
     twins: Mapping[tuple[str, Any], Sequence[Any]] = field(default_factory=dict)
+    derived_ranges: Callable[[Ranges], Ranges] = lambda _: {}
 
     def verdict(
         self, columns: Table, risk_aversion: float | None, confidence: float | None

@@ -157,6 +157,7 @@ class Study:
             self.model,
             lambda points: self.statement.verdict(self._columns(points), *caution),
             self._probes,
+            tuple(map(str, self.translation.index)),
             self.has_bounds_array,
         )
 

@@ -156,6 +156,14 @@ def test_the_range_of_a_derived_parameter_holds_all_its_values():
         assert len(ranges["size"]) == 1
 
 
+def test_a_derived_range_stops_at_the_parameter_constraints():
+    rest = DerivedParameterConfig("rest", "90 - heat - 20 * base", "float")
+    data = DATA.eval("rest = 90 - heat - 20 * base").query("rest >= 0")
+    client = campaign(data=data, rules=["heat + 20 * base <= 90"], extra=[rest])
+    (ranges,) = alternatives(client, within=1e4).ranges
+    assert ranges["rest"] == pytest.approx((0, 70))
+
+
 def test_the_limit_that_ax_adds_for_abandoned_trials():
     client = campaign(model=transformed(AddExecutionViability, StandardizeY))
     first = best_point(client).parameters

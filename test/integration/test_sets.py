@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import torch
-from botorch.exceptions import UnsupportedError
+from botorch.exceptions import OptimizationWarning, UnsupportedError
 from botorch.exceptions.errors import InfeasibilityError
 from matplotlib import pyplot as plt
 
@@ -129,6 +129,11 @@ def test_each_question_passes_workers_on(model):
         assert ask({"workers": 1, **own}).status == "optimal"
         with pytest.raises(ValueError, match="workers"):
             ask({"workers": 0, **own})
+
+
+def test_the_advice_at_a_limit_has_the_frameworks_names(model):
+    with pytest.warns(OptimizationWarning, match=r"[Nn]arrow.*\bx\b"):
+        study(model, 1).best_point({"max_nodes": 3, "atol": 1e-7})
 
 
 def test_a_question_that_does_not_fit_points_to_one_that_does(model):

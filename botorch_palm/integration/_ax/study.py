@@ -12,6 +12,7 @@ from botorch.exceptions.errors import InfeasibilityError
 from torch import Tensor
 
 from botorch_palm.integration._ax import known
+from botorch_palm.integration._ax.derived import derived_ranges
 from botorch_palm.integration._ax.goals import read_limits, read_objectives, with_threshold
 from botorch_palm.integration._ax.model import experiment_and_strategy, fitted_spec
 from botorch_palm.integration._ax.parameters import Parameters, is_category, read_held
@@ -63,6 +64,7 @@ def translate(client: Any, fixed_parameters: Any = None) -> Study:
         view.surely_allows,
         held,
         categories=[name for name, p in space.parameters.items() if is_category(p)],
+        derived_ranges=partial(derived_ranges, space, held),
     )
     return Study(model, problem, statement, _ADVICE)
 
