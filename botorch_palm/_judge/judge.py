@@ -9,17 +9,19 @@ from functools import cache
 import numpy as np
 import torch
 from botorch.exceptions import UnsupportedError
+from botorch.exceptions.warnings import UserInputWarning
 from torch import Tensor
 
 from botorch_palm._conversion.converted import ConvertedModel, Prediction, differs
 from botorch_palm._conversion.lock import using_gpytorch
 from botorch_palm._conversion.rounding import Comparer, Comparison
 from botorch_palm._formula.node import Node, thresholds
-from botorch_palm._judge.probes import probes_around
+from botorch_palm._judge.probes import STEP, probes_around
 from botorch_palm._judge.space import StatedSpace
 from botorch_palm._judge.statement import Reading, Statement
 from botorch_palm._problem.expression import Expression
 from botorch_palm._problem.problem import Problem
+from botorch_palm._warnings import warn
 
 # A constraint that is no linear row is met within this, or this share of its scale.
 FEASIBILITY = 1e-9
@@ -108,6 +110,7 @@ class Judge:
                 "which the proof rules out. So some part of the problem was misread, and "
                 "the proof is void."
             )
+        self._warn_of_flat_constraints(points[:count][verdict.is_accepted[:count]])
         return Verdict(*(getattr(verdict, f.name)[:count] for f in fields(Verdict)))
 
     def refusal(self, candidate: Tensor) -> UnsupportedError:
@@ -167,6 +170,30 @@ class Judge:
             if (detail := comparisons[-1].mismatch) is not None:
                 raise differs(reading.name, detail)
         return comparisons
+
+    def _warn_of_flat_constraints(self, candidates: Tensor) -> None:
+        """Warn if a tolerance let in a point that is far from meeting its constraint.
+
+        A tolerance follows a constraint's typical variation, and an exponential may vary
+        far less near the candidate.
+        """
+        box = self._problem.space.box.to(candidates)
+        for reading in self._statement.constraints if len(candidates) else ():
+            for expression in map(self._expression, reading.nodes):
+                miss, row = expression(candidates).max(0)
+                if not miss > 0:
+                    continue
+                x, steps = candidates[row, None], (STEP * (box[1] - box[0])).diag()
+                near = expression(torch.cat([x - steps, x + steps]).clamp(*box))
+                own = Comparer(x, self._problem.dtype).compare(expression, miss[None])
+                if miss > 2 * own.rounding and ((near - miss).abs() < miss).all():
+                    warn(
+                        f"{reading.name} is missed by {float(miss):.3g} at "
+                        f"{self._shown(x[0])}. That is within the tolerance, but no point "
+                        "near it meets the constraint. Write it on another scale, such as "
+                        "a logarithm's.",
+                        UserInputWarning,
+                    )
 
     def _shown(self, point: Tensor) -> list[float]:
         return point[self._problem.columns].tolist()

@@ -13,7 +13,7 @@ from botorch_palm._problem.problem import Problem
 _MAX_PROBES = 24
 _MAX_LEVELS = 6
 # The step to a probe beside the candidate, as a share of the column's range.
-_STEP = 1e-3
+STEP = 1e-3
 
 
 def probes_around(
@@ -31,7 +31,7 @@ def probes_around(
         row = index * 7919 % len(points)  # A prime stride spreads over the candidates.
         own = points[row, column]
         if column in continuous:
-            step = _STEP * (upper - lower)
+            step = STEP * (upper - lower)
             values = [lower, upper, own - step, own + step, *thresholds]
         elif (levels := space.levels.get(index)) is not None:
             place = int(np.searchsorted(levels, own))

@@ -14,7 +14,7 @@ from botorch.models import SingleTaskGP
 from botorch.models.transforms.input import ChainedInputTransform, Log10, Normalize, Warp
 from gpytorch import kernels
 
-from botorch_palm import optimize_acqf_global
+from botorch_palm import KernelSum, optimize_acqf_global
 from botorch_palm import optimize_posterior_mean_global as optimize
 from test import stated_calls
 from test.models import fit, predict, sample, unit_box
@@ -310,3 +310,15 @@ def test_an_interrupt_carries_the_result_so_far():
     assert states[-1].value <= result.value <= whole.bound
     assert whole.value <= result.bound <= states[-1].bound
     assert ".result" in caught.value.__notes__[0]
+
+
+def test_a_constraint_whose_tolerance_lets_in_a_distant_point():
+    def call(function):
+        mean, given = KernelSum([[1.0]], [1.0], 0.5), [(function, True)]
+        optimize(mean, [[0], [1]], nonlinear_inequality_constraints=given)
+
+    with pytest.warns(UserInputWarning, match="no point near it meets the constraint"):
+        call(lambda x: (-100 * x[0]).exp() - 4e-18)
+    with warnings.catch_warnings(action="error"):
+        call(lambda x: 0.4 - x[0])
+        call(lambda x: -(x[0] - 0.4).square())
