@@ -14,6 +14,7 @@ from unittest import mock
 
 import torch
 from botorch.acquisition import LogExpectedImprovement, UpperConfidenceBound
+from botorch.utils import standardize
 
 from benchmarks import instances as made
 from benchmarks import loops, selection
@@ -68,6 +69,14 @@ SWITCHES: dict[str, dict[str, Any]] = {
 Problems = Iterator[tuple[str, Callable[..., Any]]]
 
 
+def dense_matern(dim: int, seed: int) -> made.Instance:
+    problem = loops.objective(dim)
+    bounds = problem.bounds.double()
+    x = made.design(40 * dim, bounds, seed)
+    model = made.fit_default(x, standardize(problem(x)), bounds, rbf=False)
+    return made.Instance("", f"Dense design, Matérn 5/2: d={dim}", model, bounds)
+
+
 def _means(seed: int) -> Problems:
     recipes = [
         *selection.GROUPS["studies"](False, seed),
@@ -76,6 +85,7 @@ def _means(seed: int) -> Problems:
             for d in (3, 5, 6, 7, 8, 10, 14, 20)
             for r in (True, False)
         ),
+        *((dense_matern, (dim, seed)) for dim in (5, 6, 7)),
         *((variations, (dim, seed)) for dim in (8, 10)),
     ]
     for one in selection.generated(recipes):
@@ -96,7 +106,7 @@ def _awkward(seed: int) -> Problems:
         for kind, (points, values), lengthscale, box in (
             ("Smooth", (x, y), 10 if kernel != "rbf" else 1, bounds),
             ("Replicates", twice, 0.5, bounds),
-            ("Wide box", (x, y), 0.2, 1e6 * (bounds - 0.5)),
+            ("Wide box", (x, y), 0.2, 1e200 * (bounds - 0.5)),
         ):
             terms = (KernelSum(c[None], [1], lengthscale, kernel)(points) for c in points)
             gram = torch.stack([*terms]) + 1e-9 * torch.eye(len(points))
@@ -106,7 +116,7 @@ def _awkward(seed: int) -> Problems:
 
 def _others(seed: int) -> Problems:
     for one in selection.generated(
-        (loops.model, (dim, dim % 2 == 0, seed)) for dim in (3, 4, 5, 6)
+        (loops.model, (dim, dim % 2 == 0, seed)) for dim in (3, 4, 5, 6, 7)
     ):
         best = one.model.train_targets.min()
         for name, function in (
@@ -114,17 +124,20 @@ def _others(seed: int) -> Problems:
             ("UCB", UpperConfidenceBound(one.model, 4.0, maximize=False)),
         ):
             yield f"{name}: {one.name}", partial(optimize_acqf_global, function, one.bounds)
-    names = "DTLZ2", "VehicleSafety"
+    names = "DTLZ2", "ZDT1", "VehicleSafety", "DTLZ2-3-small"
     for one in selection.generated((front_model, (name, seed)) for name in names):
         yield f"Front: {one.name}", partial(optimize_pareto_global, one.model, one.bounds)
 
 
 def _measure(call: Callable[..., Any], limit: float) -> tuple[float, Any]:
-    """Return the processor time, and what identifies the search if it finished."""
-    started = time.process_time()
-    result = call(timeout_sec=limit)
+    """Return the least processor time, and what identifies the search if it finished."""
+    seconds: list[float] = []
+    while len(seconds) < 3 and sum(seconds) < 0.15:
+        started = time.process_time()
+        result = call(timeout_sec=limit)
+        seconds.append(time.process_time() - started)
     search = (result.num_nodes, result.gap.tolist()) if result.status == "optimal" else None
-    return time.process_time() - started, search
+    return min(seconds), search
 
 
 def _without(name: str, call: Callable[..., Any], limit: float) -> tuple[float, Any]:
@@ -141,7 +154,7 @@ def main() -> None:
     parser = argparse.ArgumentParser("python -m benchmarks.ablation", description=__doc__)
     parser.add_argument("--seed", type=int, default=0, help="seeds the models")
     parser.add_argument("--only", nargs="+", choices=list(SWITCHES), default=list(SWITCHES))
-    parser.add_argument("--limit", type=float, default=1.5, help="skips slower models")
+    parser.add_argument("--limit", type=float, default=3, help="skips slower models")
     arguments = parser.parse_args()
     ratios: dict[str, list[tuple[float, str, bool]]] = {n: [] for n in arguments.only}
     for group in (_means, _awkward, _others):

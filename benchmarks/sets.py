@@ -64,7 +64,7 @@ def _models(seed: int, names: list[str]) -> Iterator[Instance]:
 def _timed(call: Callable[..., Any], *args: Any, **keywords: Any) -> tuple[float, Any]:
     """Return the median time of up to three calls, and the last answer."""
     seconds: list[float] = []
-    while len(seconds) < 3 and sum(seconds) < 1:
+    while len(seconds) < 3 and sum(seconds) < 2:
         started = time.perf_counter()
         answer = call(*args, **keywords)
         seconds.append(time.perf_counter() - started)

@@ -27,7 +27,8 @@ _ACTIVE_SET_PASSES, _PROJECTIONS = 4, 6
 _SHORT = 1e-3
 # The first step, in lengthscales.
 _FIRST = 0.1
-# The most that a multiplier counts, over the objectives' first slope.
+# The multipliers count as at least the objectives' first slope, and at most so many times
+# it.
 _MAX_PULL = 10
 
 
@@ -66,7 +67,7 @@ class Descent:
         """Lower the largest objective at each point, and then make the points feasible."""
         model, count = self._model(x, objectives)
         slope = model.gradients[:, :count].norm(dim=-1).amax(-1, keepdim=True)
-        length, penalty = _FIRST / (slope + 1e-9), torch.zeros_like(slope)
+        length, penalty = _FIRST / (slope + 1e-9), slope
         for _ in range(steps):
             if time.monotonic() > deadline:
                 break
@@ -77,7 +78,7 @@ class Descent:
             new, _ = self._model(trial, objectives)
             pull = multipliers[:, count:].abs().sum(-1, keepdim=True)
             # A wrong active set gives huge multipliers, which would block the next steps.
-            penalty = torch.maximum(penalty / 2, 2 * pull.minimum(_MAX_PULL * slope))
+            penalty = torch.maximum(penalty / 2, 2 * pull.clamp(slope, _MAX_PULL * slope))
             is_better = _merit(new, count, penalty) < _merit(model, count, penalty)
             length = length * (1 + 1.5 * (share < 0.99)).where(is_better, 0.25)
             x = trial.where(is_better, x)
