@@ -45,10 +45,28 @@ class Comparer:
     def __init__(self, points: Tensor, dtype: torch.dtype) -> None:
         self._points, self._dtype = points, dtype
         self._leaves: dict[tuple[int, float], Tensor] = {}
+        self._last: tuple[Expression, torch.dtype, Comparison] | None = None
 
     def compare(self, expression: Expression, expected: Tensor) -> Comparison:
         """Allow for rounding in the model's dtype, or in that of `expected` if coarser."""
         dtype = min(self._dtype, expected.dtype, key=lambda dtype: dtype.itemsize)
+        # An objective is often just the mean, which has been compared already.
+        last = self._last
+        if not (
+            last
+            and last[:2] == (expression, dtype)
+            and last[2].expected.equal(expected.double())
+        ):
+            last = self._last = (
+                expression,
+                dtype,
+                self._compared(expression, expected, dtype),
+            )
+        return last[2]
+
+    def _compared(
+        self, expression: Expression, expected: Tensor, dtype: torch.dtype
+    ) -> Comparison:
         eps, tiny = max(torch.finfo(dtype).eps, _LEAST_EPS), torch.finfo(dtype).tiny
         formula, expected = expression.formula, expected.double()
         inputs = self._points.new_empty(3, len(expression.sources), len(self._points))
