@@ -8,8 +8,8 @@ from collections.abc import Callable, Iterator
 from contextlib import ExitStack
 from functools import partial
 from pkgutil import resolve_name
-from statistics import geometric_mean
-from typing import Any
+from statistics import geometric_mean, median
+from typing import Any, NamedTuple
 from unittest import mock
 
 import torch
@@ -19,16 +19,14 @@ from botorch.utils import standardize
 from benchmarks import instances as made
 from benchmarks import loops, selection
 from benchmarks.report import table
-from benchmarks.sets import front_model
 from benchmarks.variations import variations
 from botorch_palm import (
     KernelSum,
     optimize_acqf_global,
-    optimize_pareto_global,
     optimize_posterior_mean_global,
 )
 
-# A search without a part may take so many times as long, or a second.
+# A search without a part may take so many times as long, or half a second.
 LONGEST = 5
 
 
@@ -64,7 +62,6 @@ SWITCHES: dict[str, dict[str, Any]] = {
         "_search.loop:_THOROUGH_WORK": math.inf,
         "_search.loop:_THOROUGH_WITH_VARIANCE": math.inf,
     },
-    "A front's second weights": {"_bounding.choice.front:_ROUNDS": 1},
 }
 Problems = Iterator[tuple[str, Callable[..., Any]]]
 
@@ -114,9 +111,9 @@ def _awkward(seed: int) -> Problems:
             yield f"{kind}: {kernel}", partial(optimize_posterior_mean_global, mean, box)
 
 
-def _others(seed: int) -> Problems:
+def _acquisitions(seed: int) -> Problems:
     for one in selection.generated(
-        (loops.model, (dim, dim % 2 == 0, seed)) for dim in (3, 4, 5, 6, 7)
+        (loops.model, (dim, dim % 2 == 0, seed)) for dim in (3, 4, 5, 6)
     ):
         best = one.model.train_targets.min()
         for name, function in (
@@ -124,20 +121,13 @@ def _others(seed: int) -> Problems:
             ("UCB", UpperConfidenceBound(one.model, 4.0, maximize=False)),
         ):
             yield f"{name}: {one.name}", partial(optimize_acqf_global, function, one.bounds)
-    names = "DTLZ2", "ZDT1", "VehicleSafety", "DTLZ2-3-small"
-    for one in selection.generated((front_model, (name, seed)) for name in names):
-        yield f"Front: {one.name}", partial(optimize_pareto_global, one.model, one.bounds)
 
 
-def _measure(call: Callable[..., Any], limit: float) -> tuple[float, Any]:
-    """Return the least processor time, and what identifies the search if it finished."""
-    seconds: list[float] = []
-    while len(seconds) < 3 and sum(seconds) < 0.15:
-        started = time.process_time()
-        result = call(timeout_sec=limit)
-        seconds.append(time.process_time() - started)
-    search = (result.num_nodes, result.gap.tolist()) if result.status == "optimal" else None
-    return min(seconds), search
+def _measure(call: Callable[..., Any], limit: float | None) -> tuple[float, Any]:
+    """Return the processor time and the result."""
+    started = time.process_time()
+    result = call(timeout_sec=limit)
+    return time.process_time() - started, result
 
 
 def _without(name: str, call: Callable[..., Any], limit: float) -> tuple[float, Any]:
@@ -150,35 +140,56 @@ def _without(name: str, call: Callable[..., Any], limit: float) -> tuple[float, 
         return _measure(call, limit)
 
 
+class Change(NamedTuple):
+    """A search without a part, over the same with it."""
+
+    seconds: float
+    boxes: float
+    model: str
+    is_lost: bool
+
+
+def _change(name: str, model: str, call: Callable[..., Any], usual: float) -> Change | None:
+    """Alternate the two, since a machine's speed drifts. Leave out an unchanged search."""
+    ratios: list[float] = []
+    while not ratios or (len(ratios) < 3 and usual < 0.1):
+        own, result = _without(name, call, max(0.5, LONGEST * usual))
+        seconds, whole = _measure(call, None)
+        if result.num_nodes == whole.num_nodes and result.gap.equal(whole.gap):
+            return None
+        ratios.append(own / seconds)
+        if is_lost := result.status != "optimal":
+            break
+    return Change(median(ratios), result.num_nodes / whole.num_nodes, model, is_lost)
+
+
 def main() -> None:
     parser = argparse.ArgumentParser("python -m benchmarks.ablation", description=__doc__)
     parser.add_argument("--seed", type=int, default=0, help="seeds the models")
     parser.add_argument("--only", nargs="+", choices=list(SWITCHES), default=list(SWITCHES))
-    parser.add_argument("--limit", type=float, default=3, help="skips slower models")
+    parser.add_argument("--limit", type=float, default=1.5, help="skips slower models")
     arguments = parser.parse_args()
-    ratios: dict[str, list[tuple[float, str, bool]]] = {n: [] for n in arguments.only}
-    for group in (_means, _awkward, _others):
+    changes: dict[str, list[Change]] = {name: [] for name in arguments.only}
+    for group in (_means, _awkward, _acquisitions):
         for model, call in group(arguments.seed):
-            if _measure(call, arguments.limit)[1] is None:
-                continue
-            seconds, search = _measure(call, LONGEST * arguments.limit)
-            for name in arguments.only:
-                own, other = _without(name, call, max(1.0, LONGEST * seconds))
-                if other != search:
-                    ratios[name].append((own / seconds, model, other is None))
-                    print(name, model, f"{own / seconds:.2f}", sep=" | ", flush=True)
+            usual, result = _measure(call, arguments.limit)
+            for name in arguments.only if result.status == "optimal" else ():
+                if change := _change(name, model, call, usual):
+                    changes[name].append(change)
+                    print(name, *change, sep=" | ", flush=True)
     rows = [
         [
             name,
             str(len(some)),
-            f"{geometric_mean(ratio for ratio, _, _ in some):.2f}",
-            f"{max(some)[0]:.1f} ({max(some)[1]})",
-            str(sum(is_lost for _, _, is_lost in some)),
+            f"{geometric_mean(change.boxes for change in some):.2f}",
+            f"{geometric_mean(change.seconds for change in some):.2f}",
+            f"{max(some).seconds:.1f} ({max(some).model})",
+            str(sum(change.is_lost for change in some)),
         ]
-        for name, some in ratios.items()
+        for name, some in changes.items()
         if some
     ]
-    print(table(["Without", "Searches changed", "Time", "Worst", "Not finished"], rows))
+    print(table(["Without", "Searches changed", "Boxes", "Time", "Worst", "Cut off"], rows))
 
 
 if __name__ == "__main__":

@@ -17,7 +17,6 @@ from botorch_palm._compiled.linear import LinearConstraints
 def separating_weights(
     objectives: Sequence[Polynomial],
     target: Tensor,
-    guess: Tensor,
     cuts: Sequence[Polynomial],
     linear: LinearConstraints | None,
     boxes: Boxes,
@@ -28,8 +27,8 @@ def separating_weights(
 
         minimise t,    subject to q_j(s) - target_j <= t and the constraints.
 
-    So `t` joins the box as a further column. The rows are linearised, and their curvature,
-    weighted by the `guess`, goes to the objective.
+    So `t` joins the box as a further column. The rows are linearised, and their average
+    curvature goes to the objective.
     """
     count, dim = len(objectives), objectives[0].dim
     rows, low, high = linearised([*objectives, *cuts], linear, boxes)
@@ -40,11 +39,11 @@ def separating_weights(
     high[:, :count] += middle
     rows = pad(rows, (0, 1))
     rows[:, :count, dim] = -reach[:, None]
-    curvature = (torch.stack([q.diagonal for q in objectives]) * guess.T[:, None]).sum(0)
+    curvature = torch.stack([q.diagonal for q in objectives]).mean(0)
     slope = pad(reach[None], (0, 0, dim, 0))
     goal = Polynomial.separable(
         torch.zeros_like(reach), slope, pad(curvature, (0, 0, 0, 1))
     )
     weights = multipliers_of(goal, rows, low, high)[:, :count].clamp_(min=0)
     total = weights.sum(-1, keepdim=True)
-    return torch.where((total > 0) & total.isfinite(), weights / total, guess)
+    return torch.where((total > 0) & total.isfinite(), weights / total, 1 / count)

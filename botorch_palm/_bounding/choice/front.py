@@ -21,9 +21,6 @@ from botorch_palm._compiled.front import FAR, MAX_PAIRS, CompiledFront
 from botorch_palm._compiled.problem import CompiledProblem, Quantity
 from botorch_palm._rounding import gamma
 
-# How many weighted sums a box gets, after each objective alone.
-_ROUNDS = 2
-
 
 class FrontRelaxation(Relaxation):
     """Bounds a `CompiledFront`, with the stages and constraints of a single objective.
@@ -77,16 +74,12 @@ class FrontRelaxation(Relaxation):
         floor = torch.stack(floors, -1) * front.scales
         ideal = least.view(-1, count).T.maximum(floor - gamma(2) * floor.abs())
         pairs = _Pairs(ideal, front.staircase.corners, cutoff)
-        sums, weights = [*separable.split(count)], []
-        guess = torch.full_like(ideal, 1 / len(unders))
-        for _ in range(_ROUNDS):
-            guess = separating_weights(unders, pairs.lowest(), guess, cuts, linear, boxes)
-            total = (q.times(w) for q, w in zip(unders, guess.T, strict=True))
-            separable, least, s = separated([reduce(Polynomial.plus, total)])
-            pairs.raise_to(guess, least)
-            sums.append(separable)
-            weights.append(guess)
+        weights = separating_weights(unders, pairs.lowest(), cuts, linear, boxes)
+        total = reduce(Polynomial.plus, map(Polynomial.times, unders, weights.T))
+        weighted, least, s = separated([total])
+        pairs.raise_to(weights, least)
 
+        sums = *separable.split(count), weighted
         trims = map(Polynomial.plus, sums, map(zero.lowered, pairs.levels(weights)))
         lowest, trimmed, _ = minimised([*cuts, *trims], boxes)
         bound = pairs.bounds().masked_fill_((trimmed.lower > trimmed.upper).any(-1), cutoff)
@@ -148,7 +141,7 @@ class _Pairs:
             own.index_select(0, rows) for own in (self._boxes, bounds, *self._corners)
         )
 
-    def levels(self, weights: Sequence[Tensor]) -> list[Tensor]:
+    def levels(self, weights: Tensor) -> list[Tensor]:
         """Return for each box a number above `w·(u + cutoff)` for all its corners.
 
         The weights `w` are each objective alone, and then these.
@@ -157,7 +150,7 @@ class _Pairs:
         return [
             none.scatter_reduce(0, self._boxes, sums, "amax")
             + (shift + self._error * abs(shift))
-            for sums in (*self._corners, *map(self._weighted, weights))
+            for sums in (*self._corners, self._weighted(weights))
         ]
 
     def _weighted(self, weights: Tensor) -> Tensor:
