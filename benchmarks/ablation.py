@@ -47,7 +47,6 @@ SWITCHES: dict[str, dict[str, Any]] = {
     "Shells": {"_search.shell_schedule:_TRY_SHELLS": math.inf},
     "Shells: second degree": {"_bounding.bounds.shells:_MAX_COLUMNS": {1: 128, 2: 0}},
     "Termwise kriging": {"_bounding.bounds.termwise_kriging:TermwiseKriging.suits": _never},
-    "Sloping square roots": {"_bounding.algebra.square_roots:MAX_COLUMNS": 0},
     "Tighter low end of a variance": {"_bounding.choice.leaves:_WIDE": -math.inf},
     "Cubic terms on faces": {
         "_bounding.algebra.reduction:_without_squares": lambda q: q.coefficients.clone()

@@ -10,6 +10,7 @@ from scipy.special import hyp1f1
 from botorch_palm._bounding.algebra import minimization, square_roots
 from botorch_palm._bounding.algebra.geometry import Geometry
 from botorch_palm._bounding.algebra.monomials import count as count_monomials
+from botorch_palm._bounding.algebra.monomials import monomials
 from botorch_palm._bounding.algebra.polynomial import Polynomial
 from botorch_palm._bounding.bounds import (
     analytic,
@@ -184,21 +185,17 @@ def check_product(generator, polynomial, s):
 
 
 def check_square_roots(seed, dim):
-    """The roots are affine, so that their squares are exact and the bounds are tight."""
+    """The root is affine, so that its square is exact and the bounds are tight."""
     generator = torch.Generator().manual_seed(seed)
-    s, terms, subtracted = random_points(generator, dim), [], 0
-    for _ in range(1 + seed % 2):
-        line = random_polynomials(generator, dim, 1 + dim).coefficients
-        spread = line[1:].abs().sum(0)
-        line[0].abs_().add_(spread)
-        sigma, ends = Polynomial.of(line, dim), (line[0] - spread, line[0] + spread)
-        below = square_roots.SquareRoot(sigma.times_affine(line), *ends)
-        assert (square_roots.under_sqrt(below)(s) <= sigma(s) + 1e-13).all()
-        weight = torch.rand(len(spread), generator=generator).double().sub(0.1).relu()
-        terms.append((weight, square_roots.SquareRoot(sigma.times_affine(-line), *ends)))
-        subtracted += weight * sigma(s)
-    total = random_polynomials(generator, dim, count_monomials(dim, 2 + (dim < 5)))
-    claim, truth = square_roots.minus_sqrts(total, terms)(s), total(s) - subtracted
-    assert (claim.clamp(max=0) <= truth).all()
-    assert (claim[truth <= 0] <= 0).all()
-    assert (claim[truth > 0] > 0).any()
+    s = random_points(generator, dim)
+    line = random_polynomials(generator, dim, 1 + dim).coefficients
+    spread = line[1:].abs().sum(0)
+    line[0].abs_().add_(spread)
+    sigma, ends = Polynomial.of(line, dim), (line[0] - spread, line[0] + spread)
+    table = line.new_zeros(count_monomials(dim, 2), len(spread))
+    table[: 1 + dim] = line * line[0]
+    rows = monomials(dim, 2, line.device).raised(1 + dim)
+    table.index_add_(0, rows, (line[:, None] * line[1:]).flatten(0, 1))
+    for sign, under in ((1, square_roots.under_sqrt), (-1, square_roots.under_minus_sqrt)):
+        claim = under(square_roots.SquareRoot(Polynomial(sign * table, dim), *ends))
+        assert (claim(s) <= sign * sigma(s) + 1e-13).all()

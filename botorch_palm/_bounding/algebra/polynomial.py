@@ -115,15 +115,6 @@ class Polynomial:
         """Scale each box's polynomial. A following `plus` covers the rounding."""
         return replace(self, coefficients=self.coefficients * multiplier)
 
-    def times_affine(self, factor: Tensor) -> Polynomial:
-        """Return a polynomial below the product with `(1, s)·factor`, for `(d + 1) x B`."""
-        table, degree = self.coefficients, self.degree + 1
-        product = _padded(table * factor[0], count(self.dim, degree))
-        rows = monomials(self.dim, degree, table.device).raised(len(table))
-        product.index_add_(0, rows, (table[:, None] * factor[1:]).flatten(0, 1))
-        product[0] -= gamma(8) * self.size() * factor.abs().sum(0)
-        return Polynomial(product, self.dim)
-
     def plus(self, other: Polynomial) -> Polynomial:
         """Return a polynomial below `self + other`, rounding included."""
         short, long = sorted((self, other), key=lambda p: len(p.coefficients))

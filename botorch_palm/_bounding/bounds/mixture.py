@@ -29,7 +29,7 @@ _MAX_SPREAD = 8.0
 _MAX_TERMS = 1024
 # The bound costs twice Hermite's. It is tighter by about the ratio of the weights' sizes
 # to their RKHS norm, which saves more boxes the more columns there are.
-_MIN_RATIO_TIMES_COLUMNS = 150
+_MIN_COLUMNS, _MIN_RATIO_TIMES_COLUMNS = 6, 150
 
 
 @dataclass(frozen=True)
@@ -93,6 +93,7 @@ class Mixture(Hermite):
             component.is_one_kernel
             and factor.profile == MATERN52
             and affordable_degree(factor) == 3
+            and len(factor.columns) >= _MIN_COLUMNS
             and len(component) <= _MAX_TERMS
             and localising_pays(component)
             and component.size * len(factor.columns)

@@ -9,8 +9,11 @@ from functools import reduce
 from torch import Tensor
 
 from botorch_palm._bounding.algebra.polynomial import Polynomial
-from botorch_palm._bounding.algebra.reduction import quadratic_under
-from botorch_palm._bounding.algebra.square_roots import SquareRoot, minus_sqrts, under_sqrt
+from botorch_palm._bounding.algebra.square_roots import (
+    SquareRoot,
+    under_minus_sqrt,
+    under_sqrt,
+)
 from botorch_palm._bounding.choice.cascade import Cuts
 from botorch_palm._bounding.choice.leaves import Enclosure, MeanLeaf, VarianceLeaf
 from botorch_palm._compiled.boxes import Boxes
@@ -60,20 +63,14 @@ class Composition:
         known: dict[int, Enclosure],
     ) -> Cuts:
         """Return a cut for each of the formula's planes, from what `enclose` gave."""
-        total, subtracted, floor = self._planes(expression, boxes, cutoff, known)
-        if subtracted:
-            total = minus_sqrts(
-                total if total.degree < 4 else quadratic_under(total), subtracted
-            )
+        total, floor = self._planes(expression, boxes, cutoff, known)
         return Cuts(total.split(len(boxes)), only_sign_is_valid=True, floor=floor)
 
     def under(
         self, expression: CompiledExpression, boxes: Boxes, known: dict[int, Enclosure]
     ) -> tuple[Polynomial, Tensor]:
         """Return a polynomial below the formula itself, and a constant below it."""
-        total, subtracted, floor = self._planes(expression, boxes, math.inf, known)
-        if subtracted:
-            total = minus_sqrts(total, subtracted, keeps_scale=True)
+        total, floor = self._planes(expression, boxes, math.inf, known)
         return reduce(Polynomial.tighter, total.split(len(boxes))), floor
 
     def _planes(
@@ -82,12 +79,11 @@ class Composition:
         boxes: Boxes,
         cutoff: float,
         known: dict[int, Enclosure],
-    ) -> tuple[Polynomial, list[tuple[Tensor, SquareRoot]], Tensor]:
+    ) -> tuple[Polynomial, Tensor]:
         """Put the leaves' polynomials into the planes, less the cutoff if that is finite.
 
         Returns:
-            The stacked polynomials; the weighted standard deviations that are yet to be
-            subtracted from them; and the formula's floor.
+            The stacked polynomials, and the formula's floor.
         """
         formula, count = expression.formula, len(expression.columns)
         own = [known[id(leaf)] for leaf in expression.leaves]
@@ -98,7 +94,6 @@ class Composition:
         slopes, constant = formula.planes(table, cutoff)  # inputs x planes x B
         shift = cutoff if cutoff < math.inf else 0.0
         total = _plane(slopes[:count], constant, shift, expression.columns, boxes)
-        planes, subtracted = len(constant), []
         for leaf, (low, high, unders), slope in zip(
             expression.leaves, own, slopes[count:], strict=True
         ):
@@ -106,15 +101,12 @@ class Composition:
                 weight = (sign * slope.flatten()).clamp_(min=0)
                 if not weight.any():
                     continue
-                under = Polynomial.stack([under] * planes)
                 if (variance := variance_in(leaf)) is not None and variance.is_std:
-                    sqrt = SquareRoot(under, low.repeat(planes), high.repeat(planes))
-                    if sign < 0:
-                        subtracted.append((weight, sqrt))
-                        continue
-                    under = under_sqrt(sqrt)
+                    sqrt = SquareRoot(under, low, high)
+                    under = under_sqrt(sqrt) if sign > 0 else under_minus_sqrt(sqrt)
+                under = Polynomial.stack([under] * len(constant))
                 total = total.plus(under.times(weight))
-        return total, subtracted, formula.floor(table)
+        return total, formula.floor(table)
 
 
 def _plane(
