@@ -10,7 +10,7 @@ from benchmarks.instances import Instance, rough
 from benchmarks.report import table
 from botorch_palm._search.sharing import SharedStep
 
-SECONDS = 8
+SECONDS = 6
 
 
 def compare(instance: Instance) -> list[str]:
@@ -41,7 +41,7 @@ def compare(instance: Instance) -> list[str]:
 def main() -> None:
     arguments = selection.parser("python -m benchmarks.workers", __doc__).parse_args()
     torch.set_num_threads(1)
-    runs.ours(rough(20), timeout_sec=15, workers=2)  # This starts the workers.
+    runs.ours(rough(20), timeout_sec=10, workers=2)  # This starts the workers.
     rows = [compare(instance) for instance in (*selection.instances(arguments), rough(20))]
     header = [
         "Model",

@@ -29,7 +29,7 @@ logger = logging.getLogger("botorch_palm")
 # Work is counted as boxes times `CompiledProblem.work`. A task lasts a fraction of a
 # second.
 _START_WORK = 4e6
-_TASK_WORK = 1e8
+_TASK_WORK = 3e7
 _MIN_SHARE = 32
 # How long past the deadline to wait for workers, which watch it themselves.
 _OVERRUN = 0.3
@@ -103,13 +103,14 @@ class SharedStep:
             for hand in hands
         ]
         self._tasks = [self._submit(share, budget, limit, deadline) for share in shares]
-        self._wait(min(deadline + _OVERRUN, time.monotonic() + self._patience))
+        started = time.monotonic()
+        self._wait(min(deadline + _OVERRUN, started + self._patience))
         is_late = not all(future.done() for future in self._tasks)
         results = list(map(self._collect, self._tasks, shares))
         lost = any(result is share for result, share in zip(results, shares, strict=True))
-        if is_late:
-            self._patience *= 2
-        else:
+        # Rounds triple at first, and one that is taken back wastes all its work.
+        self._patience = max(self._patience, 4 * (time.monotonic() - started))
+        if not is_late:
             self._failures = self._failures + 1 if lost else 0
         self._relaxation.schedules = results[0].schedules
         for result in results:
