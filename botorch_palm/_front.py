@@ -9,7 +9,6 @@ from torch import Tensor
 
 from botorch_palm._numbers import as_count
 from botorch_palm._result import (
-    Forecast,
     Rows,
     Status,
     advice_rows,
@@ -47,7 +46,6 @@ class Front:
     runtime: float
     _maximize: tuple[bool, ...]
     _atol: Tensor
-    _forecast: Forecast | None = None
     _note: str | None = None
 
     def __iter__(self) -> Iterator[Tensor]:
@@ -88,5 +86,5 @@ class Front:
             ("gap", f"{listed(self.gap, 2)} (no feasible point is better by more)"),
             ("effort", f"{self.num_nodes:,} boxes in {self.runtime:.3g} s"),
             *note_rows(self._note),
-            *advice_rows(self.status, self._forecast),
+            *advice_rows(self.status, None),
         ]

@@ -10,7 +10,6 @@ from typing import Any
 from torch import Tensor
 
 from botorch_palm._result import (
-    Forecast,
     Rows,
     Status,
     advice_rows,
@@ -51,7 +50,6 @@ class Regions(Sequence[Region]):
     status: Status
     num_nodes: int
     runtime: float
-    _forecast: Forecast | None = None
     _note: str | None = None
 
     def __len__(self) -> int:
@@ -76,7 +74,7 @@ class Regions(Sequence[Region]):
             *rows,
             effort,
             *note_rows(self._note),
-            *advice_rows(self.status, self._forecast),
+            *advice_rows(self.status, None),
         ]
 
 

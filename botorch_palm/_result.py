@@ -28,6 +28,10 @@ class Status(StrEnum):
 
 _UNITS = {"year": 31_557_600, "day": 86_400, "hour": 3600, "minute": 60, "second": 1}
 _LOOSER = "accept a larger atol, or narrow the bounds."
+_GAVE_UP = (
+    "The search stopped early, since its default time limit is far too short. Narrow the "
+    "bounds, or pass timeout_sec to search on for a smaller gap."
+)
 ADVICE = {
     Status.TIME_LIMIT: f"Raise timeout_sec, {_LOOSER}",
     Status.NODE_LIMIT: f"Raise max_nodes, {_LOOSER}",
@@ -52,13 +56,15 @@ class Milestone(NamedTuple):
 class Forecast(NamedTuple):
     """An estimate of what a proof still needs. Unless it is whole, it needs more.
 
-    `inputs` names those along which the open boxes multiply the most.
+    `inputs` names those along which the open boxes multiply the most. If it is hopeless,
+    the search has stopped because of it.
     """
 
     boxes: float
     seconds: float
     is_whole: bool
     inputs: tuple[str, ...] = ()
+    is_hopeless: bool = False
 
     def after(self, boxes: int) -> Forecast:
         left = self.boxes - boxes
@@ -178,6 +184,8 @@ def advice_rows(status: Status, forecast: Forecast | None) -> Rows:
     if forecast is not None and forecast.inputs:
         names = ", ".join(forecast.inputs)
         rows.append(("inputs", f"It helps most to narrow or fix these inputs: {names}."))
+    if forecast is not None and forecast.is_hopeless:
+        return [*rows, ("advice", _GAVE_UP)]
     return [*rows, ("advice", ADVICE[status])] if status in ADVICE else []
 
 

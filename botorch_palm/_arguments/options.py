@@ -6,6 +6,7 @@ import math
 from collections.abc import Callable
 from concurrent.futures import Executor
 from dataclasses import dataclass
+from numbers import Integral
 from typing import Any
 
 from botorch.exceptions import UnsupportedError
@@ -90,9 +91,15 @@ def _read_executor(search: SearchArguments) -> Executor | None:
         return executor
     if executor is not None:
         raise ValueError("workers and executor cannot be combined. Keep one.")
-    if (count := as_count(search.workers, "workers", -1)) == 0:
-        raise ValueError("workers must be 1 or more, or -1 for one a core, not 0.")
-    count = cpu_count() if count == -1 else count
+    count = search.workers
+    if (
+        isinstance(count, bool)
+        or not isinstance(count, Integral)
+        or int(count) < -1
+        or not count
+    ):
+        raise ValueError(f"workers must be 1 or more, or -1 for one a core, not {count!r}.")
+    count = cpu_count() if count == -1 else int(count)
     return Pool(count, search.started) if count > 1 else None
 
 

@@ -6,6 +6,7 @@ import logging
 import math
 import sys
 import time
+from collections.abc import Sequence
 from typing import Any, Protocol
 
 import torch
@@ -42,7 +43,7 @@ class Monitor:
 
     _tree: Tree
     _reporter: Reporter
-    _input_names: list[str]
+    _input_names: Sequence[str]
 
     def __init__(self, options: Options) -> None:
         self._started = options.started
@@ -61,7 +62,9 @@ class Monitor:
         if options.may_give_up:
             self._next_verdict = min(_PATIENCE, _PATIENCE_SHARE * self._limit)
 
-    def follow(self, tree: Tree, reporter: Reporter, input_names: list[str]) -> None:
+    def follow(
+        self, tree: Tree, reporter: Reporter, input_names: Sequence[str] = ()
+    ) -> None:
         self._input_names = input_names
         self._tree, self._reporter, self._first, self._forecast = tree, reporter, None, None
 
@@ -119,7 +122,10 @@ class Monitor:
             seconds = self._forecast.seconds if self._forecast else 0.0
             self._was_hopeless = seconds > _HOPELESS * self._limit
         self._next_verdict = runtime * (1.25 if self._was_hopeless else 2.5)
-        return was_hopeless and self._was_hopeless
+        if not (was_hopeless and self._was_hopeless and self._forecast):
+            return False
+        self._forecast = self._forecast._replace(is_hopeless=True)
+        return True
 
     def forecast_under(self, status: Status) -> Forecast | None:
         """Return the last forecast, if a higher limit would help a search that ended so."""

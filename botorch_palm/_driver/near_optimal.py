@@ -62,7 +62,7 @@ def find_regions(
     logger.info("%s: %d regions", regions.status, len(regions))
     warn_of_gap(
         regions.status,
-        regions._forecast,
+        None,
         "The regions hold every good point, and can be used.",
         "before they were proved tight: they may be too wide, and may overlap.",
     )
@@ -123,7 +123,7 @@ class NearOptimal:
     def prove(self) -> Regions:
         status, options = self._result.status, self._optimum.options
         if status in (Status.OPTIMAL, Status.PRECISION_LIMIT):
-            self._optimum.monitor.follow(self._tree, self, self._formulation.input_names)
+            self._optimum.monitor.follow(self._tree, self)
             status = run(self._tree, self._optimum.monitor, options)
             self._open = self._open_boxes()
         if self._cover.polishes:
@@ -176,7 +176,6 @@ class NearOptimal:
             status,
             self._tree.num_nodes,
             time.monotonic() - self._optimum.options.started,
-            self._optimum.monitor.forecast_under(status),
             self._result._note,
         )
 

@@ -58,7 +58,7 @@ def find_front(
     logger.info("%s: %d points, gap %s", front.status, len(front.values), listed(front.gap))
     warn_of_gap(
         front.status,
-        front._forecast,
+        None,
         "The points are feasible, and can be used.",
         f"with a gap of {listed(front.gap, 3)}: a point may be better than the front by "
         "that much.",
@@ -93,7 +93,7 @@ class Pareto:
 
     def prove(self) -> Front:
         with keeping_result(lambda: self.conclude(Status.STOPPED)):
-            self._monitor.follow(self._tree, self, self._compilation.input_names)
+            self._monitor.follow(self._tree, self)
             status = run(self._tree, self._monitor, self._options)
             if status is not Status.OPTIMAL and self._archive.exists:
                 with torch.inference_mode(), team_if_free():
@@ -172,7 +172,6 @@ class Pareto:
             time.monotonic() - self._options.started,
             tuple(objective.maximize for objective in problem.objectives),
             self._atol,
-            self._monitor.forecast_under(status),
             problem.note,
         )
 

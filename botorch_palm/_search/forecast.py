@@ -21,8 +21,13 @@ def forecast(tree: Tree, seconds_per_box: float, deadline: float) -> Forecast | 
     sample keeps the weights' expected sum, so the count is unbiased (Knuth's estimator,
     with resampling). It leaves out what a better point or the shell bound may yet save. The
     search itself is not changed.
+
+    A front or a cover prunes more with each point that it gains, so it gets no forecast.
     """
-    if not isinstance(tree.method, ClosedForm) or not tree.incumbent.exists:
+    incumbent = tree.incumbent
+    if not (
+        isinstance(tree.method, ClosedForm) and incumbent.exists and incumbent.is_one_point
+    ):
         return None
     started, cutoff = time.monotonic(), tree.cutoff
     relaxation, generator = tree.method.relaxation.fork(), torch.Generator().manual_seed(0)

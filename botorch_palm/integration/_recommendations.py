@@ -12,7 +12,6 @@ import torch
 
 from botorch_palm._front import Front
 from botorch_palm._result import (
-    Forecast,
     Rows,
     Status,
     advice_rows,
@@ -46,7 +45,6 @@ class Recommendations:
     status: Status
     ranges: list[dict[str, tuple[Any, ...]]] | None = None
     gap: dict[str, float] | None = None
-    _forecast: Forecast | None = None
     _front: Front | None = field(default=None, compare=False)
 
     def __len__(self) -> int:
@@ -121,7 +119,7 @@ class Recommendations:
         if self.gap is not None:
             gaps = ", ".join(f"{gap:.2g} in {name}" for name, gap in self.gap.items())
             rows.append(("gap", f"{gaps} (no feasible point is better by more)"))
-        return [*rows, *advice_rows(self.status, self._forecast)]
+        return [*rows, *advice_rows(self.status, None)]
 
 
 def _columns(rows: list[dict[str, Any]]) -> dict[str, list[Any]]:

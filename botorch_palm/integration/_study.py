@@ -205,7 +205,6 @@ class Study:
             [dict(zip(names, row, strict=True)) for row in front.values.tolist()],
             front.status,
             gap=dict(zip(names, front.gap.tolist(), strict=True)),
-            _forecast=front._forecast,
             _front=front,
         )
 
@@ -218,7 +217,6 @@ class Study:
             [{objective.name: float(region.value)} for region in regions],
             regions.status,
             ranges_of(regions, self.translation, self.statement, self._parameters),
-            _forecast=regions._forecast,
         )
 
     @contextmanager

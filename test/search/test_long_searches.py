@@ -108,7 +108,9 @@ def hopeless(monkeypatch):
 
 
 def test_a_hopeless_search_stops_early_and_says_what_to_do(hopeless):
-    words = "^The candidate is at least as good.*time_limit.*gap.*fix these inputs"
+    words = (
+        "^The candidate is at least as good.*time_limit.*gap.*these inputs.*stopped early"
+    )
     with pytest.warns(OptimizationWarning, match=words):
         result = hopeless()
     assert result._forecast.seconds > 200 * 60

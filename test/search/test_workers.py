@@ -108,6 +108,7 @@ def test_an_unguarded_script_leaves_no_process_behind(tmp_path, ending):
         ({"workers": 0}, ValueError),
         ({"workers": -2}, ValueError),
         ({"workers": 1.5}, ValueError),
+        ({"workers": True}, ValueError),
         ({"workers": 2, "executor": ThreadPoolExecutor(1)}, ValueError),
         ({"workers": 2, "method": "palm"}, UnsupportedError),
     ],
