@@ -178,14 +178,16 @@ class Judge:
         A tolerance follows a constraint's typical variation, and an exponential may vary
         far less near the candidate.
         """
-        box = self._problem.space.box.to(candidates)
+        space = self._problem.space
+        box = space.box.to(candidates)
+        steps = (STEP * (box[1] - box[0])).diag()[sorted(space.continuous)]
         for reading in self._statement.constraints if len(candidates) else ():
             for expression in map(self._expression, reading.nodes):
                 miss, row = expression(candidates).max(0)
                 if not miss > 0:
                     continue
-                x, steps = candidates[row, None], (STEP * (box[1] - box[0])).diag()
-                near = expression(torch.cat([x - steps, x + steps]).clamp(*box))
+                x = candidates[row, None]
+                near = expression(torch.cat([x, x - steps, x + steps]).clamp(*box))
                 own = Comparer(x, self._problem.dtype).compare(expression, miss[None])
                 if miss > 2 * own.rounding and ((near - miss).abs() < miss).all():
                     warn(
