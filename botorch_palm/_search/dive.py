@@ -11,13 +11,16 @@ from torch.quasirandom import SobolEngine
 
 from botorch_palm._compiled.boxes import Boxes
 from botorch_palm._compiled.problem import CompiledProblem
-from botorch_palm._search.incumbent import beside
+from botorch_palm._search.incumbent import Incumbent, beside
+from botorch_palm._search.local import LocalProblem
 from botorch_palm._search.tree import Tree
 
 # Each step keeps so many boxes, bisects each so many times, and tries so many corners.
 _BEAM, _SPLITS, _CORNERS = 3, 6, 16
 # At its end, it tries points on the faces of the first so many columns.
 _FACES = 16
+# A step of this share of a column's range has crossed a jump if it loses so much.
+_STEP, _JUMP = 1e-6, 1e-2
 # Floats are dense near zero. There, a box of this many lengthscales counts as a point.
 _POINT = 1e-30
 # The number of boxes at the first dive: with a jump or a singularity, and otherwise.
@@ -66,6 +69,7 @@ class Diver:
         """Return the bound of a box that cannot close, or infinity if none is found."""
         tree = self._tree
         boxes, bounds = tree.frontier.boxes, tree.frontier.bounds
+        last, stuck = None, math.inf
         while time.monotonic() < deadline:
             rows = bounds.argsort(stable=True)[:_BEAM]
             if len(rows):
@@ -76,11 +80,10 @@ class Diver:
             boxes, bounds = boxes[rows], bounds[rows]
             size = ((boxes.upper - boxes.lower) * tree.problem.resolution).amax(-1)
             is_point = tree.brancher.is_exhausted(boxes) | (size < _POINT)
+            last = boxes[is_point][:1] if is_point.any() else boxes[:1]
             if is_point.any():
-                tree.incumbent.take(*_along_faces(tree.problem, boxes[is_point][:1]))
-                is_point &= bounds < tree.cutoff
-            if is_point.any():
-                return float(bounds[is_point].min())
+                stuck = float(bounds[is_point].min())
+                break
             children, parents = tree.brancher.split(boxes, torch.full_like(rows, _SPLITS))
             boxes, bounds = tree.feasible(children, bounds[parents])
             if not 0 < len(boxes) <= max_nodes - tree.num_nodes:
@@ -88,7 +91,20 @@ class Diver:
             result = tree.method.assess(boxes, tree.cutoff, tree.incumbent, deadline)
             tree.num_nodes += len(boxes)
             bounds = bounds.fmax(result.bound)
-        return math.inf
+        if last is not None:
+            self._search_around(last, deadline)
+        return stuck if stuck < tree.cutoff else math.inf
+
+    def _search_around(self, box: Boxes, deadline: float) -> None:
+        """Try points around a small box, and descend from the best, short of any jump."""
+        incumbent, problem = self._tree.incumbent, self._tree.problem
+        points, case = _along_faces(problem, box)
+        incumbent.take(points, case)
+        if incumbent.polishes:
+            points = problem.space.snap(points, case)
+            start = points[incumbent.merit(points, case).argmin()]
+            local = LocalProblem(problem, _before_jumps(incumbent, start, box.case), start)
+            incumbent.take(local.solve(deadline)[None], box.case)
 
 
 def _corners(boxes: Boxes) -> tuple[Tensor, Tensor]:
@@ -101,11 +117,24 @@ def _corners(boxes: Boxes) -> tuple[Tensor, Tensor]:
 
 
 def _along_faces(problem: CompiledProblem, box: Boxes) -> tuple[Tensor, Tensor]:
-    """Return points beside a tiny box, each with one column kept at one of its ends.
+    """Return points around a small box, each with one column kept at one of its ends.
 
     The box may lie where `x == 0.3` meets another constraint, which its corners miss.
     """
-    around, _ = beside(problem, box.lower[0], int(box.case))
+    around, _ = beside(problem, box.lower[0], int(box.case), reach=1)
     is_kept = torch.eye(problem.dim, dtype=torch.bool, device=around.device)[:_FACES, None]
     points = torch.cat([end.where(is_kept, around) for end in (box.lower, box.upper)])
     return points.flatten(0, 1), box.case.expand(points.shape[:2].numel())
+
+
+def _before_jumps(incumbent: Incumbent, point: Tensor, case: Tensor) -> Boxes:
+    """Return the point's root, less each side on which a jump for the worse lies next.
+
+    A descent that sees only gradients would step over it, and then do nothing but return.
+    """
+    root = incumbent.problem.space.decided(point[None], case)
+    steps = torch.diag(_STEP * root.half_width[0])
+    trials = torch.cat([point[None], point - steps, point + steps])
+    merit = incumbent.merit(trials.clamp_(root.lower, root.upper), case.expand(len(trials)))
+    below, above = (merit[1:] > merit[0] + _JUMP).view(2, -1)
+    return Boxes(point.where(below, root.lower), point.where(above, root.upper), case)

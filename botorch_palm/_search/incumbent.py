@@ -124,20 +124,21 @@ class Incumbent:
         self, points: Tensor, case: Tensor, starts: int, deadline: float
     ) -> None:
         problem = self.problem
-        order = self._merit(points, case).argsort()
+        order = self.merit(points, case).argsort()
         if starts > 1 and not problem.is_constrained:
             # Good values crowd into few basins, so a third of the starts ignore them.
             spread = torch.arange(len(points), device=order.device).flip(0)
             rows = torch.cat([order[: starts - starts // 3], spread[: starts // 3]])
             case = case[rows]
             points = descend(problem, problem.space.roots[case], points[rows], deadline)
-            order = self._merit(points, case).argsort()
+            order = self.merit(points, case).argsort()
             starts = 2
         self.take(points[order[:64]], case[order[:64]])
         for row in order[: min(starts, 8)].tolist():
             self._polish(points[row], int(case[row]), deadline)
 
-    def _merit(self, points: Tensor, case: Tensor) -> Tensor:
+    def merit(self, points: Tensor, case: Tensor) -> Tensor:
+        """Return the values, with a penalty on violations. They rank starting points."""
         values = self.problem.objective.value(points, case)
         if self.problem.is_constrained:
             values += _PENALTY * self.problem.violation(points, case)
@@ -209,7 +210,7 @@ class Incumbent:
         A variance dips at each centre, so an acquisition function peaks beside the best
         ones, in a region that is too small for even samples to find.
         """
-        best = self._merit(centers, case).argsort()[:_BEST_CENTERS]
+        best = self.merit(centers, case).argsort()[:_BEST_CENTERS]
         rows = best[torch.arange(count, device=best.device) % len(best)]
         engine = SobolEngine(self.problem.dim + 1, scramble=True, seed=0)
         cube = engine.draw(count, dtype=torch.float64).to(centers)
@@ -227,8 +228,10 @@ class Incumbent:
         return roots[steps % len(roots)]
 
 
-def beside(problem: CompiledProblem, point: Tensor, case: int) -> tuple[Tensor, Tensor]:
-    """Return points around one, from a few roundings to 1e-5 of the box away.
+def beside(
+    problem: CompiledProblem, point: Tensor, case: int, reach: float = 1e-5
+) -> tuple[Tensor, Tensor]:
+    """Return points around one, from a few roundings to `reach` of the box away.
 
     They keep its discrete choices and the linear equalities.
     """
@@ -241,6 +244,6 @@ def beside(problem: CompiledProblem, point: Tensor, case: int) -> tuple[Tensor, 
             box.half_width > 0
         )
         steps -= steps @ torch.linalg.pinv(normals) @ normals
-    lengths = torch.logspace(-15, -5, _BESIDE, dtype=point.dtype, device=point.device)
+    lengths = torch.logspace(-15, math.log10(reach), _BESIDE, dtype=point.dtype).to(point)
     points = (point + steps * lengths[:, None]).clamp(box.lower, box.upper)
     return points, root.case.expand(_BESIDE)
