@@ -27,6 +27,8 @@ from botorch_palm._search.tolerance import Units
 # A constraint's tolerance blurs a constrained optimum this much.
 _FEASIBILITY_NOISE = 2e-9
 HUGE = 1e300
+# A formula beyond this has no value. An infinite range ends at 1e303, times any weights.
+_INFINITE = 1e280
 
 
 @dataclass(frozen=True)
@@ -126,7 +128,7 @@ class Compilation:
         """Return a finite number above the size of every value that it can be given."""
         if isinstance(objective.quantity, CompiledMean):
             return objective.quantity.magnitude(self.coordinates.space.roots) + 1
-        return HUGE
+        return _INFINITE
 
     def floor(self, objective: ScaledObjective) -> float:
         """Bound an objective from below on the whole feasible set."""

@@ -35,6 +35,7 @@ from botorch_palm._formula.node import (
     substitute_all,
     weighted_sum,
 )
+from botorch_palm._formula.ratios import Ratios
 from botorch_palm._formula.replay import Replay, replayed
 from botorch_palm._formula.subdivision import subdivided_floor
 from botorch_palm._problem.mean import Mean, Ramp, combine
@@ -58,12 +59,13 @@ class Compiler:
         self._features = FeatureCompiler(
             coordinates, self._localised, lambda: self._samples[0]
         )
+        self._ratios = Ratios(torch.stack(coordinates.corners.flatten(0, 1).aminmax(dim=0)))
         self._leaves: dict[Node, Node] = {}
         self._variances: dict[tuple[Node, bool], Node] = {}
 
     def localised(self, node: Node) -> Node:
         """Write the user's columns in terms of the search's coordinates."""
-        return self._localised([node])[0]
+        return self._localised([self._ratios.bounded(node)])[0]
 
     def _localised(self, nodes: Sequence[Node]) -> list[Node]:
         raw, exact = self._coordinates.raw_column, cache(self._coordinates.exact_column)

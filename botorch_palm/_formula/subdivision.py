@@ -17,7 +17,7 @@ _GAP = 1e-7
 
 
 def subdivided_floor(formula: Formula, low: Tensor, high: Tensor) -> float:
-    """Bound a formula from below on one box, whose ends are `inputs x 1`.
+    """Bound a formula from below on a few boxes, whose ends are `inputs x B`.
 
     A formula of one mean that peaks at a target is at its best on a whole level set of
     that mean. Boxes of points would have to cover all of it, but one number bounds it.

@@ -78,6 +78,15 @@ def test_random_statements(seed):
     assert stated_calls.check(seed) in ("optimal", "infeasible")
 
 
+@pytest.mark.parametrize("seed", [1551, 10300])
+def test_an_optimum_where_a_jump_meets_a_constraint_is_found(seed):
+    assert stated_calls.check(seed) == "optimal"
+
+
+def test_a_small_multiple_of_minus_infinity_is_still_no_value():
+    assert stated_calls.check(10859) == "infeasible"
+
+
 # Tolerances and scales
 
 
