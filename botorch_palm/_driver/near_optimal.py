@@ -125,7 +125,7 @@ class NearOptimal:
         if status in (Status.OPTIMAL, Status.PRECISION_LIMIT):
             self._optimum.monitor.follow(self._tree, self)
             status = run(self._tree, self._optimum.monitor, options)
-            self._open = self._open_boxes()
+            self._open = self._tree.open_boxes
         if self._cover.polishes:
             with torch.no_grad(), team_if_free():
                 self._cover.polish(
@@ -135,7 +135,7 @@ class NearOptimal:
 
     def record(self, runtime: float) -> str:
         if self._tree.num_nodes >= self._next_copy:
-            self._open, self._next_copy = self._open_boxes(), 1.3 * self._tree.num_nodes
+            self._open, self._next_copy = self._tree.open_boxes, 1.3 * self._tree.num_nodes
         count = len(self._cover.hulls.values)
         return f"value {float(self._result.value):.6g}, {count:,} region{'s' * (count > 1)}"
 
@@ -178,10 +178,6 @@ class NearOptimal:
             time.monotonic() - self._optimum.options.started,
             self._result._note,
         )
-
-    def _open_boxes(self) -> Boxes:
-        frontier = self._tree.frontier
-        return frontier.boxes[frontier.bounds < self._tree.cutoff]
 
     def _in_users_units(self, boxes: Boxes) -> Boxes:
         """Return boxes in all the model's columns. One that nothing reads is whole."""

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator
-from contextlib import ExitStack, closing, contextmanager, suppress
+from contextlib import contextmanager, suppress
 from typing import Any
 
 import torch
@@ -14,7 +14,6 @@ from botorch_palm._arguments.options import Options
 from botorch_palm._driver.monitor import Monitor
 from botorch_palm._result import ADVICE, Forecast, Status, advice_rows
 from botorch_palm._search.loop import Limits, search
-from botorch_palm._search.pool import Pool
 from botorch_palm._search.sharing import SharedStep
 from botorch_palm._search.tree import Tree
 from botorch_palm._warnings import warn
@@ -24,18 +23,12 @@ def run(tree: Tree, monitor: Monitor, options: Options) -> Status:
     """Search a new tree within the call's limits, which count the earlier trees too."""
     deadline = options.started + options.timeout_sec
     limits = Limits(deadline, options.max_nodes, monitor.is_hopeless)
-    with ExitStack() as stack:
-        step: Callable[[float, float], None] = tree.step
-        if isinstance(options.executor, Pool):
-            stack.enter_context(options.executor)
-        if options.executor is not None:
-            step = stack.enter_context(closing(SharedStep(tree, options.executor)))
-        with torch.inference_mode():
-            starts = options.raw_samples, options.num_restarts
-            status = search(tree, starts, limits, step, monitor)
-            if status in (Status.TIME_LIMIT, Status.NODE_LIMIT):
-                monitor.look_ahead()
-            monitor.record()
+    starts = options.raw_samples, options.num_restarts
+    with SharedStep(tree, options.executor) as step, torch.inference_mode():
+        status = search(tree, starts, limits, step, monitor)
+        if status in (Status.TIME_LIMIT, Status.NODE_LIMIT):
+            monitor.look_ahead()
+        monitor.record()
     return status
 
 

@@ -56,7 +56,7 @@ def divided_columns(tree: Tree) -> list[int]:
 
     A column multiplies them by about the number of lengthscales that they span in it.
     """
-    boxes = tree.frontier.boxes[tree.frontier.bounds < tree.cutoff]
+    boxes = tree.open_boxes
     if len(boxes) == 0:
         return []
     spans = (boxes.upper.amax(0) - boxes.lower.amin(0)) * tree.problem.resolution

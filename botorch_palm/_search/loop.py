@@ -8,6 +8,7 @@ from dataclasses import dataclass
 
 from botorch_palm._result import Status
 from botorch_palm._search.dive import Diver
+from botorch_palm._search.sharing import SharedStep
 from botorch_palm._search.threads import team_if_free
 from botorch_palm._search.tree import Tree
 
@@ -37,7 +38,7 @@ def search(
     tree: Tree,
     starts: tuple[int, int],
     limits: Limits,
-    step: Callable[[float, float], None],
+    step: SharedStep,
     should_stop: Callable[[], bool],
 ) -> Status:
     """Branch and bound until no box is open, or a limit is reached.
@@ -46,7 +47,7 @@ def search(
         tree: A tree with no boxes yet.
         starts: The first local search's numbers of samples and of starts.
         limits: The limits.
-        step: `tree.step`, or something that shares that work out.
+        step: Grows the tree, alone or with workers.
         should_stop: Called between batches.
 
     Returns:
@@ -62,6 +63,7 @@ def search(
             if tree.num_nodes < next_review:
                 step(limits.max_nodes, limits.deadline)
                 continue
+            step.settle(limits.deadline)
             next_review = 2 * tree.num_nodes
             if not explored and tree.num_nodes * tree.problem.work > thorough:
                 explored = True
@@ -70,6 +72,7 @@ def search(
             if diver.is_hopeless(limits.max_nodes, limits.deadline):
                 status = Status.PRECISION_LIMIT
                 break
+    step.settle(time.monotonic())
     if status is not Status.OPTIMAL:
         # Without a proof, the candidate must at least be as good as multistart's.
         with team_if_free():

@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
+import gc
 import os
 import signal
 import threading
 import time
 from collections.abc import Callable
 from concurrent.futures import Executor, Future
+from functools import cache
 from typing import Any, ClassVar
 
 from joblib.externals.loky import BrokenProcessPool, ProcessPoolExecutor
@@ -33,12 +35,12 @@ class _Processes:
             initargs=(signal.SIGINT, signal.SIG_IGN),
             env=_ONE_THREAD,
         )
-        self.starts = [self.submit(_follow, self.owner) for _ in range(count)]
+        self.starts = [self.submit(int) for _ in range(count)]
 
     def submit(self, *task: Any) -> Future[Any]:
         self.last_used = time.monotonic()
         try:
-            future: Future[Any] = self.executor.submit(*task)
+            future: Future[Any] = self.executor.submit(_run, self.owner, *task)
         except RuntimeError:
             self.is_broken = True
             raise
@@ -87,9 +89,9 @@ class Pool(Executor):
         assert self._own is not None
         return self._own.submit(function, *args)
 
-    def __exit__(self, kind: type[BaseException] | None, *_: Any) -> None:
-        """Keep the processes, unless the user has pressed Ctrl-C."""
-        if kind is KeyboardInterrupt and self._own is not None:
+    def stop(self) -> None:
+        """End the processes that this call has used."""
+        if self._own is not None:
             self._own.stop()
 
     def _processes(self) -> _Processes | None:
@@ -108,8 +110,15 @@ class Pool(Executor):
         return Pool._kept
 
 
+def _run(parent: int, function: Callable[..., Any], *args: Any) -> Any:
+    """Run a task in a worker. A new one imports the package for it."""
+    _follow(parent)
+    return function(*args)
+
+
+@cache
 def _follow(parent: int) -> None:
-    """Run in a new worker, which imports the package for it: exit when the parent does.
+    """Exit when the parent does. Any task may be a worker's first, as loky replaces them.
 
     A parent that is killed, as a notebook's kernel is, cannot stop its workers.
     """
@@ -119,4 +128,5 @@ def _follow(parent: int) -> None:
             time.sleep(0.5)
         os._exit(1)
 
+    gc.freeze()  # Without psutil, loky collects garbage every second, through all of torch.
     threading.Thread(target=watch, daemon=True).start()

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 import time
+from collections import deque
 from collections.abc import Callable
 
 import torch
@@ -27,7 +28,8 @@ class Tree:
     Invariant: every feasible point is in an open box, or is no better than `closed_bound`.
 
     Attributes:
-        frontier: The open boxes.
+        frontier: The open boxes, but for those that are lent.
+        lent: The open boxes that workers have, and their bounds.
         floor: A bound that is known in advance.
         closed_bound: The least bound of all that was closed or trimmed away.
         num_nodes: How many boxes have been assessed.
@@ -40,6 +42,7 @@ class Tree:
         self.problem = incumbent.problem
         self.method, self.incumbent, self.tolerance = method, incumbent, tolerance
         self.frontier = Frontier(self.problem.space.roots)
+        self.lent: deque[tuple[Boxes, Tensor]] = deque()
         self.floor, self.closed_bound = self.problem.floor, math.inf
         self.num_nodes = 0
         self.on_close: Callable[[Boxes], None] | None = None
@@ -55,11 +58,21 @@ class Tree:
 
     @property
     def bound(self) -> float:
-        return min(self.closed_bound, self.frontier.lowest(), self.incumbent.value)
+        return min(self.closed_bound, self._lowest, self.incumbent.value)
 
     @property
     def is_finished(self) -> bool:
-        return self.frontier.lowest() >= self.cutoff
+        return self._lowest >= self.cutoff
+
+    @property
+    def open_boxes(self) -> Boxes:
+        """A copy of all the boxes that are below the cutoff."""
+        every = (self.frontier.boxes, self.frontier.bounds), *self.lent
+        return Boxes.cat([boxes[bounds < self.cutoff] for boxes, bounds in every])
+
+    @property
+    def _lowest(self) -> float:
+        return min([self.frontier.lowest(), *(float(own.min()) for _, own in self.lent)])
 
     def plant(self, max_nodes: float, deadline: float) -> None:
         """Assess the first boxes."""

@@ -238,7 +238,6 @@ def test_bad_regions(branin, arguments):
 
 def test_both_can_be_shared_out(three, monkeypatch):
     monkeypatch.setattr(sharing, "_START_WORK", 0)
-    monkeypatch.setattr(sharing, "_MIN_SHARE", 2)
     grow, tasks, values = sharing._grow, [], predict(three, POINTS)
     monkeypatch.setattr(sharing, "_grow", lambda *task: tasks.append(1) or grow(*task))
     with ThreadPoolExecutor(2) as pool:

@@ -20,14 +20,15 @@ from test.search.test_invariants import check_search, minimize
 MADE = random_sum(7, "matern32", dim=6, style="interpolating", count=80)
 # It has no guard, and says when its workers have grown some boxes.
 SCRIPT = """
-import sys, torch
+import torch
 from botorch_palm import KernelSum, optimize_posterior_mean_global
 from botorch_palm._search.sharing import SharedStep
 
 collect = SharedStep._collect
 SharedStep._collect = lambda *task: print("working", flush=True) or collect(*task)
+torch.manual_seed(0)
 optimize_posterior_mean_global(
-    KernelSum(torch.rand(200, 30), torch.randn(200), 1.0),
+    KernelSum(torch.rand(200, 30), torch.randn(200), 0.7),
     [[0] * 30, [1] * 30],
     objective=lambda Y: Y[..., 0],
     timeout_sec=None,
