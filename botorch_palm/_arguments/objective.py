@@ -99,10 +99,8 @@ def read_sum(
     caution: float,
 ) -> Objectives:
     """Return a weighted sum of the means, made worse by so many standard deviations."""
-    output, score = (
-        combined(model.outputs, weights, offset),
-        -caution if maximize else caution,
-    )
+    output = combined(model.outputs, weights, offset)
+    score = -caution if maximize else caution
     node = output.mean + score * output.variance**0.5 if score else output.mean
 
     def evaluate(at: Prediction) -> Tensor:

@@ -182,10 +182,8 @@ class CompiledVariance:
         covariances = self.covariances(x, case, True)
         weights = self.observations.solve(covariances[0])
         explained = (covariances * weights).sum(-1)
-        value, gradient = (
-            self._as_values(self.prior(case) - explained[0]),
-            -2 * explained[1:],
-        )
+        value = self._as_values(self.prior(case) - explained[0])
+        gradient = -2 * explained[1:]
         if self.is_std:
             gradient = gradient.div_(2 * value).nan_to_num_(0.0, 0.0, 0.0)
         return value, gradient.T

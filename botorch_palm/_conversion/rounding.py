@@ -57,11 +57,8 @@ class Comparer:
             and last[:2] == (expression, dtype)
             and last[2].expected.equal(expected.double())
         ):
-            last = self._last = (
-                expression,
-                dtype,
-                self._compared(expression, expected, dtype),
-            )
+            comparison = self._compared(expression, expected, dtype)
+            last = self._last = expression, dtype, comparison
         return last[2]
 
     def _compared(

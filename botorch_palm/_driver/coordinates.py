@@ -179,10 +179,8 @@ class Coordinates:
         point, columns = self.corners[0, 0], list(cardinality.columns)
         members = torch.zeros_like(point, dtype=torch.bool)
         thresholds = torch.zeros_like(point)
-        members[columns], thresholds[columns] = (
-            True,
-            point.new_tensor(cardinality.thresholds),
-        )
+        members[columns] = True
+        thresholds[columns] = point.new_tensor(cardinality.thresholds)
         fixed = members.clone()
         fixed[self.free_columns] = False
         sides = self._encode(torch.stack([-thresholds, thresholds]))

@@ -23,9 +23,6 @@ logger = logging.getLogger("botorch_palm")
 _QUIET_SECONDS = 2.0
 # A forecast may take these seconds, or this share of the time so far if that is more.
 _FORECAST_SECONDS, _FORECAST_SHARE = 0.4, 0.03
-# A search is hopeless if two forecasts in a row are so many times its limit. Forecasts have
-# been 140 times too long. The first comes after these seconds, or this share of the limit.
-_HOPELESS, _PATIENCE, _PATIENCE_SHARE = 200, 3.0, 0.3
 
 
 class Reporter(Protocol):
@@ -54,13 +51,6 @@ class Monitor:
         # The seconds and the boxes at the tree's first batch, and at the last forecast.
         self._first: tuple[float, int] | None = None
         self._looked_at = (0.0, 0)
-        self._limit, self._next_verdict, self._was_hopeless = (
-            options.timeout_sec,
-            math.inf,
-            False,
-        )
-        if options.may_give_up:
-            self._next_verdict = min(_PATIENCE, _PATIENCE_SHARE * self._limit)
 
     def follow(
         self, tree: Tree, reporter: Reporter, input_names: Sequence[str] = ()
@@ -80,9 +70,8 @@ class Monitor:
         """Take note of the state, and return the seconds so far."""
         runtime, tree = time.monotonic() - self._started, self._tree
         self._first = self._first or (runtime, tree.num_nodes)
-        text = (
-            f"{self._reporter.record(runtime)}, {tree.num_nodes:,} boxes in {runtime:.0f} s"
-        )
+        proved = self._reporter.record(runtime)
+        text = f"{proved}, {tree.num_nodes:,} boxes in {runtime:.0f} s"
         logger.debug("%s, with %d boxes open", text, len(tree.frontier))
         if self._progress is None and runtime >= _QUIET_SECONDS:
             self._progress = _is_watched()
@@ -90,11 +79,11 @@ class Monitor:
             self._show(text + self._time_left(runtime))
         return runtime
 
-    def look_ahead(self) -> None:
+    def look_ahead(self) -> Forecast | None:
         """Make a forecast. Only a progress line or a limit pays for one."""
         now, num_nodes = time.monotonic(), self._tree.num_nodes
         if self._forecast is not None and num_nodes == self._looked_at[1]:
-            return
+            return self._forecast
         runtime, (start, before) = now - self._started, self._first or (0.0, 0)
         pace = (runtime - start) / (num_nodes - before) if num_nodes > before else math.inf
         deadline = now + max(_FORECAST_SECONDS, _FORECAST_SHARE * runtime)
@@ -104,28 +93,11 @@ class Monitor:
             names = (self._input_names[column] for column in divided_columns(self._tree))
             self._forecast = self._forecast._replace(inputs=tuple(filter(None, names)))
         self._looked_at = runtime, num_nodes
+        return self._forecast
 
-    def is_hopeless(self) -> bool:
-        """Say whether a search for one point is far beyond its default time limit.
-
-        A set gets better for as long as it is searched, so it is never given up.
-        """
-        tree, runtime = self._tree, time.monotonic() - self._started
-        if runtime < self._next_verdict or not tree.incumbent.is_one_point:
-            return False
-        was_hopeless, self._was_hopeless = self._was_hopeless, False
-        if 16 * len(tree.frontier) > tree.num_nodes:  # The tree still grows.
-            if was_hopeless:
-                # The forecast knows nothing of the shell bounds that are yet to be tried.
-                tree.review(self._started + self._limit, self._limit / runtime)
-            self.look_ahead()
-            seconds = self._forecast.seconds if self._forecast else 0.0
-            self._was_hopeless = seconds > _HOPELESS * self._limit
-        self._next_verdict = runtime * (1.25 if self._was_hopeless else 2.5)
-        if not (was_hopeless and self._was_hopeless and self._forecast):
-            return False
+    def note_early_stop(self) -> None:
+        assert self._forecast is not None
         self._forecast = self._forecast._replace(is_hopeless=True)
-        return True
 
     def forecast_under(self, status: Status) -> Forecast | None:
         """Return the last forecast, if a higher limit would help a search that ended so."""

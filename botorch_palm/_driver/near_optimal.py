@@ -204,11 +204,9 @@ class NearOptimal:
 
     def _judged(self, candidates: Tensor, rows: Tensor, bounds: Tensor) -> Tensor:
         """Return the candidates, with one beside each that the judge does not accept."""
-        judge, formulation, hulls = (
-            self._optimum.judge,
-            self._formulation,
-            self._cover.hulls,
-        )
+        judge = self._optimum.judge
+        formulation = self._formulation
+        hulls = self._cover.hulls
         away = math.copysign(1, formulation.units.unit)
 
         def escapes(points: Tensor, values: Tensor) -> Tensor:
@@ -242,10 +240,8 @@ def _joined(regions: Boxes, boxes: Boxes) -> Boxes:
     step, grown = max(1, MAX_PAIRS // regions.lower.numel()), regions
     for start in range(0, len(boxes), step):
         some = boxes[start : start + step]
-        below, above = (
-            regions.lower - some.lower[:, None],
-            some.upper[:, None] - regions.upper,
-        )
+        below = regions.lower - some.lower[:, None]
+        above = some.upper[:, None] - regions.upper
         growth = ((below.clamp_(min=0) + above.clamp_(min=0)) / span).sum(-1)
         grown = grown.holding(some, growth.argmin(-1))
     return grown

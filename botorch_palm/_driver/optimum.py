@@ -102,20 +102,16 @@ class Optimum:
     def record(self, runtime: float) -> str:
         assert self._tree is not None
         self._bound = min(max(self._bound, self._tree.bound), self.incumbent.value)
-        value, bound = (
-            self.formulation.units.outcome(self.incumbent.value),
-            self._users_bound,
-        )
+        value = self.formulation.units.outcome(self.incumbent.value)
+        bound = self._users_bound
         if len(self._history) >= _MAX_HISTORY:
             del self._history[_MAX_HISTORY // 4 :: 2]
         self._history.append(Milestone(runtime, self._num_nodes, value, bound))
         return f"value {value:.6g}, bound {bound:.6g}, gap {abs(bound - value):.2g}"
 
     def state(self, runtime: float) -> State:
-        candidate, (value, bound) = (
-            None,
-            torch.tensor(self._history[-1][2:], dtype=torch.float64),
-        )
+        candidate = None
+        value, bound = torch.tensor(self._history[-1][2:], dtype=torch.float64)
         if self.incumbent.exists:
             candidate, value, bound = self.formulation.answer(
                 self.incumbent, self._users_bound

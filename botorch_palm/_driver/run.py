@@ -11,6 +11,7 @@ from botorch.exceptions import BotorchError, CandidateGenerationError, Optimizat
 from botorch.exceptions.errors import InfeasibilityError
 
 from botorch_palm._arguments.options import Options
+from botorch_palm._driver.early_stop import EarlyStop
 from botorch_palm._driver.monitor import Monitor
 from botorch_palm._result import ADVICE, Forecast, Status, advice_rows
 from botorch_palm._search.loop import Limits, search
@@ -22,7 +23,7 @@ from botorch_palm._warnings import warn
 def run(tree: Tree, monitor: Monitor, options: Options) -> Status:
     """Search a new tree within the call's limits, which count the earlier trees too."""
     deadline = options.started + options.timeout_sec
-    limits = Limits(deadline, options.max_nodes, monitor.is_hopeless)
+    limits = Limits(deadline, options.max_nodes, EarlyStop(tree, monitor, options))
     starts = options.raw_samples, options.num_restarts
     with SharedStep(tree, options.executor) as step, torch.inference_mode():
         status = search(tree, starts, limits, step, monitor)

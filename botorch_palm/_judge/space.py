@@ -78,10 +78,8 @@ class StatedSpace:
         A proof covers the points that miss a row by no more than its own `answers` do.
         """
         x = points.cpu().numpy()
-        is_met, is_sure = (
-            self.has_values(x),
-            ((self.box[0] <= x) & (x <= self.box[1])).all(-1),
-        )
+        is_met = self.has_values(x)
+        is_sure = ((self.box[0] <= x) & (x <= self.box[1])).all(-1)
         if self._arguments.X_avoid is not None:
             avoided = _array(self._arguments.X_avoid).reshape(-1, x.shape[1])
             exactly = {*map(tuple, avoided.tolist())}

@@ -84,10 +84,8 @@ def relax(
         # Gurobi cannot resolve a distance that hardly varies, or one that is immense.
         mask &= (farthest - nearest > 1e-9 * (1 + farthest)) & (farthest < 1e5)
         if mask.any():
-            factor, weights = (
-                component.factors[0].take(mask),
-                component.weights_of(box.case)[0],
-            )
+            factor = component.factors[0].take(mask)
+            weights = component.weights_of(box.case)[0]
             ranges = nearest[mask], farthest[mask]
             envelopes = build_envelopes(factor.profile, weights[mask], *ranges, segments)
             important.append(Important(factor, envelopes))

@@ -167,11 +167,9 @@ class Descent:
         if count:
             values = values - is_objective * values[:, :count].amax(-1, keepdim=True)
         coupling = stiffness[..., None] * is_objective.outer(is_objective)
-        is_active, is_free, step = (
-            is_equality | (values >= 0),
-            lower < upper,
-            torch.zeros_like(x),
-        )
+        is_active = is_equality | (values >= 0)
+        is_free = lower < upper
+        step = torch.zeros_like(x)
         for _ in range(_ACTIVE_SET_PASSES):
             system = (gradients * (length * is_free)[:, None]) @ gradients.mT + coupling
             system *= is_active[:, None] & is_active[..., None]

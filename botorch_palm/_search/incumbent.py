@@ -181,10 +181,8 @@ class Incumbent:
 
     def _samples(self, count: int) -> tuple[Tensor, Tensor]:
         """Return the centres and so many Sobol points, or as many as there is time for."""
-        centers, even = (
-            self._centers(self._most_points),
-            self._sobol(min(count, self._most_points)),
-        )
+        centers = self._centers(self._most_points)
+        even = self._sobol(min(count, self._most_points))
         return torch.cat([centers[0], even[0]]), torch.cat([centers[1], even[1]])
 
     def _sobol(self, count: int) -> tuple[Tensor, Tensor]:

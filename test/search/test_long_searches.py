@@ -12,7 +12,7 @@ from botorch.exceptions import OptimizationWarning
 from benchmarks.variations import of_data
 from botorch_palm import KernelSum
 from botorch_palm import optimize_posterior_mean_global as optimize
-from botorch_palm._driver import monitor
+from botorch_palm._driver import early_stop, monitor
 from botorch_palm._result import Forecast
 from botorch_palm._search import shell_schedule, threads
 from test.models import sample, unit_box
@@ -100,7 +100,7 @@ def test_a_thread_that_waits_for_a_core_goes_on_alone(monkeypatch):
 @pytest.fixture
 def hopeless(monkeypatch):
     """Three inputs have the shortest lengthscales."""
-    monkeypatch.setattr(monitor, "_PATIENCE", 0.2)
+    monkeypatch.setattr(early_stop, "_PATIENCE", 0.2)
     monkeypatch.setattr(monitor, "_FORECAST_SECONDS", 3)
     lengthscale = torch.full((30,), 1.2).index_fill(0, torch.tensor([4, 11, 17]), 0.4)
     mean = KernelSum(torch.rand(200, 30), torch.randn(200), lengthscale)
@@ -119,7 +119,7 @@ def test_a_hopeless_search_stops_early_and_says_what_to_do(hopeless):
 
 
 def test_a_limit_that_the_user_gave_is_not_cut_short(hopeless, monkeypatch):
-    monkeypatch.setattr(monitor, "_PATIENCE", 0)
+    monkeypatch.setattr(early_stop, "_PATIENCE", 0)
     monkeypatch.setattr(monitor, "forecast", lambda *_: Forecast(1e30, 1e30, True))
     with pytest.warns(OptimizationWarning):
         default, given = (

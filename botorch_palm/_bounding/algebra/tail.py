@@ -60,10 +60,8 @@ class Tail:
         is a difference of two nearly equal numbers, so the norm is rounded up and what is
         kept is rounded down.
         """
-        component, basis = (
-            self._component,
-            monomials(len(geometry.lever), degree, series.device),
-        )
+        component = self._component
+        basis = monomials(len(geometry.lever), degree, series.device)
         weights = basis.factorials * (self.theta * self.rate) ** basis.degrees
         kept = (weights @ series.square()).sqrt_()
         # Shifting the moments from the origin loses digits in proportion to `lever`.

@@ -99,10 +99,8 @@ class Series(Underestimator):
     def _excess(
         self, geometry: Geometry, case: Tensor, cutoff: Tensor | None
     ) -> tuple[Polynomial, Tensor]:
-        table, terms = (
-            self._table,
-            RBF(geometry.sq_dist).mul_(self.component.weights_of(case)),
-        )
+        table = self._table
+        terms = RBF(geometry.sq_dist).mul_(self.component.weights_of(case))
         series = table(geometry, terms, table.degree)
         series[0] = value = accurate_sum(terms, self.component.size)
         cutoff = value if cutoff is None else cutoff

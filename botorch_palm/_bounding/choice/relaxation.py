@@ -202,10 +202,8 @@ class Relaxation:
 
     def _cuts(self, stage: int, boxes: Boxes, cutoff: float, deadline: float) -> list[Cuts]:
         """Return the objective's cuts at the cutoff, then each constraint's at zero."""
-        known, (objective,) = (
-            self._composition.enclose(stage, boxes),
-            self._problem.objectives,
-        )
+        known = self._composition.enclose(stage, boxes)
+        (objective,) = self._problem.objectives
         own = self._cuts_of(objective, cutoff, stage, boxes, known)
         return [own, *self._constraint_cuts(stage, boxes, known, deadline)]
 

@@ -108,10 +108,8 @@ class Parameters:
             self._add_linear(str(rule), rule, rule.constraint_dict, operator, rule.bound)
         for name in held.keys() - levels.keys():
             derived, what = space[name], f"A fixed value of {name!r}"
-            weights, rhs = (
-                derived.parameter_names_to_weights,
-                held[name] - derived.intercept,
-            )
+            weights = derived.parameter_names_to_weights
+            rhs = held[name] - derived.intercept
             self._add_linear(what, derived, weights, "=", rhs)
 
     def decode(self, columns: Table) -> dict[str, list[Any]]:
