@@ -16,6 +16,7 @@ from ax.adapter.transforms.standardize_y import StandardizeY
 from ax.api.configs import DerivedParameterConfig
 
 from botorch_palm.integration._ax import parameters, predictions
+from botorch_palm.integration._translation import Translation
 from botorch_palm.integration.ax import alternatives, best_point, pareto_front
 from test.integration.ax_campaigns import (
     campaign,
@@ -190,3 +191,14 @@ def test_a_planted_misreading_is_caught(band, monkeypatch, misreading):
     monkeypatch.setattr(module, name, planted)
     with pytest.raises(UnsupportedError):
         best_point(band)
+
+
+def test_a_range_that_was_cut_short_is_caught(monkeypatch):
+    client, interval = campaign("-cost"), Translation.interval
+
+    def middle(problem, name, lower, upper):
+        interval(problem, name, 0.6 * lower + 0.4 * upper, 0.4 * lower + 0.6 * upper)
+
+    monkeypatch.setattr(Translation, "interval", middle)
+    with pytest.raises(UnsupportedError, match="the proof rules out"):
+        best_point(client)

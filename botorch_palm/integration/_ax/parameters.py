@@ -5,7 +5,7 @@ The columns are found by sending values through the adapter's own transforms.
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -122,6 +122,12 @@ class Parameters:
             name: table[name] if name in table else [p.compute(x) for x in rows(table)]
             for name, p in self._space.parameters.items()
         }
+
+    def faces(self) -> Iterator[dict[str, float]]:
+        """Yield the columns at each free range's own ends."""
+        for name in sorted(self.free):
+            if type(p := self._space[name]) is RangeParameter:
+                yield from rows(self._columns(name, map(p.cast, (p.lower, p.upper))))
 
     def _encode(self, points: list[dict[str, Any]]) -> dict[str, Any]:
         features = [ObservationFeatures(point) for point in points]

@@ -63,6 +63,7 @@ def translate(client: Any, fixed_parameters: Any = None) -> Study:
         limits,
         view.surely_allows,
         held,
+        [*parameters.faces()],
         categories=[name for name, p in space.parameters.items() if is_category(p)],
         derived_ranges=partial(derived_ranges, space, held),
     )
