@@ -210,6 +210,17 @@ def test_caution_on_one_input_ends(kernel, atol, statuses, limits_expected):
     assert_best(result, quantile(model, -2), points, statuses=statuses, slack=1e-4)
 
 
+def test_caution_with_weights_that_cancel_ends(limits_expected):
+    x = sample(unit_box(1), 30)
+    y = (5 * x).sin() + 0.02 * (99 * x).sin()
+    kernel = kernels.ScaleKernel(kernels.RBFKernel())
+    model = SingleTaskGP(x, y, torch.full_like(y, 1.01e-6 * y.var()), covar_module=kernel)
+    kernel.base_kernel.lengthscale, kernel.outputscale = 2.0, 1e4
+    result = optimize(model.eval(), unit_box(1), risk_aversion=2, max_nodes=50_000)
+    assert_best(result, quantile(model, -2), grid(LINE), statuses=ENDED, slack=1e-4)
+    assert result.gap < 1e-2
+
+
 # Forms of arguments
 
 
@@ -276,6 +287,20 @@ def test_thousands_of_rows(model):
         return (x @ normals.T - limits).amin(-1) > -1e-8
 
     assert_best(result, of_mean(model), grid(LINE, LINE), allows)
+
+
+def test_a_long_formula_has_a_valid_bound_at_a_limit(model, limits_expected):
+    def objective(Y, X):
+        level = Y[..., :1]
+        for step in range(100):
+            level = 0.99 * level + 0.01 * X[..., step % 2, None]
+        return level.where(level > 4 * LINE - 2, level / 2).mean(-1)
+
+    result = optimize(model, BOX, objective=objective, timeout_sec=0)
+    truth = of_mean(model, objective)
+    assert result.status == "time_limit"
+    assert float(truth(result.candidate)) == pytest.approx(float(result.value))
+    assert result.bound >= truth(grid(LINE, LINE)).max()
 
 
 # Traps and interrupts
