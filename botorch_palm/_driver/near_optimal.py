@@ -31,6 +31,8 @@ from botorch_palm._search.tree import Tree
 # Regions reach this share of the resolution beyond their good points, which leaves room to
 # round their ends outward.
 _AIM = 0.99
+# The default tolerance is at least this share of `within`.
+_OF_WITHIN = 1e-9
 # A column that the objective hardly reads must still be split: so many times to its range.
 _LEAST_RESOLUTION = 0.01
 
@@ -101,6 +103,8 @@ class NearOptimal:
         cutoff = units.value(self._worst)
         cutoff += noise + gamma(8) * abs(cutoff)
         allowed = tolerance.allowed(float(result.value))
+        if optimum.options.atol is None:  # A default must not be lost in rounding.
+            allowed = max(allowed, _OF_WITHIN * within)
         good = units.value(float(result.bound) + away * (within + allowed))
         self._is_tight = result.status is Status.OPTIMAL and (
             good > cutoff or good == math.inf

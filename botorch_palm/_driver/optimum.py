@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import time
 from collections.abc import Callable, Iterator
 from contextlib import closing, contextmanager
@@ -73,6 +74,7 @@ class Optimum:
         self.watch: Callable[[Tree], None] | None = None
         self._tree: Tree | None = None
         self._history: list[Milestone] = []
+        self._is_rescaled = False
         # The best bound so far, in the search's units.
         self._bound = self.formulation.compiled.floor
 
@@ -165,13 +167,18 @@ class Optimum:
         )
 
     def _rescale(self) -> bool:
-        """Take the scale from the values near the incumbent, if a penalty had set it."""
+        """Take the scale from the values near the incumbent, if a penalty had set it.
+
+        So too if a far poorer incumbent had, as in the tail of a desirability.
+        """
         old, incumbent = self.formulation, self.incumbent
         scale = old.competing_scale(incumbent)
         default = old.tolerance(replace(self.options, atol=None, rtol=None))
         allowed = default.allowed(old.units.outcome(incumbent.value))
-        if not RESCALE * DEFAULT_TOLERANCE * scale < allowed:
+        is_too_fine = self._is_rescaled and RESCALE * old.scale < scale < math.inf
+        if not (RESCALE * DEFAULT_TOLERANCE * scale < allowed or is_too_fine):
             return False
+        self._is_rescaled = True
         self.formulation = Formulation(old.problem, scale)
         self.incumbent = Incumbent(
             self.formulation.compiled, incumbent.polishes, incumbent.vet

@@ -13,7 +13,7 @@ and exponents stay fractions, so that nothing is rounded outside a rule.
 
 from __future__ import annotations
 
-from collections.abc import Container, Iterator
+from collections.abc import Iterator
 from dataclasses import dataclass, field
 from fractions import Fraction
 from functools import reduce
@@ -137,19 +137,6 @@ class Canceller:
         # The sum has the sign of `base`, and its range shows that sign better.
         signs = tuple(total if b is base else b for b in others.signs)
         return _Monomial({total: power}, signs, others.rest).node()
-
-
-def grouped(product: Node, chosen: Container[Node]) -> tuple[Node, Node]:
-    """Return the product of a product's chosen factors, and that of the others."""
-    factors = _factors(product, is_thorough=True)[0]
-    own, others = (
-        _Monomial(
-            {base: p for base, p in factors.sizes.items() if (base in chosen) == is_own},
-            tuple(base for base in factors.signs if (base in chosen) == is_own),
-        )
-        for is_own in (True, False)
-    )
-    return own.node(), others.node()
 
 
 def _is_regular(product: _Monomial) -> bool:

@@ -111,6 +111,11 @@ def test_drawn_campaigns(seed):
     check(seed)
 
 
+@pytest.mark.parametrize("seed", [21002, 21012])
+def test_campaigns_in_the_far_tail_of_a_desirability(seed):
+    check(seed)
+
+
 @pytest.mark.parametrize("seed", range(3))
 def test_drawn_fronts(seed):
     check_front(seed)
