@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 import time
+from itertools import product
 
 import torch
 from torch import Tensor
@@ -21,6 +22,8 @@ _BEAM, _SPLITS, _CORNERS = 3, 6, 16
 _FACES = 16
 # A step of this share of a column's range has crossed a jump if it loses so much.
 _STEP, _JUMP = 1e-6, 1e-2
+# A column is small within this share of its half-width, and is halved so many times.
+_SMALL, _HALVINGS = 0.2, 24
 # Floats are dense near zero. There, a box of this many lengthscales counts as a point.
 _POINT = 1e-30
 # The number of boxes at the first dive: with a jump or a singularity, and otherwise.
@@ -55,6 +58,10 @@ class Diver:
         tree = self._tree
         if tree.num_nodes < self._first:
             return False
+        if tree.incumbent.exists:
+            tree.incumbent.take(*_towards_zero(tree.incumbent))
+        elif tree.incumbent.polishes:
+            self._search_faces(deadline)
         lowest, stuck = tree.frontier.lowest(), self._dive(max_nodes, deadline)
         self._times_stuck = self._times_stuck + 1 if stuck < math.inf else 0
         if stuck == math.inf or not tree.incumbent.exists:
@@ -95,6 +102,18 @@ class Diver:
             self._search_around(last, deadline)
         return stuck if stuck < tree.cutoff else math.inf
 
+    def _search_faces(self, deadline: float) -> None:
+        """Descend on faces of the first root, as a step at zero may allow only those."""
+        problem = self._tree.problem
+        root = problem.space.roots[:1]
+        is_held = torch.eye(problem.dim, dtype=torch.bool, device=root.case.device)
+        for held, end in product(is_held[:_FACES], (root.lower, root.upper)):
+            face = Boxes(
+                end.where(held, root.lower), end.where(held, root.upper), root.case
+            )
+            point = LocalProblem(problem, face, face.center[0]).solve(deadline)
+            self._tree.incumbent.take(point[None], root.case)
+
     def _search_around(self, box: Boxes, deadline: float) -> None:
         """Try points around a small box, and descend from the best, short of any jump."""
         incumbent, problem = self._tree.incumbent, self._tree.problem
@@ -114,6 +133,19 @@ def _corners(boxes: Boxes) -> tuple[Tensor, Tensor]:
     corners = upper.where(is_upper[:, None], lower).flatten(0, 1)
     points = torch.cat([boxes.center, torch.zeros_like(lower).clamp(lower, upper), corners])
     return points, boxes.case.repeat(_CORNERS + 2)
+
+
+def _towards_zero(incumbent: Incumbent) -> tuple[Tensor, Tensor]:
+    """Halve the best point's small columns again and again, which keeps their ratios.
+
+    Local search cannot follow such a ray, on which the curvature grows without bound.
+    """
+    case, point = incumbent.case, incumbent.point
+    root = incumbent.problem.space.roots[case : case + 1]
+    is_small = point.abs() < _SMALL * root.half_width
+    factors = 0.5 ** torch.arange(1, _HALVINGS + 1).to(point)[:, None]
+    points = (factors * point).where(is_small, point).clamp(root.lower, root.upper)
+    return points, root.case.expand(_HALVINGS)
 
 
 def _along_faces(problem: CompiledProblem, box: Boxes) -> tuple[Tensor, Tensor]:

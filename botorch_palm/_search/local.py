@@ -26,8 +26,9 @@ _CLEARANCE, _NARROW_CLEARANCE = 2e-9, 1e-13
 _BARRIER = 1e10
 # On a kink a descent crawls. It ends after so many evaluations that gain less than this.
 _STALL, _GAIN = 8, 1e-5
-# At a jump SLSQP only backtracks. It ends so many evaluations past two an iteration.
-_BACKTRACKS = 12
+# At a jump or a singularity SLSQP only backtracks. It ends so many evaluations past two an
+# iteration: if a formula has jumps, and otherwise.
+_BACKTRACKS_AT_JUMP, _BACKTRACKS = 12, 60
 
 
 class _EnoughError(Exception):
@@ -44,15 +45,16 @@ class LocalProblem:
         self._best: tuple[float, Array] = (np.inf, np.zeros(problem.dim))
         self._deadline, self._stalled, self._backtracks = np.inf, 0, 0
         self._may_stall = bool(problem.expressions) and not problem.is_constrained
-        self._has_jumps = any(e.formula.has_jumps for e in problem.expressions)
+        has_jumps = any(e.formula.has_jumps for e in problem.expressions)
+        self._most_backtracks = _BACKTRACKS_AT_JUMP if has_jumps else _BACKTRACKS
         self._last: dict[int, tuple[bytes, tuple[float, Array]]] = {}
 
     def solve(self, deadline: float) -> Tensor:
         """Descend with L-BFGS-B, or with SLSQP if there are constraints."""
         self._deadline, inequalities = deadline, self._problem.inequalities
         point = self._descend(_CLEARANCE)
-        is_at_jump = self._has_jumps and self._backtracks > _BACKTRACKS
-        if len(inequalities) < 2 or is_at_jump or time.monotonic() > deadline:
+        is_stuck = self._backtracks > self._most_backtracks
+        if len(inequalities) < 2 or is_stuck or time.monotonic() > deadline:
             return point
         is_missed = any(q.value(point[None], self._box.case) > 0 for q in inequalities)
         return self._descend(_NARROW_CLEARANCE) if is_missed else point
@@ -71,7 +73,7 @@ class LocalProblem:
                 "method": "SLSQP",
                 "options": {"ftol": 1e-11, "maxiter": 60},
                 "constraints": [*self._linear_rows(), *self._outcome_rows(clearance)],
-                "callback": self._end_at_jump if self._has_jumps else None,
+                "callback": self._end_if_stuck,
             }
         step, self._backtracks = None, 0
         with suppress(_EnoughError), single_threaded_blas():
@@ -86,9 +88,9 @@ class LocalProblem:
             point = torch.where(touching, end, point)
         return point.clamp(*ends)
 
-    def _end_at_jump(self, step: Array) -> None:
+    def _end_if_stuck(self, step: Array) -> None:
         self._backtracks -= 2
-        if self._backtracks > _BACKTRACKS:
+        if self._backtracks > self._most_backtracks:
             self._best = self._best[0], step.copy()
             raise _EnoughError
 

@@ -83,6 +83,20 @@ def test_an_optimum_where_a_jump_meets_a_constraint_is_found(seed):
     assert stated_calls.check(seed) == "optimal"
 
 
+def test_a_point_is_found_where_only_the_faces_are_feasible(model, limits_expected):
+    """Float32 rounds the two charges up, so the rest of the line misses by 6e-9."""
+    result = optimize(
+        model,
+        BOX,
+        equality_constraints=[([0, 1], [1, 1], 0.6)],
+        nonlinear_inequality_constraints=[
+            (lambda x: 1 - x.sum() - 0.2 * (x > 0).sum(), True)
+        ],
+        max_nodes=5000,
+    )
+    assert sorted(result.candidate[0].tolist()) == pytest.approx([0, 0.6])
+
+
 def test_a_small_multiple_of_minus_infinity_is_still_no_value():
     assert stated_calls.check(10859) == "infeasible"
 
