@@ -36,8 +36,9 @@ ADVICE = {
     Status.TIME_LIMIT: f"Raise timeout_sec, {_LOOSER}",
     Status.NODE_LIMIT: f"Raise max_nodes, {_LOOSER}",
     Status.PRECISION_LIMIT: (
-        "Rounding allows no smaller gap for this model. Accept a larger atol, or fit the "
-        "model in float64 and with more noise."
+        "Rounding allows no smaller gap, or a formula has a pole, a 0 / 0 or a tie that "
+        "competes. Accept a larger atol, fit the model in float64 and with more noise, or "
+        "move the bounds off that point."
     ),
     Status.STOPPED: "The search was stopped. Let it run on to close the gap.",
     Status.THINNED: "The whole front was proved. Keep more points for a smaller gap.",

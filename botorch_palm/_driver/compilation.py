@@ -83,7 +83,8 @@ class Compilation:
         digits where it is tiny.
         """
         compiler = self.compiler
-        node = compiler.localised(objective.node)
+        limits = [c - FEASIBILITY for c in self.problem.constraints]
+        node = compiler.localised_objective(objective.node, objective.maximize, limits)
         scale = scale or compiler.scale(compiler.localised(objective.scale_reference))
         is_logarithm = may_take_log and node.rule == Exp()
         node = node.args[0] if is_logarithm else node

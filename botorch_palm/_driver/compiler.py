@@ -35,7 +35,7 @@ from botorch_palm._formula.node import (
     substitute_all,
     weighted_sum,
 )
-from botorch_palm._formula.ratios import Ratios
+from botorch_palm._formula.ratios import with_ratio_floors
 from botorch_palm._formula.replay import Replay, replayed
 from botorch_palm._formula.subdivision import subdivided_floor
 from botorch_palm._problem.mean import Mean, Ramp, combine
@@ -59,13 +59,29 @@ class Compiler:
         self._features = FeatureCompiler(
             coordinates, self._localised, lambda: self._samples[0]
         )
-        self._ratios = Ratios(torch.stack(coordinates.corners.flatten(0, 1).aminmax(dim=0)))
+        self._box = torch.stack(coordinates.corners.flatten(0, 1).aminmax(dim=0))
         self._leaves: dict[Node, Node] = {}
         self._variances: dict[tuple[Node, bool], Node] = {}
 
     def localised(self, node: Node) -> Node:
         """Write the user's columns in terms of the search's coordinates."""
-        return self._localised([self._ratios.bounded(node)])[0]
+        return self._localised([node])[0]
+
+    def localised_objective(
+        self, node: Node, maximize: bool, constraints: Sequence[Node]
+    ) -> Node:
+        """Do the same for an objective, which matters only where these are at most zero."""
+        cost = -node if maximize else node
+        # On levels alone, the user's rounding decides a constraint.
+        exact = [c for c in constraints if not self._is_on_levels(c)]
+        floored = with_ratio_floors(cost, exact, self._box)
+        return self.localised(
+            node if floored is cost else -floored if maximize else floored
+        )
+
+    def _is_on_levels(self, node: Node) -> bool:
+        is_continuous = self._coordinates.is_continuous
+        return all(isinstance(c, int) and not is_continuous(c) for c in sources(node))
 
     def _localised(self, nodes: Sequence[Node]) -> list[Node]:
         raw, exact = self._coordinates.raw_column, cache(self._coordinates.exact_column)
@@ -90,10 +106,8 @@ class Compiler:
         So its own sign moves it to the right side, by many times its largest rounding
         error at a sample of points.
         """
-        local, read = self.localised(node), sources(node)
-        if node.signs is None or any(
-            not isinstance(c, int) or self._coordinates.is_continuous(c) for c in read
-        ):
+        local, read = self.localised(with_ratio_floors(node, [], self._box)), sources(node)
+        if node.signs is None or not self._is_on_levels(node):
             return local
         holds = replayed(node.signs[1])
         holds = holds.args[-1] if holds.args else holds

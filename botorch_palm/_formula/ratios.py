@@ -1,126 +1,235 @@
-"""Ranges for ratios of columns that can all be zero, such as a weighted average.
+"""A floor for formulas with ratios of columns, on boxes where those can all be zero.
 
-A ratio here is a function with `r(t x) = r(x)` for all `t > 0`. It takes all its values in
-every box around the origin, so splitting never brings its intervals closer to them. But
-each of those values is also taken on the surface of the unit cube, where splitting does.
-So its range is bounded there once, and holds on every box. At the origin it is no number.
+A ratio, such as a weighted average, takes all its values in every box around the origin. So
+splitting such a box never brings its intervals closer to them. But the formula can be
+written as `g(x, u)` at `u = x`, where `g(x, t u) = g(x, u)` for all `t > 0`: the ratios
+read the direction `u`, and all else is a coefficient. Every direction meets the surface of
+the unit cube, where splitting does help. So, on a box `B` that holds the origin,
+
+    formula >= min of g(x, u) over x in B, and u on that surface.
+
+At the origin itself a ratio is no number. If the formula is one, it reads no ratio there,
+and any `u` gives its value.
 """
 
 from __future__ import annotations
 
 import math
+from collections.abc import Collection, Sequence
+from dataclasses import dataclass
 from fractions import Fraction
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from botorch_palm._formula.arithmetic import Product
-from botorch_palm._formula.branches import Abs, Maximum
-from botorch_palm._formula.cancellation import grouped
+from botorch_palm._formula.branches import Abs, Greater, Maximum
 from botorch_palm._formula.curves import Power
 from botorch_palm._formula.formula import Formula
-from botorch_palm._formula.limits import Either, Sign
-from botorch_palm._formula.node import Node, column, identity, in_order, rebuilt, sources
-from botorch_palm._formula.subdivision import subdivided_floor
+from botorch_palm._formula.limits import Either
+from botorch_palm._formula.node import (
+    Node,
+    greater,
+    identity,
+    in_order,
+    maximum,
+    rebuilt,
+    sources,
+    where,
+)
+from botorch_palm._formula.rule import Line, Range, Rule
+from botorch_palm._formula.subdivision import bisected, box_floors
 
-# So many ratios get a range, if they have at most so many columns and nodes.
-_MAX_RATIOS, _MAX_COLUMNS, _MAX_NODES = 8, 6, 400
+# So many denominators' columns are taken, if they are so few, in a formula of so few nodes.
+_MAX_ORIGINS, _MAX_COLUMNS, _MAX_NODES = 3, 4, 400
+# Each round cuts the open directions into at least so many pieces, and ends past the most.
+_LEAST_PIECES, _MOST_PIECES, _ROUNDS = 256, 4096, 10
+# A piece is fine enough when its floor is short by this share of the width that its box
+# leaves to a single direction, or by that share of its value.
+_OF_WIDTH, _OF_VALUE = 0.25, 1e-7
 
 
-class Ratios:
-    """Bounds the ratios in the formulas of one problem.
+def with_ratio_floors(output: Node, constraints: Sequence[Node], box: Tensor) -> Node:
+    """Return an equal node, with a floor at each origin in the `2 x d` box.
 
-    Args:
-        box: `2 x d` bounds, which say what signs each column can take.
+    The floors hold only where the constraints are at most zero.
+    """
+    nodes, result = in_order(output), output
+    for columns in _origins(nodes, box)[:_MAX_ORIGINS] if len(nodes) <= _MAX_NODES else ():
+        split = _Split(columns)
+        if (on_directions := split.of(output)) is None:
+            continue
+        if limits := [*filter(None, map(split.of, constraints))]:
+            is_met = greater(0, maximum(limits), or_equal=True)
+            on_directions = where(is_met, on_directions, math.nan)
+        read = set(in_order(on_directions))
+        leaves = {node: leaf for node, leaf in split.coefficients.items() if leaf in read}
+        formula = Formula(on_directions, [*split.directions, *leaves.values()], box.device)
+        rule = RatioFloor(formula, box[:, [node.source for node in columns], None])
+        result = Node((result, *columns, *leaves), rule)
+    return result
+
+
+@dataclass(frozen=True, eq=False)
+class RatioFloor(Rule):
+    """Its first argument, with the floor above. The others are `u` and the coefficients.
+
+    Attributes:
+        formula: `g`, of those others.
+        root: The `2 x k x 1` bounds of the columns.
     """
 
-    def __init__(self, box: Tensor) -> None:
-        self._signs, self._left = box.sign(), _MAX_RATIOS
-        self._known: dict[Node, Node] = {}
+    formula: Formula
+    root: Tensor
 
-    def bounded(self, output: Node) -> Node:
-        """Return an equal node, in which each of the largest ratios has its range."""
-        nodes = in_order(output)
-        if not any(isinstance(n.rule, Power) and not n.rule.is_rising for n in nodes):
-            return output
-        degrees, outer = _degrees(nodes), {output}
-        for node in reversed(nodes):
-            if node in outer and degrees.get(node) != 0:
-                outer.update(node.args[:1] if node.rule == Either() else node.args)
-        new: dict[Node, Node] = {}
-        for node in nodes:
-            own = rebuilt(node, [new[arg] for arg in node.args])
-            if node in outer and node not in self._known:
-                self._known[node] = self._with_range(node, degrees)
-            other = self._known.get(node, node)
-            new[node] = own if other is node else Node((own, other), Either())
-        return new[output]
+    def value(self, x: Tensor) -> Tensor:
+        return x[0]
 
-    def _with_range(self, node: Node, degrees: dict[Node, Fraction]) -> Node:
-        """Clamp a ratio to its range, or else the factors of a product that make one."""
-        if degrees.get(node) == 0:
-            return self._clamped(node) or node
-        if node.rule == Product() and all(degrees.get(arg) != 0 for arg in node.args):
-            ratio, rest = grouped(node, degrees)
-            if _degrees(in_order(ratio)).get(ratio) == 0 and (own := self._clamped(ratio)):
-                return own * rest
-        return node
+    def gradient(self, x: Tensor, value: Tensor) -> Tensor:
+        return _on_first(torch.ones_like(value), x, 0)
 
-    def _clamped(self, ratio: Node) -> Node | None:
-        """Return it between its extremes, unless it stays clear of the origin."""
-        columns = sources(ratio)
-        lower, upper = self._signs[:, columns]
-        if (
-            not self._left
-            or not 0 < len(columns) <= _MAX_COLUMNS
-            or ((lower > 0) | (upper < 0)).any()
-            or (lower == upper).all()
-            or len(in_order(ratio)) > _MAX_NODES
-        ):
-            return None
-        self._left -= 1
-        faces, inputs = _faces(lower, upper), [*map(column, columns)]
+    def range(self, x: Range) -> tuple[Tensor, Tensor]:
+        low, high, count = x.low[1:].flatten(1), x.high[1:].flatten(1), self.root.shape[1]
+        first, last = low[:count].maximum(self.root[0]), high[:count].minimum(self.root[1])
+        least = x.low[0].clone()
+        if (rows := ((first <= 0) & (last >= 0)).all(0) & (first < last).any(0)).any():
+            floors = self._floors(low[:, rows], high[:, rows])
+            least.view(-1)[rows] = least.view(-1)[rows].fmax(floors)
+        return least, x.high[0].maximum(least)
+
+    def line(self, weight: Tensor, x: Range, own: Range, turn: Tensor) -> Line:
+        return Line(_on_first(weight, x.low, 0), torch.zeros_like(weight))
+
+    def narrowed(self, x: Range, own: Range) -> tuple[Tensor, Tensor]:
+        return torch.full_like(x.low, torch.nan), _on_first(own.high, x.low, torch.nan)
+
+    def defined(self, x: Range) -> Tensor:
+        return x.defined[0]
+
+    def needs(self, x: Range, own: Range) -> Tensor:
+        return _on_first(super().needs(x, own)[0], x.low, False)
+
+    def direction(self, position: int) -> int:
+        return int(position == 0)
+
+    def shows_kinks(self, position: int) -> bool:
+        return position == 0
+
+    def _floors(self, low: Tensor, high: Tensor) -> Tensor:
+        """Bound `g` on each of `B` boxes, by a branch-and-bound on the directions alone."""
+        count, floors = self.root.shape[1], torch.full_like(low[0], torch.inf)
+        best = floors.clone()  # The least floor of a single direction.
+        size = (high - low)[:count].sum(0) / self.root.diff(dim=0).sum()
+        low, high, owner = self._pieces(low, high)
+        for rounds_left in reversed(range(_ROUNDS)):
+            middle = (low[:count] + high[:count]) / 2
+            a, b = (torch.cat([e, torch.cat([middle, e[count:]])], 1) for e in (low, high))
+            both, table = box_floors(self.formula, a, b, math.inf)
+            own, at_middle = both.chunk(2)
+            least, most, _ = self.formula.range(table[..., len(own) :])
+            best.scatter_reduce_(0, owner, at_middle, "amin")
+            width = (most - least).minimum(size[owner] * at_middle.abs())
+            slack = _OF_WIDTH * width + _OF_VALUE * at_middle.abs()
+            is_open = own + slack.nan_to_num(0.0, 0.0) < best[owner]
+            is_open &= (low[:count] < high[:count]).any(0)
+            if not rounds_left or 2 * is_open.sum() > _MOST_PIECES:
+                is_open.fill_(False)
+            floors.scatter_reduce_(0, owner[~is_open], own[~is_open], "amin")
+            if not is_open.any():
+                break
+            wanted = max(_LEAST_PIECES, 2 * int(is_open.sum()))
+            low, high = bisected(low[:, is_open], high[:, is_open], count, wanted)
+            owner = owner[is_open].repeat(low.shape[1] // int(is_open.sum()))
+        return floors
+
+    def _pieces(self, low: Tensor, high: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """Return the faces of the cube that each box's directions meet, and their boxes."""
+        count = self.root.shape[1]
+        first = low[:count].sign().maximum(self.root[0].sign())
+        last = high[:count].sign().minimum(self.root[1].sign())
+        column, owner = (held := torch.cat([first, last])).nonzero().T
+        is_held = torch.arange(count, device=low.device)[:, None] == column % count
         low, high = (
-            sign * subdivided_floor(Formula(sign * ratio, inputs, lower.device), *faces)
-            for sign in (1, -1)
+            torch.cat([held[column, owner].where(is_held, u[:, owner]), end[count:, owner]])
+            for u, end in ((first, low), (last, high))
         )
-        return ratio.clamp(*(end if math.isfinite(end) else None for end in (low, high)))
+        return low, high, owner
 
 
-def _faces(lower: Tensor, upper: Tensor) -> tuple[Tensor, Tensor]:
-    """Return the ends, `k x faces`, of those faces of a box that miss the origin."""
-    is_held = torch.eye(len(lower), dtype=torch.bool, device=lower.device).repeat(1, 2)
-    held = torch.cat([lower, upper])
-    low, high = (held.where(is_held, end[:, None])[:, held != 0] for end in (lower, upper))
-    return low, high
+def _on_first(first: Tensor, like: Tensor, others: float) -> Tensor:
+    return torch.cat([first[None], torch.full_like(like[1:], others, dtype=first.dtype)])
 
 
-def _degrees(nodes: list[Node]) -> dict[Node, Fraction]:
-    """Return `p` for each node of the columns whose form shows `f(t x) = t^p f(x)`."""
-    degrees: dict[Node, Fraction] = {}
+def _origins(nodes: list[Node], box: Tensor) -> list[list[Node]]:
+    """List the columns of each denominator that reads several, which can all be zero."""
+    can_vanish = ((box[0] <= 0) & (box[1] >= 0)).tolist()
+    found: dict[frozenset[Node], list[Node]] = {}
     for node in nodes:
-        if not node.args and isinstance(node.source, int | float):
-            degrees[node] = Fraction(not node.is_constant)
-        elif node.args and (degree := _degree(node, degrees)) is not None:
-            degrees[node] = degree
-    return degrees
+        if isinstance(node.rule, Power) and not node.rule.is_rising:
+            read = [n for n in in_order(node) if isinstance(n.source, int)]
+            if 1 < len(read) <= _MAX_COLUMNS and all(can_vanish[n.source] for n in read):
+                found.setdefault(frozenset(read), read)
+    return list(found.values())
 
 
-def _degree(node: Node, degrees: dict[Node, Fraction]) -> Fraction | None:
-    rule = node.rule
-    if not all(arg in degrees for arg in node.args[: 1 if rule == Either() else None]):
-        return None
-    first = degrees[node.args[0]]
-    if rule == Either():
-        return first
-    if rule == Product():
-        return first + degrees[node.args[1]]
-    if isinstance(rule, Power) and math.isfinite(rule.exponent):
-        return first * Fraction(rule.exponent)
-    if rule == Sign():
-        return Fraction(0)
-    if rule is not None and rule.has_jumps:  # It may be a number at the origin itself.
-        return None
-    own = {degrees[arg] for arg in node.args if identity(arg) != 0}
-    keeps_degree = rule is None or isinstance(rule, Abs | Maximum)
-    return own.pop() if own == {0} or (keeps_degree and len(own) == 1) else None
+class _Form(NamedTuple):
+    """A node as `f(x, u)` at `u = x`, where `f(x, t u) = t^degree f(x, u)`."""
+
+    node: Node
+    degree: Fraction
+
+
+class _Split:
+    """Writes nodes in terms of some columns' direction, and of coefficients.
+
+    Attributes:
+        directions: A leaf for each of the columns.
+        coefficients: A leaf for each node that is taken as it is.
+    """
+
+    def __init__(self, columns: Collection[Node]) -> None:
+        self.directions = [Node(source="direction") for _ in columns]
+        self.coefficients: dict[Node, Node] = {}
+        pairs = zip(columns, self.directions, strict=True)
+        self._forms = {column: _Form(leaf, Fraction(1)) for column, leaf in pairs}
+
+    def of(self, output: Node) -> Node | None:
+        """Return a form of degree zero, unless all of it is one coefficient."""
+        for node in in_order(output, known=self._forms):
+            if any(arg in self._forms for arg in node.args) and (form := self._form(node)):
+                self._forms[node] = form
+        node = self._of_degree_zero(output)
+        return node if "direction" in sources(node) else None
+
+    def _form(self, node: Node) -> _Form | None:
+        rule, forms = node.rule, [self._forms.get(arg) for arg in node.args]
+        degrees = [form.degree if form else Fraction(0) for form in forms]
+        own = {p for arg, p in zip(node.args, degrees, strict=True) if identity(arg) != 0}
+        if isinstance(rule, Greater):  # The user's own rounding decides some of these.
+            return None
+        if rule == Either() and len(own) > 1:
+            return forms[0]
+        if rule == Product():
+            degree = degrees[0] + degrees[1]
+        elif isinstance(rule, Power) and math.isfinite(rule.exponent):
+            degree = degrees[0] * Fraction(rule.exponent)
+        elif (rule is None or isinstance(rule, Abs | Maximum | Either)) and len(own) == 1:
+            degree = own.pop()
+        elif any(form and form.degree == 0 for form in forms):
+            return _Form(
+                rebuilt(node, [*map(self._of_degree_zero, node.args)]), Fraction(0)
+            )
+        else:
+            return None
+        pairs = zip(node.args, forms, strict=True)
+        args = [form.node if form else self._of_degree_zero(arg) for arg, form in pairs]
+        return _Form(rebuilt(node, args), degree)
+
+    def _of_degree_zero(self, node: Node) -> Node:
+        """Return a node's form if its degree is zero, and otherwise a coefficient."""
+        if (form := self._forms.get(node)) and form.degree == 0:
+            return form.node
+        if node.is_constant:
+            return node
+        return self.coefficients.setdefault(node, Node(source="coefficient"))

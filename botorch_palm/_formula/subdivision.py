@@ -17,7 +17,7 @@ _GAP = 1e-7
 
 
 def subdivided_floor(formula: Formula, low: Tensor, high: Tensor) -> float:
-    """Bound a formula from below on a few boxes, whose ends are `inputs x B`.
+    """Bound a formula from below on one box, whose ends are `inputs x 1`.
 
     A formula of one mean that peaks at a target is at its best on a whole level set of
     that mean. Boxes of points would have to cover all of it, but one number bounds it.
@@ -27,20 +27,36 @@ def subdivided_floor(formula: Formula, low: Tensor, high: Tensor) -> float:
         points = torch.cat([low, high, low / 2 + high / 2], 1)
         best = min(best, float(formula.value(points).nan_to_num(math.inf, math.inf).min()))
         cutoff = best - _GAP
-        table = formula.enclose(low, high)
-        slopes, constant = formula.planes(table, cutoff)
-        terms = torch.minimum(slopes * low[:, None], slopes * high[:, None])
-        size = terms.abs().sum(0) + constant.abs()
-        planes = constant + terms.sum(0) - gamma(len(low) + 2) * size
-        bounds = formula.floor(table).fmax(planes.nan_to_num(*[-math.inf] * 3).amax(0))
+        bounds, _ = box_floors(formula, low, high, cutoff)
         floor = max(floor, min(cutoff, float(bounds.min())))
         low, high = low[:, bounds < cutoff], high[:, bounds < cutoff]
         if not 0 < 2 * low.shape[1] <= _BOXES:
             break
-        while 2 * low.shape[1] <= _BOXES:
-            is_longest = torch.zeros_like(low, dtype=torch.bool)
-            is_longest.scatter_(0, (high - low).argmax(0, keepdim=True), True)
-            middle = (low / 2 + high / 2).clamp_(low, high)
-            low = torch.cat([low, middle.where(is_longest, low)], 1)
-            high = torch.cat([middle.where(is_longest, high), high], 1)
+        low, high = bisected(low, high, len(low), _BOXES)
     return floor
+
+
+def box_floors(
+    formula: Formula, low: Tensor, high: Tensor, cutoff: float
+) -> tuple[Tensor, Tensor]:
+    """Bound a formula on each box, where it is at most `cutoff`. Also return its table."""
+    table = formula.enclose(low, high)
+    slopes, constant = formula.planes(table, cutoff)
+    terms = torch.minimum(slopes * low[:, None], slopes * high[:, None])
+    size = terms.abs().sum(0) + constant.abs()
+    planes = constant + terms.sum(0) - gamma(len(low) + 2) * size
+    return formula.floor(table).fmax(planes.nan_to_num(*[-math.inf] * 3).amax(0)), table
+
+
+def bisected(low: Tensor, high: Tensor, count: int, most: int) -> tuple[Tensor, Tensor]:
+    """Bisect all boxes along the longest of their first `count` edges, up to `most` boxes.
+
+    The children repeat their parents' order.
+    """
+    while 2 * low.shape[1] <= most:
+        is_longest = torch.zeros_like(low, dtype=torch.bool)
+        is_longest.scatter_(0, (high - low)[:count].argmax(0, keepdim=True), True)
+        middle = (low / 2 + high / 2).clamp_(low, high)
+        low = torch.cat([low, middle.where(is_longest, low)], 1)
+        high = torch.cat([middle.where(is_longest, high), high], 1)
+    return low, high

@@ -1,4 +1,4 @@
-"""Ratios of columns keep a tight range around the origin, so their searches close."""
+"""Ratios of columns have a tight floor around the origin, so their searches close."""
 
 import math
 
@@ -23,61 +23,76 @@ RATIOS = {
     "least over largest": lambda x: x.amin(-1) / x.abs().amax(-1),
     "function of a ratio": lambda x: (x[..., 0] * x[..., 1] / x.square().sum(-1)).exp(),
 }
-LOOK_ALIKES = {
+OTHERS = {
     "degree one": lambda x: x.square().sum(-1) / x.abs().sum(-1),
     "degree minus one": lambda x: x.sum(-1) / x.square().sum(-1),
     "a constant term": lambda x: x.sum(-1) / (x.abs().sum(-1) + 0.1),
     "a clamp": lambda x: x.sum(-1) / x.norm(dim=-1).clamp(min=0.5),
     "a function": lambda x: x[..., 1].tanh() / x.abs().sum(-1),
-    "another factor": lambda x: x[..., 0].exp() * x.sum(-1) / x.norm(dim=-1),
-    "a value at the origin": lambda x: (x.sum(-1) / x.norm(dim=-1) > -9).double(),
+    "coefficients": lambda x: (x * x.flip(-1).cos()).sum(-1) / x.norm(dim=-1) - x[..., 1],
+    "a comparison": lambda x: (x.sum(-1) / x.norm(dim=-1) > -9).double(),
+    "a guard": lambda x: (x.sum(-1) / x.norm(dim=-1)).where(x.norm(dim=-1) > 0, -5.0),
+    "two origins": lambda x: (
+        x[..., 1] / x[..., :2].norm(dim=-1) + x[..., 2] / x.norm(dim=-1)
+    ),
 }
 BOXES = [[[0, 0, 0], [3, 1, 2]], [[-1, -3, 0], [2, 0, 0.5]], [[0, 0, -1], [0, 2, 1]]]
 
 
-def ranges(function, ends):
-    """Return the formula's range on a box, and the function's at points of all sizes."""
-    box = torch.tensor(ends, dtype=torch.float64)
+def floors(function, ends, limit=None):
+    """Return the floors of `±function` on a box, and its least at points of all sizes."""
+    box, pairs = torch.tensor(ends, dtype=torch.float64), []
+    limits = trace(limit, [(PRICES, COLUMNS)], "g") if limit else []
     (node,) = trace(function, [(PRICES, COLUMNS)], "f")
-    formula = Formula(ratios.Ratios(box).bounded(node), COLUMNS, box.device)
-    low, high, _ = formula.range(formula.enclose(*box[..., None]))
     torch.manual_seed(0)
     x = (2 * torch.randn(50_000, 3).double()).clamp(*box)
     x = torch.cat([x, x * 1e-6 ** torch.rand(len(x), 1), 0 * x[:1]])
-    values = function(x)
-    least, most = values[~values.isnan()].aminmax()
-    assert low - 1e-12 <= least
-    assert most <= high + 1e-12
-    return (float(low), float(high)), (float(least), float(most))
+    x = x[limit(x) <= 0] if limit else x
+    for sign in (1, -1):
+        own = ratios.with_ratio_floors(sign * node, limits, box)
+        formula = Formula(own, COLUMNS, box.device)
+        for size in (1, 1e-4):
+            floor = float(formula.floor(formula.enclose(*size * box[..., None])))
+            least = float((sign * function(size * x)).nan_to_num(math.inf).min())
+            assert floor <= least + 1e-12
+        pairs.append((floor, least))
+    return torch.tensor(pairs).T
 
 
 @pytest.mark.parametrize("ends", BOXES)
 @pytest.mark.parametrize("name", RATIOS)
-def test_a_ratio_has_its_own_range(name, ends):
-    claimed, seen = ranges(RATIOS[name], ends)
-    assert claimed == pytest.approx(seen, abs=0.02)
+def test_a_ratio_has_a_tight_floor(name, ends):
+    torch.testing.assert_close(*floors(RATIOS[name], ends), rtol=0, atol=0.02)
+
+
+def test_the_floor_leaves_out_infeasible_directions():
+    claimed, seen = floors(
+        RATIOS["weighted average"], BOXES[0], lambda x: 0.3 - x[..., 0] / x.sum(-1)
+    )
+    torch.testing.assert_close(claimed, seen, rtol=0, atol=0.02)
+    assert claimed[1] > -3.2
 
 
 @pytest.mark.parametrize("ends", BOXES)
-@pytest.mark.parametrize("name", LOOK_ALIKES)
-def test_other_quotients_are_still_enclosed(name, ends):
-    (low, high), _ = ranges(LOOK_ALIKES[name], ends)
-    assert low < high
+@pytest.mark.parametrize("name", OTHERS)
+def test_other_quotients_keep_a_valid_floor(name, ends):
+    claimed, seen = floors(OTHERS[name], ends)
+    assert (claimed <= seen + 1e-6).all()
 
 
 @pytest.mark.parametrize(
     ("old", "new"),
     [
-        ("[:, held != 0]", "[:, held > 0]"),
+        ("(held := torch.cat([first, last]))", "(held := torch.cat([0 * first, last]))"),
         ("if identity(arg) != 0", "if not arg.is_constant"),
-        ("first + degrees[node.args[1]]", "first * 0"),
-        ("keeps_degree and len(own) == 1", "len(own) == 1"),
+        ("degrees[0] + degrees[1]", "degrees[0] * 0"),
+        ("own[~is_open], 'amin'", "at_middle[~is_open], 'amin'"),
     ],
 )
-def test_a_broken_range_is_caught(old, new, monkeypatch):
+def test_a_broken_floor_is_caught(old, new, monkeypatch):
     mutate(ratios, old, new, monkeypatch)
     with pytest.raises(AssertionError):
-        [ranges(f, ends) for f in (RATIOS | LOOK_ALIKES).values() for ends in BOXES]
+        [floors(f, ends) for f in (RATIOS | OTHERS).values() for ends in BOXES]
 
 
 @pytest.mark.parametrize("sign", [1, -1])
@@ -98,3 +113,16 @@ def test_the_search_closes_with_the_optimum_near_the_origin(name, sign):
     values = objective(mean(grid)[:, None], grid).nan_to_num(-math.inf)
     assert result.status == "optimal"
     assert result.bound >= values.max()
+
+
+def test_an_optimum_along_a_ray_to_the_origin_is_found():
+    result = optimize_posterior_mean_global(
+        KernelSum([[-0.2, -0.1]], [3.0], 0.5, "rbf"),
+        [[0, 0], [1, 1]],
+        objective=lambda Y, X: Y[..., 0] * X.sum(-1) / (3 * X[..., 0] + X[..., 1]),
+        nonlinear_inequality_constraints=[(lambda x: x[0] / x.sum() - 0.3, True)],
+        max_nodes=30_000,
+        timeout_sec=None,
+    )
+    assert result.status == "optimal"
+    assert result.value <= 3 * math.exp(-0.1) / 1.6 + 1e-8 <= result.bound + 1e-8
