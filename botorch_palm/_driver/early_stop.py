@@ -7,6 +7,7 @@ import time
 
 from botorch_palm._arguments.options import Options
 from botorch_palm._driver.monitor import Monitor
+from botorch_palm._search.sharing import SharedStep
 from botorch_palm._search.tree import Tree
 
 # A search is hopeless if two forecasts in a row are so many times its limit. Forecasts have
@@ -22,8 +23,10 @@ class EarlyStop:
     A set gets better for as long as it is searched, so it is never given up.
     """
 
-    def __init__(self, tree: Tree, monitor: Monitor, options: Options) -> None:
-        self._tree, self._monitor = tree, monitor
+    def __init__(
+        self, tree: Tree, step: SharedStep, monitor: Monitor, options: Options
+    ) -> None:
+        self._tree, self._step, self._monitor = tree, step, monitor
         self._started, self._limit = time.monotonic(), options.timeout_sec
         self._deadline = options.started + options.timeout_sec
         self._next_verdict, self._was_hopeless = math.inf, False
@@ -42,6 +45,7 @@ class EarlyStop:
 
     def _is_hopeless(self, seconds: float) -> bool:
         tree = self._tree
+        self._step.settle(self._deadline)
         if 16 * len(tree.frontier) <= tree.num_nodes:  # The tree has stopped growing.
             return False
         if self._was_hopeless:

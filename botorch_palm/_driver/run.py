@@ -23,9 +23,10 @@ from botorch_palm._warnings import warn
 def run(tree: Tree, monitor: Monitor, options: Options) -> Status:
     """Search a new tree within the call's limits, which count the earlier trees too."""
     deadline = options.started + options.timeout_sec
-    limits = Limits(deadline, options.max_nodes, EarlyStop(tree, monitor, options))
     starts = options.raw_samples, options.num_restarts
     with SharedStep(tree, options.executor) as step, torch.inference_mode():
+        early_stop = EarlyStop(tree, step, monitor, options)
+        limits = Limits(deadline, options.max_nodes, early_stop)
         status = search(tree, starts, limits, step, monitor)
         if status in (Status.TIME_LIMIT, Status.NODE_LIMIT):
             monitor.look_ahead()

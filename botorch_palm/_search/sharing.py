@@ -14,6 +14,7 @@ from concurrent.futures import Executor, Future, wait
 from copy import copy
 from dataclasses import dataclass
 from functools import cached_property
+from traceback import format_exception_only
 from typing import Any
 
 import torch
@@ -188,7 +189,11 @@ class SharedStep:
         try:
             result: _Share = pickle.loads(future.result())
         except Exception as error:
-            logger.warning("A worker's boxes go back to the search: %r", error)
+            logger.log(
+                logging.DEBUG if self._failures else logging.WARNING,
+                "A worker was lost (%s). Its boxes go back to the search, which goes on.",
+                "".join(format_exception_only(error)).splitlines()[0],
+            )
             self._failures += 1
             return task.share
         self._failures = 0

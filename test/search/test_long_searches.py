@@ -3,6 +3,7 @@
 import pickle
 import threading
 import time
+from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 
 import pytest
@@ -116,6 +117,14 @@ def test_a_hopeless_search_stops_early_and_says_what_to_do(hopeless):
     assert result._forecast.seconds > 200 * 60
     assert result.history[-2].runtime < 60
     assert {*result._forecast.inputs} == {"4", "11", "17"}
+
+
+def test_a_shared_search_stops_early_too(hopeless):
+    with (
+        ThreadPoolExecutor(2) as pool,
+        pytest.warns(OptimizationWarning, match="stopped early"),
+    ):
+        assert hopeless(executor=pool).status == "time_limit"
 
 
 def test_a_limit_that_the_user_gave_is_not_cut_short(hopeless, monkeypatch):
