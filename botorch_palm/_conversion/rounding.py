@@ -86,9 +86,11 @@ class Comparer:
         agrees = is_explained = is_inside | is_undefined
         if not agrees.all():
             is_inside, ends = within(None)
-            is_explained = (
-                agrees | is_inside | (~expected.isfinite() & (ends.defined != ALWAYS))
-            )
+            sizes = self._points.abs()
+            # A product of three columns may underflow, in the user's dtype alone.
+            is_tiny = ((sizes > 0) & (sizes < tiny ** (1 / 3))).any(-1)
+            is_outside_domain = ~expected.isfinite() & (ends.defined != ALWAYS)
+            is_explained = agrees | is_inside | is_outside_domain | is_tiny
         mismatch = None
         for row in (~is_explained).nonzero()[:1, 0].tolist():
             mismatch = (

@@ -130,18 +130,20 @@ class Judge:
         values = torch.stack([c.expected for c in objectives], -1)
         rounding = torch.stack([c.rounding for c in objectives], -1)
         is_on_jump = ~torch.stack([c.agrees for c in objectives]).all(0)
+        # A warping's rounding may have hidden from the search that there is no value.
+        is_on_jump |= ~values.isfinite().all(-1)
         is_inside, is_sure = (
             torch.as_tensor(mask, device=points.device)
             for mask in self._space.allows(points[:, columns], answers[:, columns])
         )
-        is_accepted = is_inside & ~is_on_jump & values.isfinite().all(-1)
+        is_accepted = is_inside & ~is_on_jump
         for reading in statement.constraints:
             for c in self._compare(reading, prediction, comparer):
                 is_close = c.agrees & (c.expected <= FEASIBILITY + 2 * c.rounding)
                 is_accepted &= (c.expected <= 0) | is_close
                 # In exact arithmetic, the point may be outside by the user's rounding.
                 is_sure &= (c.expected <= 0) & ~(c.agrees & (c.translated > 0))
-                is_on_jump |= ~c.agrees
+                is_on_jump |= ~c.agrees | c.expected.isnan()
         if statement.framework is not None:
             own, is_met, is_sure = (
                 torch.as_tensor(np.asarray(x), device=points.device)

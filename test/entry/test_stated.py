@@ -16,6 +16,9 @@ from gpytorch import kernels
 
 from botorch_palm import KernelSum, optimize_acqf_global
 from botorch_palm import optimize_posterior_mean_global as optimize
+from botorch_palm._conversion.rounding import Comparer
+from botorch_palm._formula.node import column
+from botorch_palm._problem.expression import Expression
 from test import stated_calls
 from test.models import fit, predict, sample, unit_box
 
@@ -195,6 +198,30 @@ def test_a_warped_column_can_equal_a_number():
 
 
 # Small problems
+
+
+def test_a_warped_origin_with_no_value_is_passed_over(limits_expected):
+    model, levels = warped()[0], [0.0, 0.5, 1.0]
+
+    def objective(Y, X):
+        return Y[..., 0] + X[..., 0] / X.norm(dim=-1) - 30 * X.sum(-1)
+
+    result = optimize(model, BOX, objective=objective, discrete_dims={0: levels, 1: levels})
+    truth = of_mean(model, objective)
+    assert_best(result, truth, grid(levels, levels)[1:], statuses=ENDED)
+
+
+def test_a_float32_underflow_is_no_misreading():
+    points = torch.tensor([[0.0, 3e-21], [0.0, 1e-30], [0.5, 0.5]])
+    ratio = Expression(column(1) / (column(0) ** 2 + column(1) ** 2) ** 0.5, points.device)
+    values, comparer = (
+        points[:, 1] / points.norm(dim=-1),
+        Comparer(points.double(), points.dtype),
+    )
+    comparison = comparer.compare(ratio, values)
+    assert comparison.agrees.tolist() == [False, False, True]
+    assert comparison.mismatch is None
+    assert comparer.compare(ratio, 2 * values).mismatch is not None
 
 
 def test_levels_with_an_equality_close():
