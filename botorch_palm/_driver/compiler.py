@@ -75,9 +75,9 @@ class Compiler:
         # On levels alone, the user's rounding decides a constraint.
         exact = [c for c in constraints if not self._is_on_levels(c)]
         floored = with_ratio_floors(cost, exact, self._box)
-        return self.localised(
-            node if floored is cost else -floored if maximize else floored
-        )
+        if floored is cost:
+            return self.localised(node)
+        return self.localised(-floored if maximize else floored)
 
     def _is_on_levels(self, node: Node) -> bool:
         is_continuous = self._coordinates.is_continuous

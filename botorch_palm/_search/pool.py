@@ -35,6 +35,7 @@ class _Processes:
             initargs=(signal.SIGINT, signal.SIG_IGN),
             env=_ONE_THREAD,
         )
+        # Tasks that do nothing, and so end as soon as their workers are ready.
         self.starts = [self.submit(int) for _ in range(count)]
 
     def submit(self, *task: Any) -> Future[Any]:

@@ -6,7 +6,7 @@ import pytest
 import torch
 
 from botorch_palm import KernelSum, optimize_posterior_mean_global
-from botorch_palm._formula import ratios
+from botorch_palm._formula import directions, ratios
 from botorch_palm._formula.formula import Formula
 from botorch_palm._formula.node import column
 from botorch_palm._formula.trace import trace
@@ -81,16 +81,20 @@ def test_other_quotients_keep_a_valid_floor(name, ends):
 
 
 @pytest.mark.parametrize(
-    ("old", "new"),
+    ("module", "old", "new"),
     [
-        ("(held := torch.cat([first, last]))", "(held := torch.cat([0 * first, last]))"),
-        ("if identity(arg) != 0", "if not arg.is_constant"),
-        ("degrees[0] + degrees[1]", "degrees[0] * 0"),
-        ("own[~is_open], 'amin'", "at_middle[~is_open], 'amin'"),
+        (
+            ratios,
+            "(held := torch.cat([first, last]))",
+            "(held := torch.cat([0 * first, last]))",
+        ),
+        (directions, "if identity(arg) != 0", "if not arg.is_constant"),
+        (directions, "degrees[0] + degrees[1]", "degrees[0] * 0"),
+        (ratios, "own[~is_open], 'amin'", "at_middle[~is_open], 'amin'"),
     ],
 )
-def test_a_broken_floor_is_caught(old, new, monkeypatch):
-    mutate(ratios, old, new, monkeypatch)
+def test_a_broken_floor_is_caught(module, old, new, monkeypatch):
+    mutate(module, old, new, monkeypatch)
     with pytest.raises(AssertionError):
         [floors(f, ends) for f in (RATIOS | OTHERS).values() for ends in BOXES]
 
