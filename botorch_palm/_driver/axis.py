@@ -8,9 +8,8 @@ import torch
 from torch import Tensor
 
 from botorch_palm._decimals import FLOAT32_EPS
-from botorch_palm._formula.branches import Jump
 from botorch_palm._formula.formula import Formula
-from botorch_palm._formula.rule import FUNCTION_ERROR, Line, Range
+from botorch_palm._formula.rule import FUNCTION_ERROR, Line, Range, Rule
 from botorch_palm._problem.warping import Kumaraswamy, Warping
 
 
@@ -62,6 +61,16 @@ class Axis:
         """Map any coordinates, and keep them between the same landmarks."""
         return self.confined(self.warping.inverse(z), z)
 
+    def overhang(self, low: Tensor, high: Tensor) -> Tensor:
+        """Return how far the inverse misses the end landmarks in ranges of coordinates.
+
+        An end may lie just beyond a `Warp`'s bounds, if those were rounded to float32.
+        """
+        ends = (self._sign * self._rising[[0, -1]]).to(low.device)
+        misses = (self.warping.inverse(ends) - self._values[[0, -1]].to(low.device)).abs()
+        is_held = (low[..., None] <= ends) & (ends <= high[..., None])
+        return (is_held * misses).amax(-1)
+
     def confined(self, x: Tensor, z: Tensor) -> Tensor:
         """Return the landmark at `z`, or else keep `x` strictly between those around it."""
         rising, last = (self._sign * z).contiguous(), len(self._values) - 1
@@ -73,14 +82,17 @@ class Axis:
 
 
 @dataclass(frozen=True)
-class Decoded(Jump):
+class Decoded(Rule):
     """`Axis.decode` of the first argument, given the warping's inverse as the second.
 
-    It is what a comparison reads of a warped column. `Axis.confined` is monotone in both
-    arguments, so its extremes lie at corners, and at a level they are that level exactly.
+    It is what a formula reads of a warped column. Where a warping is nearly flat, its
+    inverse misses a face or a level by more than a constraint's tolerance. `Axis.confined`
+    is monotone in both arguments, so its extremes lie at corners, and at a landmark they
+    are that landmark exactly.
 
     It differs from the exact inverse only by the rounding of each step: of the inverse, or
-    of the warping at a landmark. So the second argument, less that error, is its line.
+    of the warping at a landmark; and by `Axis.overhang`. So the second argument, less those
+    errors, is its line.
 
     Attributes:
         inverse: The second argument as a formula of the first, which it shows.
@@ -92,6 +104,12 @@ class Decoded(Jump):
     def value(self, x: Tensor) -> Tensor:
         return self.axis.decode(x[0])
 
+    def gradient(self, x: Tensor, value: Tensor) -> Tensor:
+        return torch.stack([torch.zeros_like(value), torch.ones_like(value)])
+
+    def direction(self, position: int) -> int:
+        return position
+
     def range(self, x: Range) -> tuple[Tensor, Tensor]:
         z = torch.stack([x.low[0], x.high[0]])
         low, high = (self.axis.confined(end[1], z) for end in (x.low, x.high))
@@ -100,5 +118,5 @@ class Decoded(Jump):
     def line(self, weight: Tensor, x: Range, own: Range, turn: Tensor) -> Line:
         table = self.inverse.enclose(x.low[0].reshape(1, -1), x.high[0].reshape(1, -1))
         error = self.inverse.errors(table, FUNCTION_ERROR)[self.inverse.shown[0]]
-        slopes = torch.stack([torch.zeros_like(weight), weight])
-        return Line(slopes, -weight.abs() * error.view_as(weight))
+        error = error.view_as(weight) + self.axis.overhang(x.low[0], x.high[0])
+        return Line(torch.stack([torch.zeros_like(weight), weight]), -weight.abs() * error)

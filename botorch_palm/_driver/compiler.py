@@ -3,10 +3,10 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from fractions import Fraction
-from functools import cache, cached_property
+from functools import cache, cached_property, partial
 
 import torch
 from torch import Tensor
@@ -57,15 +57,18 @@ class Compiler:
     def __init__(self, coordinates: Coordinates) -> None:
         self._coordinates, self._roots = coordinates, coordinates.space.roots
         self._features = FeatureCompiler(
-            coordinates, self._localised, lambda: self._samples[0]
+            coordinates,
+            partial(self._localised, raw=coordinates.raw_column),
+            lambda: self._samples[0],
         )
+        self._exact_column = cache(coordinates.exact_column)
         self._box = torch.stack(coordinates.corners.flatten(0, 1).aminmax(dim=0))
         self._leaves: dict[Node, Node] = {}
         self._variances: dict[tuple[Node, bool], Node] = {}
 
     def localised(self, node: Node) -> Node:
         """Write the user's columns in terms of the search's coordinates."""
-        return self._localised([node])[0]
+        return self._localised([node], self._exact_column)[0]
 
     def localised_objective(
         self, node: Node, maximize: bool, constraints: Sequence[Node]
@@ -83,8 +86,9 @@ class Compiler:
         is_continuous = self._coordinates.is_continuous
         return all(isinstance(c, int) and not is_continuous(c) for c in sources(node))
 
-    def _localised(self, nodes: Sequence[Node]) -> list[Node]:
-        raw, exact = self._coordinates.raw_column, cache(self._coordinates.exact_column)
+    def _localised(self, nodes: Sequence[Node], raw: Callable[[int], Node]) -> list[Node]:
+        """Put in `raw` for each column, but the exact ones in comparisons."""
+        exact = self._exact_column
         comparisons = [n for n in in_order(*nodes) if isinstance(n.rule, Decided | Replay)]
         on_exact = substitute_all(
             comparisons, lambda n: exact(n.source) if isinstance(n.source, int) else None

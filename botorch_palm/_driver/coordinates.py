@@ -105,7 +105,7 @@ class Coordinates:
         return raw
 
     def exact_column(self, index: int) -> Node:
-        """Return the same as a comparison reads it: exact at levels and bounds."""
+        """Return the same, but exact at levels and bounds."""
         raw = self.raw_column(index)
         if index not in self._axes:
             return raw

@@ -100,6 +100,10 @@ def test_a_point_is_found_where_only_the_faces_are_feasible(model, limits_expect
     assert sorted(result.candidate[0].tolist()) == pytest.approx([0, 0.6])
 
 
+def test_a_row_that_is_tight_at_the_last_level_of_a_warp():
+    assert stated_calls.check(30213) == "optimal"
+
+
 def test_a_small_multiple_of_minus_infinity_is_still_no_value():
     assert stated_calls.check(10859) == "infeasible"
 
@@ -200,7 +204,7 @@ def test_a_warped_column_can_equal_a_number():
 # Small problems
 
 
-def test_a_warped_origin_with_no_value_is_passed_over(limits_expected):
+def test_a_warped_origin_with_no_value_is_passed_over():
     model, levels = warped()[0], [0.0, 0.5, 1.0]
 
     def objective(Y, X):
@@ -208,7 +212,7 @@ def test_a_warped_origin_with_no_value_is_passed_over(limits_expected):
 
     result = optimize(model, BOX, objective=objective, discrete_dims={0: levels, 1: levels})
     truth = of_mean(model, objective)
-    assert_best(result, truth, grid(levels, levels)[1:], statuses=ENDED)
+    assert_best(result, truth, grid(levels, levels)[1:])
 
 
 def test_a_float32_underflow_is_no_misreading():

@@ -1,4 +1,4 @@
-"""What a comparison reads of a warped column is within its range, and above its line."""
+"""What a formula reads of a warped column is within its range, and above its line."""
 
 import pytest
 import torch
@@ -13,6 +13,7 @@ WARPINGS = [
     (Affine(-9.0, 3.0), Logarithm(), Affine(0.4, -2.0)),
     (Kumaraswamy(0.55, 1.7, 1e-7),),
     (Kumaraswamy(2.5, 0.6, 1e-7),),
+    (Affine(0.0, 1 - 3e-8), Kumaraswamy(1.2, 1.2, 1e-7)),
 ]
 
 
