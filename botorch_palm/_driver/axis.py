@@ -107,8 +107,8 @@ class Decoded(Rule):
     def gradient(self, x: Tensor, value: Tensor) -> Tensor:
         return torch.stack([torch.zeros_like(value), torch.ones_like(value)])
 
-    def direction(self, position: int) -> int:
-        return position
+    def shows_kinks(self, position: int) -> bool:
+        return False  # Those of the inverse lie at the very ends of the column.
 
     def range(self, x: Range) -> tuple[Tensor, Tensor]:
         z = torch.stack([x.low[0], x.high[0]])
