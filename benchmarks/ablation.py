@@ -111,7 +111,7 @@ def _awkward(seed: int) -> Problems:
 
 def _acquisitions(seed: int) -> Problems:
     for one in selection.generated(
-        (loops.model, (dim, dim % 2 == 0, seed)) for dim in (3, 4, 5, 6)
+        (loops.model, (dim, rbf, seed)) for dim in (3, 4, 5, 6) for rbf in (True, False)
     ):
         best = one.model.train_targets.min()
         for name, function in (
