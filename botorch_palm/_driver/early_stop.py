@@ -10,8 +10,8 @@ from botorch_palm._driver.monitor import Monitor
 from botorch_palm._search.sharing import SharedStep
 from botorch_palm._search.tree import Tree
 
-# A search is hopeless if two forecasts in a row are so many times its limit. Forecasts have
-# been 140 times too long.
+# A search is hopeless if two forecasts in a row are so many times its limit. A forecast
+# can be hundreds of times too long, where a shell bound is about to end the search.
 _HOPELESS = 200
 # The first forecast comes after these seconds, or this share of the limit if that is less.
 _PATIENCE, _PATIENCE_SHARE = 3.0, 0.3
