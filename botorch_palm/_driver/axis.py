@@ -9,7 +9,7 @@ from torch import Tensor
 
 from botorch_palm._decimals import FLOAT32_EPS
 from botorch_palm._formula.formula import Formula
-from botorch_palm._formula.rule import FUNCTION_ERROR, Line, Range, Rule
+from botorch_palm._formula.rule import FUNCTION_ERROR, Line, Range, Rule, flat
 from botorch_palm._problem.warping import Kumaraswamy, Warping
 
 
@@ -119,4 +119,6 @@ class Decoded(Rule):
         table = self.inverse.enclose(x.low[0].reshape(1, -1), x.high[0].reshape(1, -1))
         error = self.inverse.errors(table, FUNCTION_ERROR)[self.inverse.shown[0]]
         error = error.view_as(weight) + self.axis.overhang(x.low[0], x.high[0])
-        return Line(torch.stack([torch.zeros_like(weight), weight]), -weight.abs() * error)
+        is_useful = error < own.high - own.low  # At a level, the constant is exact.
+        slopes = torch.stack([torch.zeros_like(weight), weight * is_useful])
+        return Line(slopes, (-weight.abs() * error).where(is_useful, flat(weight, own)))
