@@ -17,12 +17,17 @@ from botorch_palm._records import SpaceArguments
 
 
 def with_formulas_constants(
-    space: Space, arguments: SpaceArguments, columns: list[int], formulas: Sequence[Node]
+    space: Space,
+    arguments: SpaceArguments,
+    columns: list[int],
+    formulas: Sequence[Node],
+    dtype: torch.dtype,
 ) -> Space:
     """Keep a float32 value as it is, not as its decimal, if a formula holds it too.
 
     With float32 `levels`, the user's `x >= levels[1]` is true at that level. It would be
-    false at the decimal that the level otherwise stands for.
+    false at the decimal that the level otherwise stands for. With a float32 model, the same
+    goes for all values, since the user's functions get them in that dtype.
     """
     nodes = in_order(*formulas)
     read = {node.source for node in nodes if isinstance(node.source, int)}
@@ -35,12 +40,16 @@ def with_formulas_constants(
     box, settings, levels = space.box.clone(), space.settings.clone(), dict(space.levels)
     for index, column in enumerate(columns):
         given = _given_in_float32(arguments, index, len(columns)) if column in read else []
+        if dtype == torch.float32 and column in read:
+            given += _held_in_float32(space, column, constants)
         for value in given if len(constants) else ():
             if ((constants - abs(value)).abs() <= 1e-15 * abs(value)).any():
                 box[:, column] = _restored(box[:, column], value)
                 settings[:, column] = _restored(settings[:, column], value)
                 if column in levels:
                     levels[column] = _restored(levels[column], value)
+    if dtype == torch.float32:  # Both are then the same face, and a row may need either.
+        box = torch.stack([box[0].minimum(space.box[0]), box[1].maximum(space.box[1])])
     return replace(space, box=box, settings=settings, levels=levels)
 
 
@@ -56,6 +65,15 @@ def _given_in_float32(arguments: SpaceArguments, index: int, dim: int) -> list[f
         found.append(as_float64(arguments.bounds, "").cpu()[:, index])
     numbers = torch.cat(found).unique() if found else torch.zeros(0, device="cpu")
     return numbers[is_doubtful(numbers)].tolist()
+
+
+def _held_in_float32(space: Space, column: int, constants: Tensor) -> list[float]:
+    """List a column's values, rounded to float32, whose sizes are among the constants."""
+    own = space.box[:, column], space.settings[:, column], space.levels.get(column)
+    values = torch.cat([x.cpu() for x in own if x is not None]).float().double()
+    return (
+        values[is_doubtful(values) & torch.isin(values.abs(), constants)].unique().tolist()
+    )
 
 
 def _restored(values: Tensor, value: float) -> Tensor:

@@ -46,7 +46,8 @@ def read_problem(
         objectives, reading = read_objectives(given.acquisition, model, columns)
         constraints = read_constraints(limits, model, columns)
         nodes = tuple(node for constraint in constraints for node in constraint.nodes)
-        space = with_formulas_constants(space, where, columns, [*reading.nodes, *nodes])
+        formulas = [*reading.nodes, *nodes]
+        space = with_formulas_constants(space, where, columns, formulas, model.dtype)
         names = framework.names if framework else ()
         problem = Problem(
             objectives, nodes, space, columns, model.dtype, model.device, model.note, names

@@ -100,8 +100,13 @@ def test_a_point_is_found_where_only_the_faces_are_feasible(model, limits_expect
     assert sorted(result.candidate[0].tolist()) == pytest.approx([0, 0.6])
 
 
-def test_a_row_that_is_tight_at_the_last_level_of_a_warp():
-    assert stated_calls.check(30213) == "optimal"
+@pytest.mark.parametrize("seed", [30213, 52441])
+def test_a_row_that_is_tight_at_the_last_level_of_a_warp(seed):
+    assert stated_calls.check(seed) == "optimal"
+
+
+def test_a_face_meets_a_constraint_as_a_float32_model_rounds_it():
+    assert stated_calls.check(52026) == "optimal"
 
 
 def test_a_small_multiple_of_minus_infinity_is_still_no_value():
