@@ -39,8 +39,10 @@ def with_formulas_constants(
     constants = torch.tensor(numbers, dtype=torch.float64, device="cpu").abs()
     box, settings, levels = space.box.clone(), space.settings.clone(), dict(space.levels)
     for index, column in enumerate(columns):
-        given = _given_in_float32(arguments, index, len(columns)) if column in read else []
-        if dtype == torch.float32 and column in read:
+        if column not in read:
+            continue
+        given = _given_in_float32(arguments, index, len(columns))
+        if dtype == torch.float32:
             given += _held_in_float32(space, column, constants)
         for value in given if len(constants) else ():
             if ((constants - abs(value)).abs() <= 1e-15 * abs(value)).any():
@@ -71,9 +73,8 @@ def _held_in_float32(space: Space, column: int, constants: Tensor) -> list[float
     """List a column's values, rounded to float32, whose sizes are among the constants."""
     own = space.box[:, column], space.settings[:, column], space.levels.get(column)
     values = torch.cat([x.cpu() for x in own if x is not None]).float().double()
-    return (
-        values[is_doubtful(values) & torch.isin(values.abs(), constants)].unique().tolist()
-    )
+    is_held = is_doubtful(values) & torch.isin(values.abs(), constants)
+    return values[is_held].unique().tolist()
 
 
 def _restored(values: Tensor, value: float) -> Tensor:

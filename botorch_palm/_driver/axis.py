@@ -29,6 +29,8 @@ class Axis:
         images = warping.forward(self._values)
         self._sign = -1.0 if images[-1] < images[0] else 1.0
         self._rising = (self._sign * images).cummax(0).values
+        self._ends = self._sign * self._rising[[0, -1]]
+        self._misses = (warping.inverse(self._ends) - self._values[[0, -1]]).abs()
 
     def including(self, values: Tensor) -> Axis:
         """Add the values between the landmarks whose images stay apart from theirs."""
@@ -66,8 +68,7 @@ class Axis:
 
         An end may lie just beyond a `Warp`'s bounds, if those were rounded to float32.
         """
-        ends = (self._sign * self._rising[[0, -1]]).to(low.device)
-        misses = (self.warping.inverse(ends) - self._values[[0, -1]].to(low.device)).abs()
+        ends, misses = self._ends.to(low.device), self._misses.to(low.device)
         is_held = (low[..., None] <= ends) & (ends <= high[..., None])
         return (is_held * misses).amax(-1)
 
