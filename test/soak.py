@@ -9,7 +9,7 @@ from importlib import import_module
 import numpy as np
 from botorch.exceptions import CandidateGenerationError
 
-from test import features, sets, stated_calls, whole_call
+from test import features, sets, stated_calls, stated_ratios, whole_call
 from test.bounding import checks, variances
 from test.bounding import features as on_features
 from test.bounding.shells import check_shells, check_spheres
@@ -96,6 +96,7 @@ def main():
     parser.add_argument("--boxes", type=int, default=1_000_000)
     parser.add_argument("--problems", type=int, default=3000)
     parser.add_argument("--calls", type=int, default=1000)
+    parser.add_argument("--ratios", type=int, default=200)
     parser.add_argument("--features", type=int, default=300)
     parser.add_argument("--sets", type=int, default=200)
     parser.add_argument("--campaigns", type=int, default=100, help="0 skips the adapters")
@@ -109,6 +110,7 @@ def main():
         soak(check_random_search, arguments.problems, first)
         for check in (check_call, stated_calls.check):
             soak(check, arguments.calls, first)
+        soak(stated_ratios.check, arguments.ratios, first)
         soak(features.check, arguments.features, first)
         for check in (sets.check_front, sets.check_regions, sets.check_planted):
             soak(check, arguments.sets, first)

@@ -19,7 +19,6 @@ from botorch.models.transforms import input as inputs
 from botorch_palm import optimize_posterior_mean_global
 from test.models import data, fit
 
-RANGES = [(0.0, 1.0), (0.0, 1.0), (0.0, 10.0), (-2.0, 3.0), (0.1, 1.1), (10.0, 1010.0)]
 COMPARISONS = [operator.gt, operator.ge, operator.lt, operator.le, operator.eq, operator.ne]
 MAX_NODES = 100_000
 
@@ -32,13 +31,16 @@ class Call:
         margins: From the same to how far points are inside a constraint, with a tolerance.
     """
 
+    dims = 1, 2, 2, 2, 3, 3
+    ranges = (0.0, 1.0), (0.0, 1.0), (0.0, 10.0), (-2.0, 3.0), (0.1, 1.1), (10.0, 1010.0)
+
     def __init__(self, seed):
         self.rng, self.keywords, self.margins = np.random.default_rng(seed), {}, []
-        self.dim, self.sign = self.pick(1, 2, 2, 2, 3, 3), self.pick(1, -1)
+        self.dim, self.sign = self.pick(*self.dims), self.pick(1, -1)
         self.dtype = self.pick(*[torch.float64] * 3, torch.float32)
         self.rounding = 1e-7 if self.dtype == torch.float64 else 2e-3
         self.bounds = torch.tensor(
-            np.array([self.pick(*RANGES) for _ in range(self.dim)]).T
+            np.array([self.pick(*self.ranges) for _ in range(self.dim)]).T
         )
         self.unit = self.pick(1.0, 1.0, 1e-3, 1e4)
         self.model = self._model(seed)

@@ -13,6 +13,7 @@ from torch import Tensor
 
 from botorch_palm._compiled.expression import CompiledExpression
 from botorch_palm._compiled.mean import CompiledMean
+from botorch_palm._formula.rule import Line, Range, Rule, flat
 from botorch_palm._rounding import gamma
 
 # Stands for infinity in a corner, and can still be multiplied by zero.
@@ -48,6 +49,12 @@ class Staircase:
             found.append(excess.min(-1))
         excess, rows = map(torch.cat, zip(*found, strict=True))
         return excess, self.corners[rows]
+
+    def floor(self, ideal: Tensor) -> Tensor:
+        """Bound the excess from below, given `n x k` lower bounds, rounded once."""
+        ideal = ideal.nan_to_num(-FAR).clamp(-FAR, 2 * FAR)
+        excess = self.excess(ideal - gamma(2) * ideal.abs())[0]
+        return excess - gamma(2) * excess.abs()
 
     def insert(
         self, values: Tensor, gain: float, is_full: Callable[[int], bool] = lambda _: False
@@ -91,6 +98,30 @@ def _highest(new: NDArray[np.float64], others: NDArray[np.float64]) -> NDArray[n
 
 
 @dataclass(frozen=True, eq=False)
+class Excess(Rule):
+    """`Staircase.excess` of the arguments times `scales`, which rises with each of them."""
+
+    staircase: Staircase
+    scales: Tensor
+
+    def value(self, x: Tensor) -> Tensor:
+        return self.staircase.excess(x.flatten(1).T * self.scales)[0].view_as(x[0])
+
+    def gradient(self, x: Tensor, value: Tensor) -> Tensor:
+        return torch.zeros_like(x)
+
+    def range(self, x: Range) -> tuple[Tensor, Tensor]:
+        low = self.staircase.floor(x.low.flatten(1).T * self.scales).view_as(x.low[0])
+        return low, torch.full_like(low, torch.inf)
+
+    def line(self, weight: Tensor, x: Range, own: Range, turn: Tensor) -> Line:
+        return Line(torch.zeros_like(x.low), flat(weight, own))
+
+    def shows_kinks(self, position: int) -> bool:
+        return False
+
+
+@dataclass(frozen=True, eq=False)
 class CompiledFront:
     """`Staircase.excess` of several objectives, each in units of its tolerance.
 
@@ -102,11 +133,14 @@ class CompiledFront:
         objectives: The `k` quantities to minimise.
         scales: `k` positive factors, which turn them into units of their tolerances.
         staircase: It changes as points are found.
+        joint: The excess as one formula, if it has ratios. Each of them takes all its
+            values in a box at the origin, but not independently of the others.
     """
 
     objectives: tuple[CompiledMean | CompiledExpression, ...]
     scales: Tensor
     staircase: Staircase
+    joint: CompiledExpression | None = None
 
     def values(self, x: Tensor, case: Tensor) -> Tensor:
         """Return the `n x k` objectives."""
@@ -126,6 +160,4 @@ class CompiledFront:
 
     def floor(self, ideal: Tensor) -> Tensor:
         """Bound the excess from below, given `n x k` lower bounds on the objectives."""
-        ideal = (ideal * self.scales).nan_to_num(-FAR).clamp(-FAR, 2 * FAR)
-        excess = self.staircase.excess(ideal - gamma(2) * ideal.abs())[0]
-        return excess - gamma(2) * excess.abs()
+        return self.staircase.floor(ideal * self.scales)

@@ -50,17 +50,15 @@ class CompiledProblem:
 
     @cached_property
     def expressions(self) -> list[CompiledExpression]:
-        return [
-            q
-            for q in (*self.objectives, *self.constraints)
-            if isinstance(q, CompiledExpression)
-        ]
+        joint = self.objective.joint if isinstance(self.objective, CompiledFront) else None
+        quantities = *self.objectives, *self.constraints, joint
+        return [q for q in quantities if isinstance(q, CompiledExpression)]
 
     @cached_property
     def leaves(self) -> tuple[Leaf, ...]:
         """Each function once, whether it stands alone or in formulas."""
         found: dict[int, Leaf] = {}
-        for quantity in (*self.objectives, *self.constraints):
+        for quantity in (*self.objectives, *self.constraints, *self.expressions):
             leaves = (
                 quantity.leaves if isinstance(quantity, CompiledExpression) else [quantity]
             )

@@ -10,8 +10,10 @@ from torch import Tensor
 
 from botorch_palm._compiled.boxes import Boxes
 from botorch_palm._compiled.cardinality import CompiledCardinality
+from botorch_palm._compiled.jumps import Jumps
 from botorch_palm._compiled.linear import LinearConstraints
 from botorch_palm._problem.space import nearest_level
+from botorch_palm._problem.warping import Warping
 
 
 @dataclass(frozen=True)
@@ -24,6 +26,8 @@ class CompiledSpace:
         linear: The linear constraints, if there are any.
         cardinalities: The limits on how many columns are in use.
         avoided: Points that are left out, of a space that has only finitely many.
+        jumps: Where formulas jump, if that is known of any continuous column.
+        warpings: The warped columns that formulas read, each with its warping.
     """
 
     roots: Boxes
@@ -31,6 +35,8 @@ class CompiledSpace:
     linear: LinearConstraints | None
     cardinalities: tuple[CompiledCardinality, ...] = ()
     avoided: frozenset[tuple[float, ...]] = frozenset()
+    jumps: Jumps | None = None
+    warpings: tuple[tuple[int, Warping], ...] = ()
 
     @property
     def is_constrained(self) -> bool:
@@ -84,6 +90,11 @@ class CompiledSpace:
                 nearest_level(levels, x[:, column])
             ]
         return Boxes(lower, upper, case)
+
+    def smooth(self, x: Tensor, case: Tensor) -> Boxes:
+        """Return the `decided` boxes, with the points' sides of all jumps chosen too."""
+        boxes = self.decided(x, case)
+        return boxes if self.jumps is None else self.jumps.around(boxes, x)
 
     def snap(self, x: Tensor, case: Tensor) -> Tensor:
         """Move `n x d` points to their nearest levels, and drop the columns too many."""

@@ -18,6 +18,8 @@ from botorch_palm._problem.warping import Affine, Warping
 
 # In float64 there is room to spare for a model's own solves.
 _LEAST_EPS = 1e-13
+# So the rounding that is allowed for is about so many times the actual one.
+_PESSIMISM = 4000
 
 
 @dataclass(frozen=True)
@@ -37,6 +39,11 @@ class Comparison:
     rounding: Tensor
     agrees: Tensor
     mismatch: str | None
+
+    @property
+    def error(self) -> Tensor:
+        """Estimate the user's actual error. In float64 the translation may share it."""
+        return (self.expected - self.translated).abs() + _PESSIMISM**-1 * self.rounding
 
 
 class Comparer:

@@ -3,13 +3,15 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 
 import torch
 from botorch.exceptions import InputDataError
 from torch import Tensor
 
-from botorch_palm._compiled.front import CompiledFront
+from botorch_palm._compiled.front import CompiledFront, Excess, Staircase
 from botorch_palm._compiled.mean import CompiledMean
 from botorch_palm._compiled.problem import CompiledProblem, Quantity
 from botorch_palm._driver.compiler import Compiler, power_of_two
@@ -17,6 +19,7 @@ from botorch_palm._driver.coordinates import Coordinates
 from botorch_palm._driver.scale import competing_scale
 from botorch_palm._formula.curves import Exp
 from botorch_palm._formula.node import Node, column, sources, thresholds, weighted_sum
+from botorch_palm._formula.replay import decided_in
 from botorch_palm._judge.judge import FEASIBILITY
 from botorch_palm._problem.expression import Expression
 from botorch_palm._problem.mean import Mean
@@ -64,7 +67,11 @@ class Compilation:
             torch.empty(0, dtype=problem.dtype, device=problem.device),
         )
         self.compiler = Compiler(self.coordinates)
+        self._jumps = self.compiler.jumps(nodes)
         self._stated = [Expression(c, problem.device) for c in problem.constraints]
+        own = decided_in(*(objective.node for objective in problem.objectives))
+        outcomes = weighted_sum(own, range(1, len(own) + 1))
+        self._outcomes = Expression(outcomes, problem.device) if own else None
         self._limits = [self._relaxed(c) for c in problem.constraints]
 
     @property
@@ -75,18 +82,21 @@ class Compilation:
         return [known.get(column, "") for column in self.coordinates.free_columns]
 
     def scaled(
-        self, objective: Objective, scale: float | None = None, may_take_log: bool = False
+        self, objective: Objective, scale: float | None = None, is_alone: bool = False
     ) -> ScaledObjective:
         """Compile an objective, on this scale if it is known.
 
-        With `may_take_log`, an exponential is searched as its exponent, which keeps its
-        digits where it is tiny.
+        If it is alone, an exponential is searched as its exponent, which keeps its digits
+        where it is tiny. Otherwise `front` gives all the objectives their ratios' floor.
         """
         compiler = self.compiler
-        limits = [c - FEASIBILITY for c in self.problem.constraints]
-        node = compiler.localised_objective(objective.node, objective.maximize, limits)
+        cost = -objective.node if objective.maximize else objective.node
+        node = objective.node
+        if is_alone and (floored := self._with_ratio_floors(cost)) is not cost:
+            node = -floored if objective.maximize else floored
+        node = compiler.localised(node)
         scale = scale or compiler.scale(compiler.localised(objective.scale_reference))
-        is_logarithm = may_take_log and node.rule == Exp()
+        is_logarithm = is_alone and node.rule == Exp()
         node = node.args[0] if is_logarithm else node
         unit = 1.0 if is_logarithm else power_of_two(scale)
         mean = compiler.as_mean(node)
@@ -100,11 +110,25 @@ class Compilation:
         expression = Expression(objective.node, self.problem.device)
         return ScaledObjective(quantity, expression, scale, units, node)
 
+    def front(
+        self, objectives: Sequence[ScaledObjective], scales: Tensor, staircase: Staircase
+    ) -> CompiledFront:
+        """Join the problem's objectives, each times its scale."""
+        pairs = zip(self.problem.objectives, objectives, strict=True)
+        costs = [(stated.node - own.units.offset) / own.units.unit for stated, own in pairs]
+        excess, joint = Node(tuple(costs), Excess(staircase, scales)), None
+        if (floored := self._with_ratio_floors(excess)) is not excess:
+            joint = self.compiler.expression(self.compiler.localised(floored))
+        return CompiledFront(
+            tuple(o.quantity for o in objectives), scales, staircase, joint
+        )
+
     def compiled_problem(
         self, objective: Quantity | CompiledFront, floor: float, ceiling: float
     ) -> CompiledProblem:
         limits = [self.compiler.quantity(*limit) for limit in self._limits]
-        (inequalities, equalities), space = self._curved_rows(), self.coordinates.space
+        inequalities, equalities = self._curved_rows()
+        space = replace(self.coordinates.space, jumps=self._jumps)
         compiled = CompiledProblem(
             objective, (*limits, *inequalities), tuple(equalities), space, floor, ceiling
         )
@@ -156,7 +180,12 @@ class Compilation:
     def decode(self, points: Tensor, case: Tensor) -> Tensor:
         """Return points of the search in all the model's columns, and in its dtype."""
         pairs = zip(points, case.tolist(), strict=True)
-        return torch.stack([self.coordinates.decode(*pair, self._stated) for pair in pairs])
+        decode = partial(self.coordinates.decode, limits=self._stated, kept=self._outcomes)
+        return torch.stack([decode(*pair) for pair in pairs])
+
+    def _with_ratio_floors(self, cost: Node) -> Node:
+        limits = (c - FEASIBILITY for c in self.problem.constraints)
+        return self.compiler.with_ratio_floors(cost, limits)
 
     def _scale_of(self, source: object) -> float:
         """Return the typical variation of a mean or a column, but not of a variance."""

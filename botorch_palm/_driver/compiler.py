@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import replace
 from fractions import Fraction
 from functools import cache, cached_property, partial
@@ -13,6 +13,7 @@ from torch import Tensor
 from torch.quasirandom import SobolEngine
 
 from botorch_palm._compiled.expression import CompiledExpression
+from botorch_palm._compiled.jumps import Jumps
 from botorch_palm._compiled.mean import CompiledMean
 from botorch_palm._compiled.problem import Quantity
 from botorch_palm._compiled.restriction import restrict
@@ -21,6 +22,7 @@ from botorch_palm._driver.features import FeatureCompiler
 from botorch_palm._formula.branches import Decided, Maximum
 from botorch_palm._formula.curves import Power
 from botorch_palm._formula.formula import Formula
+from botorch_palm._formula.jumps import find_jumps
 from botorch_palm._formula.node import (
     AffineForm,
     Node,
@@ -36,7 +38,7 @@ from botorch_palm._formula.node import (
     weighted_sum,
 )
 from botorch_palm._formula.ratios import with_ratio_floors
-from botorch_palm._formula.replay import Replay, replayed
+from botorch_palm._formula.replay import Replay, decided_in, replayed
 from botorch_palm._formula.subdivision import subdivided_floor
 from botorch_palm._problem.mean import Mean, Ramp, combine
 from botorch_palm._problem.variance import Variance
@@ -51,7 +53,7 @@ _FEW_MEANS, _SMALL_FORMULA = 3, 200
 class Compiler:
     """Compiles a node to one `CompiledMean` if it is affine, or else to an expression.
 
-    Its methods take nodes that have been through `localised`.
+    Unless they say otherwise, its methods take nodes that have been through `localised`.
     """
 
     def __init__(self, coordinates: Coordinates) -> None:
@@ -70,17 +72,11 @@ class Compiler:
         """Write the user's columns in terms of the search's coordinates."""
         return self._localised([node], self._exact_column)[0]
 
-    def localised_objective(
-        self, node: Node, maximize: bool, constraints: Sequence[Node]
-    ) -> Node:
-        """Do the same for an objective, which matters only where these are at most zero."""
-        cost = -node if maximize else node
+    def with_ratio_floors(self, cost: Node, constraints: Iterable[Node]) -> Node:
+        """Give floors to a node in the user's columns, where these are at most zero."""
         # On levels alone, the user's rounding decides a constraint.
-        exact = [c for c in constraints if not self._is_on_levels(c)]
-        floored = with_ratio_floors(cost, exact, self._box)
-        if floored is cost:
-            return self.localised(node)
-        return self.localised(-floored if maximize else floored)
+        exact = (c for c in constraints if not self._is_on_levels(c))
+        return with_ratio_floors(cost, exact, self._box)
 
     def _is_on_levels(self, node: Node) -> bool:
         is_continuous = self._coordinates.is_continuous
@@ -129,6 +125,18 @@ class Compiler:
             return local
         return local + _ERROR_ROOM * error * (1 - 2 * self.localised(holds))
 
+    def jumps(self, nodes: Sequence[Node]) -> Jumps | None:
+        """Find the jumps of nodes in the user's columns, along the continuous ones."""
+        coordinates, roots = self._coordinates, self._roots
+        if not (own := decided_in(*nodes)):
+            return None
+        box, free = torch.zeros_like(self._box), coordinates.free_columns
+        box[:, free] = torch.stack([roots.lower.amin(0), roots.upper.amax(0)])
+        found = find_jumps(self._localised(own, self._exact_column), box)
+        pairs = [(free.index(c), x) for c, x in found if coordinates.is_continuous(c)]
+        columns, lasts = box.new_tensor(pairs).view(-1, 2).T
+        return Jumps(columns.long(), lasts) if pairs else None
+
     def as_mean(self, node: Node) -> Mean | None:
         """Return the one mean of the coordinates that a node amounts to, if it does."""
         mean = self._combined(node)
@@ -159,9 +167,7 @@ class Compiler:
         """Return `node / unit`."""
         mean = self.as_mean(node)
         return (
-            self._expression(node / unit)
-            if mean is None
-            else self.compiled_mean(mean, unit)
+            self.expression(node / unit) if mean is None else self.compiled_mean(mean, unit)
         )
 
     def compiled_mean(self, mean: Mean, unit: float) -> CompiledMean:
@@ -174,7 +180,7 @@ class Compiler:
         mean = self._combined(node)
         if mean is not None:
             return mean.scale or _guess_scale(mean, self._coordinates.corners[0, :1])
-        values = self._expression(node).value(*self._samples)
+        values = self.expression(node).value(*self._samples)
         values = values[values.isfinite()].sort().values
         # Values near a pole would swamp the rest.
         for kept in (values[len(values) // 20 :].flip(0)[len(values) // 20 :], values):
@@ -195,7 +201,7 @@ class Compiler:
             found = (_capped(forms[part], *limit) for limit in limits if part in forms)
             return next(filter(None, found), None)
 
-        expression, roots = self._expression(substitute(node, capped)), self._roots
+        expression, roots = self.expression(substitute(node, capped)), self._roots
         lower, upper = roots.lower.amin(0, keepdim=True), roots.upper.amax(0, keepdim=True)
         floors = [
             lower.new_tensor(leaf.floors(roots))[:, None] for leaf in expression.leaves
@@ -212,7 +218,7 @@ class Compiler:
             return subdivided_floor(formula, low, high)
         return float(formula.floor(formula.enclose(low, high)))
 
-    def _expression(self, node: Node) -> CompiledExpression:
+    def expression(self, node: Node) -> CompiledExpression:
         node = substitute(node, self._restricted)
         leaves = [n for n in in_order(node) if not n.args and not n.is_constant]
         columns = sorted(n.source for n in leaves if isinstance(n.source, int))

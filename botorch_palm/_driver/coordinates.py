@@ -94,6 +94,11 @@ class Coordinates:
             else None,
             tuple(map(self._cardinality, space.cardinalities)),
             frozenset(map(tuple, self._encode(space.avoided.to(ends)).tolist())),
+            warpings=tuple(
+                (self.free_columns.index(c), axis.warping)
+                for c, axis in self._axes.items()
+                if c in in_formulas or self.curved_rows.matrix[:, c].any()
+            ),
         )
 
     def raw_column(self, index: int) -> Node:
@@ -123,10 +128,17 @@ class Coordinates:
             [self._axes[c].decode(z) if c in self._axes else z for c, z in columns], -1
         )
 
-    def decode(self, point: Tensor, case: int, limits: Sequence[Expression]) -> Tensor:
+    def decode(
+        self,
+        point: Tensor,
+        case: int,
+        limits: Sequence[Expression],
+        kept: Expression | None,
+    ) -> Tensor:
         """Return a point of the domain as `d` numbers in the user's units and dtype.
 
-        `limits` are the formulas that must be at most zero there.
+        `limits` are the formulas that must be at most zero there. Rounding toward them
+        leaves `kept` as it is.
         """
         lower, upper = self.corners[:, case]
         x = lower.clone()
@@ -147,6 +159,8 @@ class Coordinates:
             )
             for limit in limits:
                 missed += limit(points.double()).clamp(min=0).nan_to_num(1e20)
+            if kept is not None:
+                missed += 1e30 * (kept(points.double()) != kept(x[None].double()))
             return missed + 1e30 * ((points < lower) | (points > upper)).sum(-1)
 
         return _nudged(x, free, violation)

@@ -12,6 +12,7 @@ import torch
 from torch import Tensor
 
 from botorch_palm._arguments.options import Options
+from botorch_palm._compiled.boxes import Boxes
 from botorch_palm._driver.formulation import DEFAULT_TOLERANCE, Formulation
 from botorch_palm._driver.monitor import Monitor, logger
 from botorch_palm._driver.run import (
@@ -30,6 +31,7 @@ from botorch_palm._search.incumbent import Incumbent, beside
 from botorch_palm._search.method import Method
 from botorch_palm._search.threads import team_if_free
 from botorch_palm._search.tree import Tree
+from botorch_palm._search.trials import try_projected
 
 _MAX_HISTORY = 1000
 
@@ -196,7 +198,12 @@ class Optimum:
             return self.judge.verdict(formulation.decode(points, case)).is_accepted
 
         self.incumbent = Incumbent(old.problem, old.polishes, vet)
-        self.incumbent.take(*beside(old.problem, old.point, old.case))
+        points, case = beside(old.problem, old.point, old.case)
+        self.incumbent.take(points, case)
+        if (
+            not self.incumbent.exists
+        ):  # It may have used a tolerance that another level has.
+            try_projected(self.incumbent, Boxes(points, points, case), math.inf)
         return self.incumbent.exists
 
     @contextmanager

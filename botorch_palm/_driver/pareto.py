@@ -12,7 +12,7 @@ from botorch.exceptions.errors import InfeasibilityError
 from torch import Tensor
 
 from botorch_palm._arguments.options import Options
-from botorch_palm._compiled.front import FAR, CompiledFront, Staircase
+from botorch_palm._compiled.front import FAR, Staircase
 from botorch_palm._driver.compilation import Compilation
 from botorch_palm._driver.monitor import Monitor, logger
 from botorch_palm._driver.run import (
@@ -192,8 +192,7 @@ class Pareto:
         if reference is not None:
             self._reference = numbers(reference) * self._signs
         corner = ((self._reference - self._offsets) / self._steps).clamp(-FAR, FAR)
-        quantities = tuple(o.quantity for o in self._objectives)
-        self._front = CompiledFront(quantities, scales, Staircase(corner))
+        self._front = compilation.front(self._objectives, scales, Staircase(corner))
 
         compiled = compilation.compiled_problem(self._front, floor=-math.inf, ceiling=0.0)
         self._method = ClosedForm(compiled)

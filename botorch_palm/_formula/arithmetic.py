@@ -16,6 +16,7 @@ from botorch_palm._formula.rule import (
     middle_and_radius,
     outward,
     reach,
+    sign_of,
     widened,
 )
 from botorch_palm._rounding import gamma
@@ -47,6 +48,9 @@ class Linear(Rule):
 
     def steepness(self, x: Range) -> Tensor:
         return self.weights.abs()
+
+    def directions(self, x: Range) -> Tensor:
+        return self.weights.sign()
 
     def range(self, x: Range) -> tuple[Tensor, Tensor]:
         ends = x.low.where(self._rising, x.high), x.high.where(self._rising, x.low)
@@ -96,6 +100,9 @@ class Product(Rule):
 
     def steepness(self, x: Range) -> Tensor:
         return reach(x.low, x.high).flip(0)
+
+    def directions(self, x: Range) -> Tensor:
+        return sign_of(x).flip(0)
 
     def range(self, x: Range) -> tuple[Tensor, Tensor]:
         ends = torch.stack([x.low, x.high])

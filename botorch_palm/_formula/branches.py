@@ -17,6 +17,7 @@ from botorch_palm._formula.rule import (
     Rule,
     flat,
     reach,
+    sign_of,
     widened,
 )
 from botorch_palm._rounding import gamma
@@ -38,6 +39,9 @@ class Abs(Rule):
 
     def gradient(self, x: Tensor, value: Tensor) -> Tensor:
         return x.sign()
+
+    def directions(self, x: Range) -> Tensor:
+        return sign_of(x)
 
     def steepness(self, x: Range) -> Tensor:
         return torch.ones_like(x.low)

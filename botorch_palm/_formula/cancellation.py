@@ -139,6 +139,12 @@ class Canceller:
         return _Monomial({total: power}, signs, others.rest).node()
 
 
+def as_multiple(node: Node) -> Node | None:
+    """Write a function that is zero at `u = 0` as a multiple of `u`, or of `u²`."""
+    increment = _increment(node)
+    return None if increment is None else increment.node()
+
+
 def _is_regular(product: _Monomial) -> bool:
     return not product.varying(-1) and all(b.rule != Log() for b in product.varying(1))
 
@@ -226,7 +232,6 @@ def _terms(node: Node) -> list[_Monomial]:
 
 
 def _increment(node: Node) -> _Monomial | None:
-    """Write a function that is zero at `u = 0` as a multiple of `u`, or of `u²`."""
     rule = node.rule
     if rule in (Wave(is_cosine=False), Tanh()):
         return _secant("tanh" if rule == Tanh() else "sin", node.args[0])

@@ -20,6 +20,7 @@ from botorch_palm._formula.rule import (
     middle_and_radius,
     outward,
     reach,
+    sign_of,
 )
 from botorch_palm._rounding import ROUND_UP
 
@@ -235,6 +236,11 @@ class Power(Curve):
 
     def direction(self, position: int) -> int:
         return (1 if self.is_rising else -1) if self.is_fractional else 0
+
+    def directions(self, x: Range) -> Tensor:
+        if self.is_fractional:
+            return super().directions(x)
+        return (1 if self.is_rising else -1) * sign_of(x) ** (self.exponent % 2 + 1)
 
     def extremes(self, low: Tensor, high: Tensor) -> Pair:
         # Zero, approached from each side that the range reaches into.

@@ -182,9 +182,24 @@ class Formula:
         errors = sizes.clone()
         for step in self._steps:
             steepness = step.rule.steepness(Range(*table[:, step.args]))
-            moved = (steepness * errors[step.args]).sum(0)
+            moved = (steepness * errors[step.args].where(steepness != 0, 0.0)).sum(0)
             errors[step.slots] += moved + slack * step.rule.is_logarithm
         return errors
+
+    def trends(self, table: Tensor) -> Tensor:
+        """Say if each slot can rise, and if it can fall, with each input on each box.
+
+        That is `2 x inputs x slots x B`, given `enclose`'s table.
+        """
+        can = table.new_zeros(2, self._count, *table.shape[1:], dtype=torch.bool)
+        can[0].diagonal().fill_(True)
+        for step in self._steps:
+            way, own = (
+                step.rule.directions(Range(*table[:, step.args])),
+                can[:, :, step.args],
+            )
+            can[:, :, step.slots] = (own & (way >= 0) | own.flip(0) & (way <= 0)).any(2)
+        return can
 
     def range(self, table: Tensor) -> Range:
         return Range(*table[:, self._output])
@@ -194,7 +209,7 @@ class Formula:
         low, _, defined = self.range(table)
         return low.masked_fill(defined == NEVER, torch.inf)
 
-    def planes(self, table: Tensor, cutoff: float) -> Line:
+    def planes(self, table: Tensor, cutoff: Tensor | float) -> Line:
         """Return planes that lie below the formula wherever it is at most `cutoff`.
 
         Start from `formula >= 1 * output`. Going backwards, swap each weighted slot for its
@@ -245,9 +260,8 @@ class Formula:
         fixed = torch.where(fixed == 0, 0.0, fixed * self._constants)
         constant += fixed.sum(0) - gamma(self._operands + 8) * size
         slopes = weights[: self._count].view(-1, planes, count)
-        constant = constant.view(planes, count).masked_fill_(
-            is_empty, min(cutoff, 1e300) + 1
-        )
+        above = torch.as_tensor(cutoff, dtype=size.dtype).clamp(max=1e300) + 1
+        constant = constant.view(planes, count).where(~is_empty, above)
         return Line(slopes.masked_fill_(is_empty, 0), constant)
 
     def _tilts(self, whole: Tensor, narrowed: Tensor) -> list[Tensor]:
@@ -273,7 +287,7 @@ class Formula:
                 tilts[index].index_add_(0, step.args.flatten(), own.flatten(0, 1))
         return tilts
 
-    def _narrowed(self, table: Tensor, cutoff: float) -> Tensor:
+    def _narrowed(self, table: Tensor, cutoff: Tensor | float) -> Tensor:
         """Return the ranges at the points where the formula is a number up to `cutoff`."""
         table = table.clone()
         table[2, self._output] = ALWAYS

@@ -38,6 +38,9 @@ class Either(Rule):
     def gradient(self, x: Tensor, value: Tensor) -> Tensor:
         return torch.stack([torch.ones_like(value), torch.zeros_like(value)])
 
+    def steepness(self, x: Range) -> Tensor:
+        return self.gradient(x.low, x.low[0])
+
     def range(self, x: Range) -> Pair:
         low, high = x.low.amax(0), x.high.amin(0)
         # The ranges need not meet where it is no number, and `where` may not choose it.

@@ -211,6 +211,19 @@ def thresholds(*outputs: Node) -> list[float]:
     return sorted(filter(math.isfinite, constants))
 
 
+def divides_by_columns(output: Node) -> bool:
+    """Say whether some divisor reads nothing but columns."""
+    plain: set[Node] = set()
+    for node in in_order(output):
+        if (
+            plain.issuperset(node.args)
+            if node.args
+            else isinstance(node.source, int | float)
+        ):
+            plain.add(node)
+    return any(isinstance(n.rule, Power) and not n.rule.is_rising for n in plain)
+
+
 def rebuilt(node: Node, args: Sequence[Node]) -> Node:
     """Return the same operation on other arguments."""
     if tuple(args) == node.args:

@@ -15,11 +15,12 @@ and any `u` gives its value.
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterable
 from dataclasses import dataclass
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from botorch_palm._formula.curves import Power
 from botorch_palm._formula.directions import OnDirections
@@ -29,35 +30,40 @@ from botorch_palm._formula.node import (
     greater,
     in_order,
     maximum,
+    substitute,
     where,
 )
 from botorch_palm._formula.rule import Line, Range, Rule
 from botorch_palm._formula.subdivision import bisected, box_floors
+from botorch_palm._rounding import round_up
 
 # So many denominators' columns are taken, if they are so few, in a formula of so few nodes.
 _MAX_ORIGINS, _MAX_COLUMNS, _MAX_NODES = 3, 4, 400
 # Each round cuts the open directions into at least so many pieces, and ends past the most.
-_LEAST_PIECES, _MOST_PIECES, _ROUNDS = 256, 4096, 10
-# A piece is fine enough when its floor is short by this share of the width that its box
-# leaves to a single direction, or by that share of its value.
-_OF_WIDTH, _OF_VALUE = 0.25, 1e-7
+_LEAST_PIECES, _MOST_PIECES = 512, 2**14
+# The most rounds for a range, and for closing a box.
+_ROUGH, _ROUNDS = 2, 40
+# A box counts as at the origin within this share of its size, as after a split at `x > 0`.
+_NEAR = 1e-6
 
 
-def with_ratio_floors(output: Node, constraints: Sequence[Node], box: Tensor) -> Node:
+def with_ratio_floors(output: Node, constraints: Iterable[Node], box: Tensor) -> Node:
     """Return an equal node, with a floor at each origin in the `2 x d` box.
 
     The floors hold only where the constraints are at most zero.
     """
     nodes, result = in_order(output), output
-    for columns in _origins(nodes, box)[:_MAX_ORIGINS] if len(nodes) <= _MAX_NODES else ():
-        writer = OnDirections(columns)
+    origins = _origins(nodes, box)[:_MAX_ORIGINS] if len(nodes) <= _MAX_NODES else []
+    constraints = [*constraints] if origins else []
+    for columns in origins:
+        writer = OnDirections(columns, box)
         if (on_directions := writer.of(output)) is None:
             continue
         if limits := [*filter(None, map(writer.of, constraints))]:
             is_met = greater(0, maximum(limits), or_equal=True)
             on_directions = where(is_met, on_directions, math.nan)
-        read = set(in_order(on_directions))
-        leaves = {node: leaf for node, leaf in writer.coefficients.items() if leaf in read}
+        leaves = {node: Node(source="coefficient") for node in _coefficients(on_directions)}
+        on_directions = substitute(on_directions, leaves.get)
         formula = Formula(on_directions, [*writer.directions, *leaves.values()], box.device)
         rule = RatioFloor(formula, box[:, [node.source for node in columns], None])
         result = Node((result, *columns, *leaves), rule)
@@ -83,19 +89,19 @@ class RatioFloor(Rule):
         return _on_first(torch.ones_like(value), x, 0)
 
     def range(self, x: Range) -> tuple[Tensor, Tensor]:
-        low, high, count = x.low[1:].flatten(1), x.high[1:].flatten(1), self.root.shape[1]
-        first, last = low[:count].maximum(self.root[0]), high[:count].minimum(self.root[1])
-        least = x.low[0].clone()
-        if (rows := ((first <= 0) & (last >= 0)).all(0) & (first < last).any(0)).any():
-            floors = self._floors(low[:, rows], high[:, rows])
-            least.view(-1)[rows] = least.view(-1)[rows].fmax(floors)
+        floors = self._floors(x, torch.ones_like(x.low[0], dtype=torch.bool))
+        least = x.low[0].fmax(floors)
         return least, x.high[0].maximum(least)
 
     def line(self, weight: Tensor, x: Range, own: Range, turn: Tensor) -> Line:
         return Line(_on_first(weight, x.low, 0), torch.zeros_like(weight))
 
     def narrowed(self, x: Range, own: Range) -> tuple[Tensor, Tensor]:
-        return torch.full_like(x.low, torch.nan), _on_first(own.high, x.low, torch.nan)
+        """Leave no value, if a finer floor lies above all that matter."""
+        is_open = (own.low <= own.high) & (own.high < x.high[0])
+        floors = self._floors(x, is_open, round_up(own.high))
+        floors.masked_fill_(floors <= own.high, torch.nan)
+        return _on_first(floors, x.low, torch.nan), _on_first(own.high, x.low, torch.nan)
 
     def defined(self, x: Range) -> Tensor:
         return x.defined[0]
@@ -109,49 +115,80 @@ class RatioFloor(Rule):
     def shows_kinks(self, position: int) -> bool:
         return position == 0
 
-    def _floors(self, low: Tensor, high: Tensor) -> Tensor:
-        """Bound `g` on each of `B` boxes, by a branch-and-bound on the directions alone."""
-        count, floors = self.root.shape[1], torch.full_like(low[0], torch.inf)
-        best = floors.clone()  # The least floor of a single direction.
-        size = (high - low)[:count].sum(0) / self.root.diff(dim=0).sum()
-        low, high, owner = self._pieces(low, high)
-        for rounds_left in reversed(range(_ROUNDS)):
-            middle = (low[:count] + high[:count]) / 2
-            a, b = (torch.cat([e, torch.cat([middle, e[count:]])], 1) for e in (low, high))
-            both, table = box_floors(self.formula, a, b, math.inf)
-            own, at_middle = both.chunk(2)
-            least, most, _ = self.formula.range(table[..., len(own) :])
-            best.scatter_reduce_(0, owner, at_middle, "amin")
-            width = (most - least).minimum(size[owner] * at_middle.abs())
-            slack = _OF_WIDTH * width + _OF_VALUE * at_middle.abs()
-            is_open = own + slack.nan_to_num(0.0, 0.0) < best[owner]
+    def _floors(self, x: Range, is_wanted: Tensor, cutoff: Tensor | None = None) -> Tensor:
+        """Bound `g` on those of these boxes that are at the origin."""
+        count, floors = self.root.shape[1], torch.full_like(x.low[0], -torch.inf)
+        first = x.low[1 : count + 1].maximum(self.root[0, ..., None])
+        last = x.high[1 : count + 1].minimum(self.root[1, ..., None])
+        away, size = first.maximum(-last).amax(0), (last - first).amax(0)
+        if (rows := is_wanted & (away < _NEAR * size)).any():
+            pieces = self._pieces(
+                torch.cat([first, x.low[count + 1 :]])[:, rows],
+                torch.cat([last, x.high[count + 1 :]])[:, rows],
+            )
+            floors[rows] = self._search(*pieces, None if cutoff is None else cutoff[rows])
+        return floors
+
+    def _search(
+        self, low: Tensor, high: Tensor, owner: Tensor, cutoff: Tensor | None
+    ) -> Tensor:
+        """Branch and bound on the directions alone, for all the pieces' owners at once.
+
+        With a cutoff, it ends when that is reached, or a single direction falls short of
+        it.
+        """
+        count = self.root.shape[1]
+        # The least floor of a closed piece, and that of a single direction.
+        floors, best = low.new_full((2, int(owner.max()) + 1), torch.inf)
+        for rounds_left in reversed(range(_ROUGH if cutoff is None else _ROUNDS)):
+            wanted, before = max(_LEAST_PIECES, 2 * len(owner)), len(owner)
+            low, high = bisected(low, high, count, wanted)
+            owner = owner.repeat(low.shape[1] // before)
+            middle = torch.cat([(low[:count] + high[:count]) / 2, low[count:]])
+            table = self.formula.enclose(middle, torch.cat([middle[:count], high[count:]]))
+            best.scatter_reduce_(0, owner, self.formula.floor(table), "amin")
+            aim = (best if cutoff is None else cutoff)[owner]
+            own = box_floors(self.formula, low, high, aim)
+            is_open = (own < aim) & (aim <= best[owner])
             is_open &= (low[:count] < high[:count]).any(0)
             if not rounds_left or 2 * is_open.sum() > _MOST_PIECES:
                 is_open.fill_(False)
             floors.scatter_reduce_(0, owner[~is_open], own[~is_open], "amin")
             if not is_open.any():
                 break
-            wanted = max(_LEAST_PIECES, 2 * int(is_open.sum()))
-            low, high = bisected(low[:, is_open], high[:, is_open], count, wanted)
-            owner = owner[is_open].repeat(low.shape[1] // int(is_open.sum()))
+            low, high, owner = low[:, is_open], high[:, is_open], owner[is_open]
         return floors
 
     def _pieces(self, low: Tensor, high: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """Return the faces of the cube that each box's directions meet, and their boxes."""
         count = self.root.shape[1]
-        first = low[:count].sign().maximum(self.root[0].sign())
-        last = high[:count].sign().minimum(self.root[1].sign())
+        first, last = low[:count].sign(), high[:count].sign()
+        is_origin = ((first <= 0) & (last >= 0)).all(0) & self.formula.has_jumps
+        first, last = first.clamp_(max=0), last.clamp_(min=0)
         column, owner = (held := torch.cat([first, last])).nonzero().T
         is_held = torch.arange(count, device=low.device)[:, None] == column % count
+        origins = is_origin.nonzero()[:, 0]
+        faces = [held[column, owner].where(is_held, u[:, owner]) for u in (first, last)]
+        owner = torch.cat([owner, origins])
         low, high = (
-            torch.cat([held[column, owner].where(is_held, u[:, owner]), end[count:, owner]])
-            for u, end in ((first, low), (last, high))
+            torch.cat([pad(u, (0, len(origins))), end[count:, owner]])
+            for u, end in zip(faces, (low, high), strict=True)
         )
         return low, high, owner
 
 
 def _on_first(first: Tensor, like: Tensor, others: float) -> Tensor:
     return torch.cat([first[None], torch.full_like(like[1:], others, dtype=first.dtype)])
+
+
+def _coefficients(output: Node) -> list[Node]:
+    """List the largest parts that do not read the direction, but for the constants."""
+    reading: dict[Node, None] = {}
+    for node in in_order(output):
+        if node.source == "direction" or any(arg in reading for arg in node.args):
+            reading[node] = None
+    args = {arg: None for node in reading for arg in node.args}
+    return [arg for arg in args if arg not in reading and not arg.is_constant]
 
 
 def _origins(nodes: list[Node], box: Tensor) -> list[list[Node]]:

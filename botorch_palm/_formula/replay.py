@@ -7,18 +7,23 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from botorch_palm._formula.branches import Decided, Jump
+from botorch_palm._formula.branches import Decided, Greater, Jump
 from botorch_palm._formula.formula import Formula
-from botorch_palm._formula.node import Node, as_node, column, in_order, rebuilt
-from botorch_palm._formula.rule import ALWAYS, Range, widened
+from botorch_palm._formula.node import (
+    Node,
+    as_node,
+    column,
+    in_order,
+    rebuilt,
+    weighted_sum,
+)
+from botorch_palm._formula.rule import ALWAYS, FUNCTION_ERROR, Range, widened
 from botorch_palm._formula.tape import Tape, operands, run
 
 # How many points' results are remembered.
 _MEMORY = 4096
 # For so few points, running the operations again is quicker than intervals.
 _FEW_POINTS = 4
-# For each column that a node reads: 1 if it only rises with it, -1 if it falls, or else 0.
-_Trends = dict[int, int]
 
 
 class Replay(Jump):
@@ -38,13 +43,13 @@ class Replay(Jump):
     Args:
         comparisons: Nodes whose `origin` is on the tape.
         tape: The function's operations.
-        trends: Those of every node that reads only columns.
+        read: The columns of every node that reads nothing else.
     """
 
     def __init__(
-        self, comparisons: Sequence[Node], tape: Tape, trends: dict[Node, _Trends]
+        self, comparisons: Sequence[Node], tape: Tape, read: dict[Node, set[int]]
     ) -> None:
-        self.columns = sorted({c for node in comparisons for c in trends[node]})
+        self.columns = sorted({c for node in comparisons for c in read[node]})
         self._numbers = [node.origin[1] for node in comparisons if node.origin]
         self._entries = tape.leading_to(self._numbers)
         self._examples = torch.tensor(tape.examples, dtype=torch.float64, device="cpu")
@@ -58,7 +63,7 @@ class Replay(Jump):
         self._read = [
             number
             for number, node in enumerate(tape.inputs)
-            if node in trends and trends[node].keys() <= {*self.columns}
+            if node in read and read[node] <= {*self.columns}
         ]
         inputs = [tape.inputs[number] for number in self._read]
         sides = [node.args[side] for side in (0, 1) for node in comparisons]
@@ -68,9 +73,6 @@ class Replay(Jump):
             [column(index) for index in self.columns],
             torch.device("cpu"),
             shown,
-        )
-        self._trends = self._examples.new_tensor(
-            [[trends[node].get(c, torch.nan) for c in self.columns] for node in comparisons]
         )
         self._known: dict[tuple[float, ...], Tensor] = {}
 
@@ -91,7 +93,7 @@ class Replay(Jump):
         else:
             hull = first.minimum(low), last.maximum(high)
             table = self._formula.enclose(*hull, self.slack)
-            ends = self._decide(first, last, self._shown(table))
+            ends = self._decide(first, last, table)
         errors = torch.zeros_like(ends)
         if with_errors:
             error = self._shown(self._formula.errors(table, self.slack)[None])[0, 1:].sum(0)
@@ -100,26 +102,31 @@ class Replay(Jump):
         least, most = both.gather(1, x.low[0].long().expand(2, -1, -1))
         return least, most
 
-    def _decide(self, low: Tensor, high: Tensor, table: Tensor) -> Tensor:
+    def _decide(self, low: Tensor, high: Tensor, whole: Tensor) -> Tensor:
         """Return whether each comparison surely holds, and perhaps holds: `2 x n x B`."""
+        table = self._shown(whole)
         ends = table[:2, 0].round()
         is_open = ends[0] != ends[1]
         if not is_open.any():
             return ends
-        is_wide = (low != high).double()
-        is_point = self._trends.isfinite().double() @ is_wide == 0
-        is_monotone = (self._trends == 0).double() @ is_wide == 0
-        is_monotone &= (table[2, 1:] == ALWAYS).all(0)
+        slots = self._formula.shown[: len(self._numbers)]
+        rises, falls = self._formula.trends(whole)[:, :, slots]  # columns x n x B
+        is_wide = (low != high)[:, None]
+        is_point = ~(is_wide & (rises | falls)).any(0)
+        is_monotone = ~(is_wide & rises & falls).any(0) & (table[2, 1:] == ALWAYS).all(0)
         # A corner that is clear of a tie would only confirm the intervals.
         sides = torch.stack(widened(table[0], table[1], self.slack))
         exact = self._shown(self._formula.enclose(low, high))
         wide, plain = (t[:2, 1] - t[:2, 2].flip(0) for t in (sides, exact))
-        is_tie = plain.abs() <= 2 * (wide - plain).abs()
+        is_tie = (
+            plain.abs() * self.slack
+            <= 2 * (self.slack + FUNCTION_ERROR) * (wide - plain).abs()
+        )
         end, which, box = (is_open & (is_point | is_monotone & is_tie)).nonzero().T
         if len(end):
-            trends = self._trends[which]
-            is_high = (trends > 0) == (end[:, None] == 1)
-            corners = high.T[box].where(is_high, low.T[box]).masked_fill_(trends.isnan(), 0)
+            rises, falls = rises[:, which, box], falls[:, which, box]
+            corners = high[:, box].where(rises == (end == 1), low[:, box])
+            corners = corners.masked_fill_(~(rises | falls), 0).T
             corners, rows = corners.unique(dim=0, return_inverse=True)
             ends[end, which, box] = self._outcomes(corners)[rows, which]
         return ends
@@ -149,12 +156,12 @@ class Replay(Jump):
 
 def replayed(output: Node) -> Node:
     """Hand each recorded comparison that reads only columns to a `Replay`."""
-    trends = _trends(in_order(*(node for node in in_order(output) if node.origin)))
-    comparisons = [node for node, own in trends.items() if node.origin and own]
+    read = _columns(in_order(*(node for node in in_order(output) if node.origin)))
+    comparisons = [node for node, own in read.items() if node.origin and own]
     tape = next((node.origin[0] for node in comparisons if node.origin), None)
     if tape is None:
         return output
-    rule = Replay(comparisons, tape, trends | _trends(in_order(*tape.inputs)))
+    rule = Replay(comparisons, tape, read | _columns(in_order(*tape.inputs)))
     columns = [column(index) for index in rule.columns]
     indices = {node: index for index, node in enumerate(comparisons)}
     new: dict[Node, Node] = {}
@@ -165,23 +172,36 @@ def replayed(output: Node) -> Node:
                 Node((as_node(indices[node] + shift), *columns), rule)
                 for shift in (0, len(indices))
             )
-            new[node] = Node((args[0] + error, args[1], outcome), Decided(True))
+            decided = Decided(node.rule == Greater(True))
+            new[node] = Node((args[0] + error, args[1], outcome), decided)
         else:
             new[node] = rebuilt(node, args)
     return new[output]
 
 
-def _trends(nodes: list[Node]) -> dict[Node, _Trends]:
-    """Return the trends of the nodes that read only columns."""
-    trends: dict[Node, _Trends] = {}
+def decided_in(*outputs: Node) -> list[Node]:
+    """List the comparisons that were handed to a `Replay`."""
+    return [node for node in in_order(*outputs) if isinstance(node.rule, Decided)]
+
+
+def as_compared(node: Node) -> tuple[Node, float]:
+    """Return a comparison as it was traced, and the relative error of each step to it."""
+    if not isinstance(node.rule, Decided):
+        return node, 0.0
+    left, right, outcome = node.args
+    terms = zip(left.args, left.weights, strict=True) if left.weights else [(left, 1.0)]
+    own = [(term, weight) for term, weight in terms if not isinstance(term.rule, Replay)]
+    left = weighted_sum([term for term, _ in own], [weight for _, weight in own])
+    assert isinstance(outcome.rule, Replay)
+    return Node((left, right), Greater(node.rule.or_equal)), outcome.rule.slack
+
+
+def _columns(nodes: list[Node]) -> dict[Node, set[int]]:
+    """Return the columns of the nodes that read nothing else."""
+    read: dict[Node, set[int]] = {}
     for node in nodes:
         if isinstance(node.source, int):
-            trends[node] = {node.source: 1}
-        elif node.is_constant or (node.args and all(arg in trends for arg in node.args)):
-            own = trends[node] = {}
-            for position, arg in enumerate(node.args):
-                way = node.direction(position)
-                for index, trend in trends[arg].items():
-                    is_alike = own.get(index, way * trend) == way * trend
-                    own[index] = way * trend if is_alike else 0
-    return trends
+            read[node] = {node.source}
+        elif node.is_constant or (node.args and all(arg in read for arg in node.args)):
+            read[node] = set().union(*(read[arg] for arg in node.args))
+    return read

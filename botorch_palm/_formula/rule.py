@@ -121,6 +121,10 @@ class Rule(ABC):
         """Return 1 or -1 if the result only rises or falls with an argument, or else 0."""
         return 0
 
+    def directions(self, x: Range) -> Tensor:
+        """Return the same for all arguments, on these ranges."""
+        return x.low.new_tensor([*map(self.direction, range(len(x.low)))])[:, None, None]
+
     def shows_kinks(self, position: int) -> bool:
         """Say whether the kinks within an argument are worth planes of their own."""
         return True
@@ -151,6 +155,11 @@ def middle_and_radius(low: Tensor, high: Tensor) -> tuple[Tensor, Tensor]:
 def reach(low: Tensor, high: Tensor) -> Tensor:
     """Return the largest size in a range."""
     return torch.maximum(-low, high)
+
+
+def sign_of(x: Range) -> Tensor:
+    """Return 1 where no value is negative, -1 where none is positive, or else 0."""
+    return torch.where(x.low >= 0, 1.0, torch.where(x.high <= 0, -1.0, 0.0))
 
 
 def flat(weight: Tensor, own: Range) -> Tensor:

@@ -27,7 +27,7 @@ def subdivided_floor(formula: Formula, low: Tensor, high: Tensor) -> float:
         points = torch.cat([low, high, low / 2 + high / 2], 1)
         best = min(best, float(formula.value(points).nan_to_num(math.inf, math.inf).min()))
         cutoff = best - _GAP
-        bounds, _ = box_floors(formula, low, high, cutoff)
+        bounds = box_floors(formula, low, high, cutoff)
         floor = max(floor, min(cutoff, float(bounds.min())))
         low, high = low[:, bounds < cutoff], high[:, bounds < cutoff]
         if not 0 < 2 * low.shape[1] <= _BOXES:
@@ -37,15 +37,17 @@ def subdivided_floor(formula: Formula, low: Tensor, high: Tensor) -> float:
 
 
 def box_floors(
-    formula: Formula, low: Tensor, high: Tensor, cutoff: float
-) -> tuple[Tensor, Tensor]:
-    """Bound a formula on each box, where it is at most `cutoff`. Also return its table."""
+    formula: Formula, low: Tensor, high: Tensor, cutoff: Tensor | float
+) -> Tensor:
+    """Bound a formula on each box. Only its intervals can give more than `cutoff`."""
     table = formula.enclose(low, high)
     slopes, constant = formula.planes(table, cutoff)
     terms = torch.minimum(slopes * low[:, None], slopes * high[:, None])
+    terms.masked_fill_(slopes == 0, 0)  # An input's range may be infinite.
     size = terms.abs().sum(0) + constant.abs()
     planes = constant + terms.sum(0) - gamma(len(low) + 2) * size
-    return formula.floor(table).fmax(planes.nan_to_num(*[-math.inf] * 3).amax(0)), table
+    planes = planes.nan_to_num(*[-math.inf] * 3).amax(0).clamp_(max=cutoff)
+    return formula.floor(table).fmax(planes)
 
 
 def bisected(low: Tensor, high: Tensor, count: int, most: int) -> tuple[Tensor, Tensor]:

@@ -15,8 +15,8 @@ from torch import Tensor
 from botorch_palm._conversion.converted import ConvertedModel, Prediction, differs
 from botorch_palm._conversion.lock import using_gpytorch
 from botorch_palm._conversion.rounding import Comparer, Comparison
-from botorch_palm._formula.node import Node, thresholds
-from botorch_palm._judge.probes import STEP, probes_around
+from botorch_palm._formula.node import Node, divides_by_columns, thresholds
+from botorch_palm._judge.probes import STEP, as_read, probes_around
 from botorch_palm._judge.space import StatedSpace
 from botorch_palm._judge.statement import Reading, Statement
 from botorch_palm._problem.expression import Expression
@@ -27,6 +27,9 @@ from botorch_palm._warnings import warn
 FEASIBILITY = 1e-9
 # A framework rounds again as it changes units, by at most this share of the values' size.
 _FRAMEWORK_ROUNDING = 1e-6
+# A quotient is swamped by an error above this share of it, or of half its dtype's digits,
+# plus so many times the usual one.
+_SWAMPED, _TIMES_USUAL = 1e-6, 100
 _BLOCK, _CLOSE = 256, 1e-9
 
 
@@ -41,7 +44,8 @@ class Verdict:
             and has the values that the translation gives it.
         is_sure: Whether it is feasible beyond doubt, so that the proof must cover it.
         is_on_jump: Whether rounding puts the user's arithmetic and the translation on
-            different sides of a jump, or of the edge of a function's domain.
+            different sides of a jump, or of the edge of a function's domain, or swamps a
+            quotient.
     """
 
     values: Tensor
@@ -69,9 +73,13 @@ class Judge:
         prediction = statement.model.at_probes
         # The review checks these probes again, so a good agreement will do for now.
         comparer = check_outputs(statement.model, prediction, self._expression, _CLOSE)
-        for reading in readings:
-            if reading.is_traced:
-                self._compare(reading, prediction, comparer)
+        self._share = max(_SWAMPED, torch.finfo(problem.dtype).eps ** 0.5)
+        self._usual_errors: dict[Node, float] = {}
+        for reading in (r for r in readings if r.is_traced):
+            comparisons = self._compare(reading, prediction, comparer)
+            for node, comparison in zip(reading.nodes, comparisons, strict=True):
+                if divides_by_columns(node):
+                    self._usual_errors[node] = _usual_error(comparison)
 
     def verdict(self, points: Tensor, num_candidates: int = 0) -> Verdict:
         """Judge `n x d` points in the model's columns. The first may be an answer's."""
@@ -96,7 +104,8 @@ class Judge:
         )
         if (framework := self._statement.framework) is not None:
             around = torch.cat([around, framework.probes(candidates.double())])
-        points = torch.cat([candidates, around, self._statement.model.at_probes.points])
+        probes = torch.cat([around, self._statement.model.at_probes.points])
+        points = torch.cat([candidates, as_read(probes, self._problem.space)])
         points = points.to(self._problem.dtype).double()
         count = len(candidates)
         verdict = self.verdict(points, count)
@@ -132,13 +141,17 @@ class Judge:
         is_on_jump = ~torch.stack([c.agrees for c in objectives]).all(0)
         # A warping's rounding may have hidden from the search that there is no value.
         is_on_jump |= ~values.isfinite().all(-1)
+        is_on_jump |= self._is_swamped(statement.objectives, objectives)
         is_inside, is_sure = (
             torch.as_tensor(mask, device=points.device)
             for mask in self._space.allows(points[:, columns], answers[:, columns])
         )
         is_accepted = is_inside & ~is_on_jump
         for reading in statement.constraints:
-            for c in self._compare(reading, prediction, comparer):
+            comparisons = self._compare(reading, prediction, comparer)
+            is_swamped = self._is_swamped(reading, comparisons)
+            is_accepted, is_on_jump = is_accepted & ~is_swamped, is_on_jump | is_swamped
+            for c in comparisons:
                 is_close = c.agrees & (c.expected <= FEASIBILITY + 2 * c.rounding)
                 is_accepted &= (c.expected <= 0) | is_close
                 # In exact arithmetic, the point may be outside by the user's rounding.
@@ -174,6 +187,14 @@ class Judge:
                 raise differs(reading.name, detail)
         return comparisons
 
+    def _is_swamped(self, reading: Reading, comparisons: list[Comparison]) -> Tensor:
+        """Say where a quotient has lost its digits, as `(exp(x) - 1) / x` has near zero."""
+        is_swamped = torch.zeros_like(comparisons[0].agrees)
+        for node, c in zip(reading.nodes, comparisons, strict=True):
+            if (usual := self._usual_errors.get(node)) is not None:
+                is_swamped |= c.error > usual + self._share * c.translated.abs()
+        return is_swamped
+
     def _warn_of_flat_constraints(self, candidates: Tensor) -> None:
         """Warn if a tolerance let in a point that is far from meeting its constraint.
 
@@ -202,6 +223,11 @@ class Judge:
 
     def _shown(self, point: Tensor) -> list[float]:
         return point[self._problem.columns].tolist()
+
+
+def _usual_error(at_probes: Comparison) -> float:
+    sizes = _TIMES_USUAL * at_probes.error + _SWAMPED * at_probes.translated.abs()
+    return float(sizes[sizes.isfinite()].median().nan_to_num(torch.inf))
 
 
 def check_outputs(

@@ -9,6 +9,7 @@ from torch import Tensor
 
 from botorch_palm._judge.space import StatedSpace
 from botorch_palm._problem.problem import Problem
+from botorch_palm._problem.space import Space, nearest_level
 
 _MAX_PROBES = 24
 _MAX_LEVELS = 6
@@ -36,9 +37,8 @@ def probes_around(
         elif (levels := space.levels.get(index)) is not None:
             place = int(np.searchsorted(levels, own))
             stride = -(-len(levels) // _MAX_LEVELS)
-            others = [*levels[max(0, place - 1) : place + 2], *levels[::stride], levels[-1]]
-            lower, upper = space.box[:, index]
-            values = [_as_read(problem, column, level) for level in others]
+            values = [*levels[max(0, place - 1) : place + 2], *levels[::stride], levels[-1]]
+            lower, upper = -np.inf, np.inf  # `has_values` allows for their rounding.
         else:
             continue
         moves += [(row, column, v) for v in {*values} - {own} if lower <= v <= upper]
@@ -47,11 +47,16 @@ def probes_around(
     probes = points[[row for row, _, _ in moves]]
     for probe, (_, column, value) in zip(probes, moves, strict=True):
         probe[column] = value
-    return candidates.new_tensor(probes[space.has_values(probes[:, problem.columns])])
+    probes = probes[space.has_values(probes[:, problem.columns])]
+    return candidates.new_tensor(probes)
 
 
-def _as_read(problem: Problem, column: int, level: float) -> float:
-    """Return the decimal that a float32 level stands for, or else the level itself."""
-    levels = problem.space.levels[column].numpy()
-    nearest = levels[abs(levels - level).argmin()]
-    return float(nearest if abs(nearest - level) <= 1e-6 * abs(levels).max() else level)
+def as_read(points: Tensor, space: Space) -> Tensor:
+    """Put in what float32 levels and fixed values stand for: decimals, or themselves."""
+    read = points.cpu().clone()
+    for column in {*range(space.dim)} - space.continuous:
+        known = space.levels.get(column, space.settings[:, column])
+        if len(known := known[known.isfinite()].unique()):
+            own, nearest = read[:, column], known[nearest_level(known, read[:, column])]
+            own.copy_(nearest.where((nearest - own).abs() <= 1e-6 * known.abs().max(), own))
+    return read.to(points.device)

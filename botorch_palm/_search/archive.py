@@ -51,7 +51,7 @@ class Archive(Incumbent):
         if not self.polishes:
             self.take(points, case)
             return
-        boxes = self.problem.space.decided(points, case)
+        boxes = self.problem.space.smooth(points, case)
         points = Descent(self.problem, boxes).project(
             points.clamp(boxes.lower, boxes.upper), deadline
         )
@@ -119,7 +119,7 @@ class Archive(Incumbent):
             values, gradients = self._front.values_and_gradients(x, case)
             return values - corners, gradients * (corners < FAR)[..., None]
 
-        boxes = self.problem.space.decided(points, case)
+        boxes = self.problem.space.smooth(points, case)
         points = Descent(self.problem, boxes).minimise(excesses, points, _STEPS, deadline)
         return self._take(points, case)
 

@@ -15,6 +15,8 @@ from botorch_palm._search.incumbent import Incumbent
 _HORIZON = 40.0
 # An undecided column counts as this many times its length.
 _URGENCY = 1e3
+# An edge with a jump counts as at least so many lengthscales long.
+_WITH_JUMP = 0.1
 # A box that holds the best point counts as this far from it, in squared diagonals.
 _NEAR = 0.005
 # Boxes whose risk is within this factor of the highest are bisected in the same pass.
@@ -24,7 +26,9 @@ _AS_RISKY = 4.0
 class Brancher:
     """Bisects each box's longest edge, after multiplying the edges by `resolution`.
 
-    An edge on which features have a kink or a steep end counts as longer.
+    An edge with a jump is split there, between two floats, which decides a comparison.
+    It counts as longer. So does one on which features have a kink or a steep end, or one
+    that a warping has shortened, if formulas read it.
     Of a box that reaches far beyond the data, the empty end is split off first. Then
     come the columns that a cardinality constraint has yet to decide.
     """
@@ -33,6 +37,7 @@ class Brancher:
         self._resolution = resolution
         self._discrete = problem.space.discrete if problem.space.levels else None
         self._cardinalities = problem.space.cardinalities
+        self._jumps = problem.space.jumps
         self._rough = [
             f
             for f in problem.leaves
@@ -47,6 +52,11 @@ class Brancher:
                 first[columns] = first[columns].minimum(factor.origin - reach)
                 last[columns] = last[columns].maximum(factor.origin + reach)
         roots = problem.space.roots
+        ends = torch.stack([roots.lower.amin(0), roots.upper.amax(0)])
+        self._warped = [
+            (column, warping, warping.inverse(ends[:, column]).diff().abs())
+            for column, warping in problem.space.warpings
+        ]
         beyond = ((roots.lower < first) | (roots.upper > last)) & (first < last)
         self._horizon = (first, last) if beyond.any() else None
 
@@ -96,7 +106,7 @@ class Brancher:
             return self._bisect(boxes, rows[longest[:, 0] > 0])
         point = resume = points.gather(1, column)
         if apart is not None:
-            resume = torch.where(apart.gather(1, column), round_up(point), point)
+            resume = torch.where(apart.gather(1, column), round_up(point) + 0.0, point)
         halves = Boxes(
             torch.cat([boxes.lower, lower.scatter_(1, column, resume)]),
             torch.cat([boxes.upper, upper]),
@@ -117,8 +127,17 @@ class Brancher:
         lengths = (upper - lower).mul_(self._resolution)
         for leaf in self._rough:
             lengths = lengths.maximum(leaf.edge_lengths(lower, upper))
+        for column, warping, span in self._warped:
+            ends = warping.inverse(torch.stack([lower[:, column], upper[:, column]]))
+            lengths[:, column] = lengths[:, column].fmax((ends[1] - ends[0]).abs() / span)
         lengths = torch.where(divisible, lengths, 0.0)
         apart = None if self._discrete is None else self._discrete.expand_as(points)
+        if self._jumps is not None:
+            own = self._jumps.split_points(lower, upper, points)
+            has_jump = own < torch.inf
+            points = own.where(has_jump, points)
+            lengths = lengths.clamp(min=_WITH_JUMP).where(has_jump, lengths)
+            apart = has_jump if apart is None else apart | has_jump
         for cardinality in self._cardinalities:
             own = cardinality.split_points(lower, upper)
             undecided = ~own.isnan()

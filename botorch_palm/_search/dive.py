@@ -8,6 +8,7 @@ import time
 import torch
 
 from botorch_palm._search import trials
+from botorch_palm._search.tolerance import FixedCutoff
 from botorch_palm._search.tree import Tree
 
 # Each step keeps so many boxes, and bisects each so many times.
@@ -20,6 +21,8 @@ _EARLY, _LATE = 1024, 32768
 _WORTHWHILE = 0.1
 # With no feasible point, it ends when so many dives in a row have got stuck.
 _WITHOUT_POINT = 3
+# About so many open boxes give a trial point before each dive.
+_PROJECTED = 128
 
 
 class Diver:
@@ -37,7 +40,8 @@ class Diver:
         self._tree, self._times_stuck = tree, 0
         expressions = tree.problem.expressions
         self._first: float = math.inf
-        if expressions and tree.incumbent.is_one_point:
+        # Regions end at their resolution, whatever lies in them.
+        if expressions and not isinstance(tree.tolerance, FixedCutoff):
             is_rough = any(e.formula.has_conditions for e in expressions)
             self._first = _EARLY if is_rough else _LATE
 
@@ -46,10 +50,11 @@ class Diver:
         tree = self._tree
         if tree.num_nodes < self._first:
             return False
-        if tree.incumbent.exists:
+        rows = tree.frontier.bounds.argsort()
+        rows = rows[:: max(1, len(rows) // _PROJECTED)]
+        trials.try_projected(tree.incumbent, tree.frontier.boxes[rows], deadline)
+        if tree.incumbent.is_one_point and tree.incumbent.exists:
             trials.try_towards_zero(tree.incumbent)
-        else:
-            trials.try_faces(tree.incumbent, deadline)
         lowest, stuck = tree.frontier.lowest(), self._dive(max_nodes, deadline)
         self._times_stuck = self._times_stuck + 1 if stuck < math.inf else 0
         if stuck == math.inf or not tree.incumbent.exists:
@@ -87,5 +92,7 @@ class Diver:
             tree.num_nodes += len(boxes)
             bounds = bounds.fmax(result.bound)
         if last is not None:
+            trials.try_projected(tree.incumbent, last, deadline)
+        if last is not None and tree.incumbent.is_one_point:
             trials.try_around(tree.incumbent, last, deadline)
         return stuck if stuck < tree.cutoff else math.inf

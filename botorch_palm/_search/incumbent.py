@@ -163,9 +163,9 @@ class Incumbent:
         space = self.problem.space
         box = space.roots[case : case + 1]
         points = LocalProblem(self.problem, box, point).solve(deadline)[None]
-        if space.levels or space.cardinalities:
+        if space.levels or space.cardinalities or space.jumps:
             starts = torch.cat([points, point[None]])
-            boxes = space.decided(starts, box.case.expand(2))
+            boxes = space.smooth(starts, box.case.expand(2))
             starts = starts.clamp(boxes.lower, boxes.upper)
             differ = not (torch.equal(*boxes.lower) and torch.equal(*boxes.upper))
             local = [

@@ -14,7 +14,7 @@ from botorch.models import SingleTaskGP
 from botorch.models.transforms.input import ChainedInputTransform, Log10, Normalize, Warp
 from gpytorch import kernels
 
-from botorch_palm import KernelSum, optimize_acqf_global
+from botorch_palm import KernelSum, optimize_acqf_global, optimize_pareto_global
 from botorch_palm import optimize_posterior_mean_global as optimize
 from botorch_palm._conversion.rounding import Comparer
 from botorch_palm._formula.node import column
@@ -81,12 +81,12 @@ def test_random_statements(seed):
     assert stated_calls.check(seed) in ("optimal", "infeasible")
 
 
-@pytest.mark.parametrize("seed", [1551, 10300])
+@pytest.mark.parametrize("seed", [1551, 10300, 71411])
 def test_an_optimum_where_a_jump_meets_a_constraint_is_found(seed):
     assert stated_calls.check(seed) == "optimal"
 
 
-def test_a_point_is_found_where_only_the_faces_are_feasible(model, limits_expected):
+def test_a_point_is_found_where_only_the_faces_are_feasible(model):
     """Float32 rounds the two charges up, so the rest of the line misses by 6e-9."""
     result = optimize(
         model,
@@ -97,7 +97,63 @@ def test_a_point_is_found_where_only_the_faces_are_feasible(model, limits_expect
         ],
         max_nodes=5000,
     )
+    assert result.status == "optimal"
     assert sorted(result.candidate[0].tolist()) == pytest.approx([0, 0.6])
+
+
+@pytest.mark.parametrize("seed", [71355, 72157, 72398])
+def test_a_square_that_ties_on_a_face_is_decided(seed):
+    assert stated_calls.check(seed) in ("optimal", "infeasible")
+
+
+@pytest.mark.parametrize("seed", [72584, 75173])
+def test_a_float32_level_that_a_formula_holds_too_is_not_refused(seed):
+    assert stated_calls.check(seed) == "optimal"
+
+
+def test_rounding_to_float32_keeps_a_candidate_on_its_side_of_a_jump():
+    assert stated_calls.check(75092) in ENDED
+
+
+@pytest.mark.parametrize("dtype", [torch.float64, torch.float32])
+@pytest.mark.parametrize("at", [0.0, 0.25])
+def test_comparisons_that_tie_at_one_point_are_decided(at, dtype):
+    """Their best combination holds nowhere, but no box around the point shows that."""
+    mean = KernelSum([[at, at]], [3.0], 0.5, "rbf")
+
+    def objective(Y, X):
+        X = X.to(dtype)
+        return Y[..., 0] - (at != X).sum(-1) + 0.5 * (X[..., 0] < X[..., 1])
+
+    result = optimize(mean, BOX, objective=objective, max_nodes=5000)
+    assert result.status == "optimal"
+    assert float(result.value) == pytest.approx(3)
+
+
+def test_a_front_ends_at_a_pole(model, limits_expected):
+    front = optimize_pareto_global(
+        model,
+        BOX,
+        objective=lambda Y, X: torch.stack([1 / X.sum(-1), Y[..., 0]], -1),
+        max_nodes=20_000,
+    )
+    assert front.status == "precision_limit"
+
+
+@pytest.mark.parametrize("dtype", [torch.float64, torch.float32])
+def test_a_quotient_that_rounding_swamps_is_passed_over(dtype, limits_expected):
+    """Near zero, the user's `1 - cos x` is zero or a whole rounding."""
+    x = torch.linspace(0, 1, 6, dtype=dtype)[:, None]
+    falling = fit(SingleTaskGP(x, 1 - x, torch.full_like(x, 1e-3)))
+
+    def objective(Y, X):
+        return Y[..., 0] + (1 - X[..., 0].cos()) / X[..., 0] ** 2
+
+    result = optimize(falling, x[[0, -1]], objective=objective)
+    mean = falling.posterior(result.candidate).mean
+    for own in (result.candidate, result.candidate.double()):
+        assert abs(objective(mean, own) - result.value) < 2e-3
+    assert abs(mean + 0.5 - result.value) < (1e-5 if dtype == torch.float64 else 2e-3)
 
 
 @pytest.mark.parametrize("seed", [30213, 52441])

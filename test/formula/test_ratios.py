@@ -5,11 +5,12 @@ import math
 import pytest
 import torch
 
-from botorch_palm import KernelSum, optimize_posterior_mean_global
+from botorch_palm import KernelSum, optimize_pareto_global, optimize_posterior_mean_global
 from botorch_palm._formula import directions, ratios
 from botorch_palm._formula.formula import Formula
 from botorch_palm._formula.node import column
 from botorch_palm._formula.trace import trace
+from test import stated_ratios
 from test.mutation import mutate
 
 COLUMNS = [column(index) for index in range(3)]
@@ -21,6 +22,15 @@ RATIOS = {
     "squared shares": lambda x: (x / x.abs().sum(-1, keepdim=True)).square().sum(-1),
     "largest share": lambda x: x.amax(-1) / x.abs().sum(-1),
     "least over largest": lambda x: x.amin(-1) / x.abs().amax(-1),
+    "higher terms": lambda x: (x[..., 0] + x.prod(-1)) / (x.abs() + x**2).sum(-1),
+    "functions that vanish": lambda x: (
+        (x[..., 0].sin() + x[..., 1].tanh()) / x.norm(dim=-1)
+    ),
+    "a tiny term": lambda x: x @ PRICES / (x.abs().sum(-1) + 1e-30),
+    "a safe divisor": lambda x: x @ PRICES / (s := x.norm(dim=-1)).where(s > 0, 1.0),
+    "a guarded factor": lambda x: (
+        (x[..., 0] / (s := x.norm(dim=-1))).where(s > 0, 9.0) * x[..., 2] / s
+    ),
     "function of a ratio": lambda x: (x[..., 0] * x[..., 1] / x.square().sum(-1)).exp(),
 }
 OTHERS = {
@@ -31,6 +41,13 @@ OTHERS = {
     "a function": lambda x: x[..., 1].tanh() / x.abs().sum(-1),
     "coefficients": lambda x: (x * x.flip(-1).cos()).sum(-1) / x.norm(dim=-1) - x[..., 1],
     "a comparison": lambda x: (x.sum(-1) / x.norm(dim=-1) > -9).double(),
+    "a tie": lambda x: (
+        1.0 * (x[..., 1] / x.abs().sum(-1) >= 1) - (x[..., 1] > x[..., 2]).double()
+    ),
+    "a compared root": lambda x: (
+        (x[..., 0] - 1).sqrt() * x[..., 1] / x.norm(dim=-1) > -9
+    ).double(),
+    "a tiny clamp": lambda x: x.sum(-1) / x.norm(dim=-1).clamp(min=1e-7),
     "a guard": lambda x: (x.sum(-1) / x.norm(dim=-1)).where(x.norm(dim=-1) > 0, -5.0),
     "two origins": lambda x: (
         x[..., 1] / x[..., :2].norm(dim=-1) + x[..., 2] / x.norm(dim=-1)
@@ -65,6 +82,14 @@ def test_a_ratio_has_a_tight_floor(name, ends):
     torch.testing.assert_close(*floors(RATIOS[name], ends), rtol=0, atol=0.02)
 
 
+def test_a_comparison_of_a_ratio_is_decided_for_each_direction():
+    def function(x):
+        share = x[..., 0] / x.sum(-1)
+        return share - (share > 0.4).double()
+
+    torch.testing.assert_close(*floors(function, [[0, 0, 0], [3, 1, 0]]), rtol=0, atol=0.02)
+
+
 def test_the_floor_leaves_out_infeasible_directions():
     claimed, seen = floors(
         RATIOS["weighted average"], BOXES[0], lambda x: 0.3 - x[..., 0] / x.sum(-1)
@@ -88,9 +113,15 @@ def test_other_quotients_keep_a_valid_floor(name, ends):
             "(held := torch.cat([first, last]))",
             "(held := torch.cat([0 * first, last]))",
         ),
-        (directions, "if identity(arg) != 0", "if not arg.is_constant"),
+        (directions, "float(own - degree)", "float(0 * own)"),
+        (
+            directions,
+            "self.formula.enclose(*ends, self.slack)",
+            "self.formula.enclose(ends[0], ends[0])",
+        ),
+        (ratios, " & self.formula.has_jumps", " & False"),
         (directions, "degrees[0] + degrees[1]", "degrees[0] * 0"),
-        (ratios, "own[~is_open], 'amin'", "at_middle[~is_open], 'amin'"),
+        (ratios, "own[~is_open], 'amin'", "self.formula.floor(table)[~is_open], 'amin'"),
     ],
 )
 def test_a_broken_floor_is_caught(module, old, new, monkeypatch):
@@ -130,3 +161,25 @@ def test_an_optimum_along_a_ray_to_the_origin_is_found():
     )
     assert result.status == "optimal"
     assert result.value <= 3 * math.exp(-0.1) / 1.6 + 1e-8 <= result.bound + 1e-8
+
+
+@pytest.mark.parametrize("seed", [0, 1, 2, 3, 5, 6, 42])
+def test_random_ratios(seed):
+    assert stated_ratios.check(seed) in ("optimal", "infeasible")
+
+
+def test_a_front_of_two_ratios_closes():
+    """Both are at their best in every box at the origin, though never at one point."""
+    mean = KernelSum([[0.2, 0.1]], [3.0], 0.5, "rbf")
+
+    def objective(Y, X):
+        share = X[..., 0] / X.sum(-1)
+        return torch.stack([Y[..., 0] * share, X[..., 1] / X.norm(dim=-1)], -1)
+
+    front = optimize_pareto_global(
+        mean, [[0, 0], [1, 1]], objective=objective, max_nodes=30_000, timeout_sec=None
+    )
+    grid = torch.cartesian_prod(*[torch.logspace(-6, 0, 60).double()] * 2)
+    values = objective(mean(grid)[:, None], grid)
+    assert front.status == "optimal"
+    assert (values[:, None] <= front.values + front.gap).all(-1).any(-1).all()

@@ -79,7 +79,7 @@ def test_a_tie_is_decided_as_the_user_decides_it(name, dtype):
     ("old", "new"),
     [
         ("(8 + longest) * max(", "0 * max("),
-        ("(end[:, None] == 1)", "(end[:, None] == 0)"),
+        ("rises == (end == 1)", "rises == (end == 0)"),
         ("[-error, error]", "[0 * error, 0 * error]"),
     ],
 )

@@ -14,7 +14,12 @@ from botorch_palm._bounding.algebra.polynomial import Polynomial
 from botorch_palm._bounding.algebra.reduction import quadratic_under
 from botorch_palm._bounding.algebra.scalarisation import separating_weights
 from botorch_palm._bounding.choice.leaves import Enclosure
-from botorch_palm._bounding.choice.relaxation import Relaxation, is_infeasible, minimised
+from botorch_palm._bounding.choice.relaxation import (
+    Relaxation,
+    is_infeasible,
+    minimised,
+    objective_bound,
+)
 from botorch_palm._compiled.boxes import Assessment, Boxes
 from botorch_palm._compiled.expression import CompiledExpression
 from botorch_palm._compiled.front import FAR, MAX_PAIRS, CompiledFront
@@ -83,6 +88,10 @@ class FrontRelaxation(Relaxation):
         trims = map(Polynomial.plus, sums, map(zero.lowered, pairs.levels(weights)))
         lowest, trimmed, _ = minimised([*cuts, *trims], boxes)
         bound = pairs.bounds().masked_fill_((trimmed.lower > trimmed.upper).any(-1), cutoff)
+        if front.joint is not None:
+            joint = self._composition.cuts(front.joint, boxes, cutoff, known)
+            excesses = minimised(joint.polynomials, boxes)[0]
+            bound = bound.fmax(objective_bound(joint, excesses, cutoff, cutoff))
         bound[is_infeasible(constraints, lowest[: len(cuts)])] = self._problem.ceiling
         return Assessment(trimmed, bound, boxes.point(s.T.nan_to_num(0.0)))
 

@@ -37,6 +37,8 @@ _MIN_CREDIT = 0.1
 _MAX_PAUSE = 8
 # A box that trimming shrank by so many bisections' worth is assessed again as it is.
 _AMPLE_GAIN = 0.75
+# So many constraints are also bounded along the linear equalities.
+_ALONG_EQUALITIES = 4
 
 
 @dataclass
@@ -238,13 +240,17 @@ class Relaxation:
         """
         linear, ceiling = self._problem.space.linear, self._problem.ceiling
         objective, *constraints = self._cuts(stage, boxes, cutoff, deadline)
+        if linear is not None and (linear.low == linear.high).any():
+            # No box lies within an equality, so a constraint may fail only along it.
+            for cuts in constraints[:_ALONG_EQUALITIES]:
+                cuts.polynomials.append(lagrangian(cuts.polynomials[0], [], linear, boxes))
         first, *others = (q for cuts in (objective, *constraints) for q in cuts.polynomials)
         if others or linear is not None:
             first = lagrangian(first, others, linear, boxes)
         lowest, trimmed, points = minimised([first, *others], boxes)
 
         own = len(objective.polynomials)
-        bound = _objective_bound(objective, lowest[:own], cutoff, ceiling)
+        bound = objective_bound(objective, lowest[:own], cutoff, ceiling)
         if constraints:
             bound.masked_fill_(is_infeasible(constraints, lowest[own:]), ceiling)
         is_empty = (trimmed.lower > trimmed.upper).any(-1)
@@ -277,7 +283,7 @@ def is_infeasible(constraints: list[Cuts], lowest: Tensor) -> Tensor:
     return (torch.cat([lowest, *floors]) > 0).any(0)
 
 
-def _objective_bound(cuts: Cuts, lowest: Tensor, cutoff: float, ceiling: float) -> Tensor:
+def objective_bound(cuts: Cuts, lowest: Tensor, cutoff: float, ceiling: float) -> Tensor:
     """Bound an objective on each box, given the minima of its cuts at `cutoff`."""
     excess = lowest.amax(0)
     if cuts.only_sign_is_valid:
