@@ -109,22 +109,26 @@ class Replay(Jump):
         is_open = ends[0] != ends[1]
         if not is_open.any():
             return ends
-        slots = self._formula.shown[: len(self._numbers)]
-        rises, falls = self._formula.trends(whole)[:, :, slots]  # columns x n x B
-        is_wide = (low != high)[:, None]
-        is_point = ~(is_wide & (rises | falls)).any(0)
-        is_monotone = ~(is_wide & rises & falls).any(0) & (table[2, 1:] == ALWAYS).all(0)
         # A corner that is clear of a tie would only confirm the intervals.
         sides = torch.stack(widened(table[0], table[1], self.slack))
         exact = self._shown(self._formula.enclose(low, high))
         wide, plain = (t[:2, 1] - t[:2, 2].flip(0) for t in (sides, exact))
-        is_tie = (
-            plain.abs() * self.slack
-            <= 2 * (self.slack + FUNCTION_ERROR) * (wide - plain).abs()
+        margin = 2 * (self.slack + FUNCTION_ERROR) * (wide - plain).abs()
+        is_defined = (table[2, 1:] == ALWAYS).all(0)
+        is_tie = (plain.abs() * self.slack <= margin) | ~is_defined | (low == high).all(0)
+        end, which, box = (is_open & is_tie).nonzero().T
+        if len(end) == 0:
+            return ends
+        boxes, own = box.unique(return_inverse=True)
+        trends = self._formula.trends(whole[..., boxes])[:, :, self._formula.shown]
+        rises, falls = trends[:, :, which, own]  # columns x ties
+        is_wide = (low != high)[:, box]
+        is_monotone = ~(is_wide & rises & falls).any(0) & is_defined[which, box]
+        rows = (is_monotone | ~(is_wide & (rises | falls)).any(0)).nonzero()[:, 0]
+        end, which, box, rises, falls = (
+            x[..., rows] for x in (end, which, box, rises, falls)
         )
-        end, which, box = (is_open & (is_point | is_monotone & is_tie)).nonzero().T
         if len(end):
-            rises, falls = rises[:, which, box], falls[:, which, box]
             corners = high[:, box].where(rises == (end == 1), low[:, box])
             corners = corners.masked_fill_(~(rises | falls), 0).T
             corners, rows = corners.unique(dim=0, return_inverse=True)
