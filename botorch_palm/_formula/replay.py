@@ -22,8 +22,8 @@ from botorch_palm._formula.tape import Tape, operands, run
 
 # How many points' results are remembered.
 _MEMORY = 4096
-# For so few points, running the operations again is quicker than intervals.
-_FEW_POINTS = 4
+# For so few points and operations, running those again is quicker than intervals.
+_FEW_POINTS, _FEW_OPERATIONS = 4, 32
 
 
 class Replay(Jump):
@@ -88,7 +88,8 @@ class Replay(Jump):
     def _look_up(self, x: Range, with_errors: bool) -> tuple[Tensor, Tensor]:
         low, high = x.low[1:, 0].cpu(), x.high[1:, 0].cpu()
         first, last = (end.to(self._dtype).double() for end in (low, high))
-        if not with_errors and low.shape[1] <= _FEW_POINTS:
+        is_few = low.shape[1] <= _FEW_POINTS and len(self._entries) <= _FEW_OPERATIONS
+        if is_few and not with_errors:
             ends = self._outcomes(first.T).T.expand(2, -1, -1)
         else:
             hull = first.minimum(low), last.maximum(high)

@@ -18,6 +18,8 @@ from botorch_palm._search.local import LocalProblem, descend
 
 # Caps the operations of one pass over sample points, so that a deadline is kept.
 _MAX_WORK = 2e8
+# A formula with jumps is evaluated by intervals, at about so many operations a slot.
+_AT_JUMPS = 200
 _PENALTY = 10.0
 _BEST_CENTERS = 7
 _BESIDE = 64
@@ -177,7 +179,8 @@ class Incumbent:
 
     @property
     def _most_points(self) -> int:
-        return max(8, int(_MAX_WORK / self.problem.work))
+        slots = sum(len(e.formula) for e in self.problem.expressions if e.formula.has_jumps)
+        return max(8, int(_MAX_WORK / (self.problem.work + _AT_JUMPS * slots)))
 
     def _samples(self, count: int) -> tuple[Tensor, Tensor]:
         """Return the centres and so many Sobol points, or as many as there is time for."""
