@@ -18,7 +18,8 @@ from botorch_palm._driver.compiler import Compiler, power_of_two
 from botorch_palm._driver.coordinates import Coordinates
 from botorch_palm._driver.scale import competing_scale
 from botorch_palm._formula.curves import Exp
-from botorch_palm._formula.node import Node, column, sources, thresholds, weighted_sum
+from botorch_palm._formula.jumps import landmarks
+from botorch_palm._formula.node import Node, column, sources, weighted_sum
 from botorch_palm._formula.replay import decided_in
 from botorch_palm._judge.judge import FEASIBILITY
 from botorch_palm._problem.expression import Expression
@@ -63,7 +64,7 @@ class Compilation:
             problem.space,
             [leaf for leaf in leaves if not isinstance(leaf, int)],
             {leaf for leaf in leaves if isinstance(leaf, int)},
-            thresholds(*nodes),
+            partial(landmarks, nodes, problem.space.box),
             torch.empty(0, dtype=problem.dtype, device=problem.device),
         )
         self.compiler = Compiler(self.coordinates)
@@ -73,6 +74,11 @@ class Compilation:
         outcomes = weighted_sum(own, range(1, len(own) + 1))
         self._outcomes = Expression(outcomes, problem.device) if own else None
         self._limits = [self._relaxed(c) for c in problem.constraints]
+        self._widest = [c - FEASIBILITY for c in problem.constraints]
+        if len(self._widest) > 1:
+            self._limits += [
+                (c, 1.0) for c in self.compiler.joint_constraints(self._widest)
+            ]
 
     @property
     def input_names(self) -> list[str]:
@@ -92,7 +98,10 @@ class Compilation:
         compiler = self.compiler
         cost = -objective.node if objective.maximize else objective.node
         node = objective.node
-        if is_alone and (floored := self._with_ratio_floors(cost)) is not cost:
+        if (
+            is_alone
+            and (floored := compiler.with_ratio_floors(cost, self._widest)) is not cost
+        ):
             node = -floored if objective.maximize else floored
         node = compiler.localised(node)
         scale = scale or compiler.scale(compiler.localised(objective.scale_reference))
@@ -117,7 +126,7 @@ class Compilation:
         pairs = zip(self.problem.objectives, objectives, strict=True)
         costs = [(stated.node - own.units.offset) / own.units.unit for stated, own in pairs]
         excess, joint = Node(tuple(costs), Excess(staircase, scales)), None
-        if (floored := self._with_ratio_floors(excess)) is not excess:
+        if (floored := self.compiler.with_ratio_floors(excess, self._widest)) is not excess:
             joint = self.compiler.expression(self.compiler.localised(floored))
         return CompiledFront(
             tuple(o.quantity for o in objectives), scales, staircase, joint
@@ -182,10 +191,6 @@ class Compilation:
         pairs = zip(points, case.tolist(), strict=True)
         decode = partial(self.coordinates.decode, limits=self._stated, kept=self._outcomes)
         return torch.stack([decode(*pair) for pair in pairs])
-
-    def _with_ratio_floors(self, cost: Node) -> Node:
-        limits = (c - FEASIBILITY for c in self.problem.constraints)
-        return self.compiler.with_ratio_floors(cost, limits)
 
     def _scale_of(self, source: object) -> float:
         """Return the typical variation of a mean or a column, but not of a variance."""

@@ -37,7 +37,7 @@ from botorch_palm._formula.node import (
     substitute_all,
     weighted_sum,
 )
-from botorch_palm._formula.ratios import with_ratio_floors
+from botorch_palm._formula.ratios import joint_constraints, with_ratio_floors
 from botorch_palm._formula.replay import Replay, decided_in, replayed
 from botorch_palm._formula.subdivision import subdivided_floor
 from botorch_palm._problem.mean import Mean, Ramp, combine
@@ -74,9 +74,16 @@ class Compiler:
 
     def with_ratio_floors(self, cost: Node, constraints: Iterable[Node]) -> Node:
         """Give floors to a node in the user's columns, where these are at most zero."""
-        # On levels alone, the user's rounding decides a constraint.
-        exact = (c for c in constraints if not self._is_on_levels(c))
-        return with_ratio_floors(cost, exact, self._box)
+        return with_ratio_floors(cost, self._exact(constraints), self._box)
+
+    def joint_constraints(self, constraints: Iterable[Node]) -> list[Node]:
+        """Return what these in the user's columns imply together, where ratios meet."""
+        joint = joint_constraints([*self._exact(constraints)], self._box)
+        return [*map(self.localised, joint)]
+
+    def _exact(self, constraints: Iterable[Node]) -> Iterable[Node]:
+        """On levels alone, the user's rounding decides a constraint."""
+        return (c for c in constraints if not self._is_on_levels(c))
 
     def _is_on_levels(self, node: Node) -> bool:
         is_continuous = self._coordinates.is_continuous

@@ -33,7 +33,7 @@ class Coordinates:
         space: The space.
         means: All the means that the search needs.
         in_formulas: The columns that formulas see.
-        thresholds: Values that they compare, which a warped column must be able to take.
+        landmarks: Gives the values that a warped column must be able to take for them.
         like: Has the model's dtype and device.
 
     Attributes:
@@ -49,7 +49,7 @@ class Coordinates:
         space: Space,
         means: Sequence[Mean | Variance],
         in_formulas: set[int],
-        thresholds: Sequence[float],
+        landmarks: Callable[[], Sequence[float]],
         like: Tensor,
     ) -> None:
         self._dtype, self._space = like.dtype, space
@@ -63,8 +63,9 @@ class Coordinates:
             for c, warping in self.warpings.items()
             if warping.steps
         }
-        for c in self._axes.keys() & in_formulas - space.levels.keys():
-            self._axes[c] = self._axes[c].including(self.corners.new_tensor(thresholds))
+        if read := self._axes.keys() & in_formulas - space.levels.keys():
+            values = self.corners.new_tensor(landmarks())
+            self._axes |= {c: self._axes[c].including(values) for c in read}
         self._rows = with_tolerances(space, self.corners, like.dtype)
         for c, axis in self._axes.items():
             is_read = c in in_formulas or space.matrix[:, c].any() or len(space.avoided)

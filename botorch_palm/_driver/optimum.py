@@ -34,6 +34,8 @@ from botorch_palm._search.tree import Tree
 from botorch_palm._search.trials import try_projected
 
 _MAX_HISTORY = 1000
+# The seconds for a local search after the judge has turned down an unproved candidate.
+_SECOND_LOOK = 0.5
 
 
 def find_optimum(problem: Problem, judge: Judge, options: Options) -> Result:
@@ -101,6 +103,8 @@ class Optimum:
                     return _ending_at(time.monotonic() - self.options.started, result)
             elif self.incumbent.vet or not (self._repair() or verdict.is_on_jump):
                 raise self.judge.refusal(candidate[0])
+            elif status is not Status.OPTIMAL:  # The point may have hidden better ones.
+                self.incumbent.explore(1024, 16, time.monotonic() + _SECOND_LOOK)
         return self.conclude(self._search() if status is Status.OPTIMAL else status)
 
     def record(self, runtime: float) -> str:

@@ -4,6 +4,7 @@ A product is held as a number times powers of sizes `|b|` and signs. These ident
 take a singular factor out of it, wherever the product is a number:
 
     |t|^m |t + r|^-m = Share(t, r)^m,
+    t / max(t, c) = min(t / c, 1), if c > 0,
     |u|^m log u = -Entropy(|u|^m) / m,
     f(u) = u Secant(u), if f(0) = 0,
 
@@ -13,21 +14,26 @@ and exponents stay fractions, so that nothing is rounded outside a rule.
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterator
 from dataclasses import dataclass, field
 from fractions import Fraction
 from functools import reduce
 
 from botorch_palm._formula.arithmetic import Product
-from botorch_palm._formula.branches import Abs
+from botorch_palm._formula.branches import Abs, Maximum
 from botorch_palm._formula.curves import Exp, Log, Power, Tanh, Wave
-from botorch_palm._formula.limits import Either, Entropy, Secant, Share, Sign
-from botorch_palm._formula.node import Node, apply, as_node, weighted_sum
+from botorch_palm._formula.limits import Either, Entropy, PowerSecant, Secant, Share, Sign
+from botorch_palm._formula.node import Node, apply, as_node, minimum, weighted_sum
 
 # A product is read to so many nodes, a sum is multiplied out up to so many terms, and the
 # identities are tried so many times for one product and for one formula.
 _MAX_FACTORS, _MAX_TERMS, _MAX_TRIES, _MAX_TOTAL_TRIES = 24, 24, 64, 2000
 _ONE = Fraction(1)
+# A constant below this keeps a divisor off zero.
+_TINY = 1e-3
+# A power's secant is accurate enough up to this exponent.
+_MAX_EXPONENT = 400
 
 
 @dataclass(frozen=True)
@@ -102,12 +108,28 @@ class Canceller:
         if _is_regular(product) or self._tries >= _MAX_TRIES:
             return None
         self._tries += 1
-        for simpler in (*_shares(product), *_entropies(product)):
+        for simpler in (*_shares(product), *_clamps(product), *_entropies(product)):
             return self._reduced(simpler) or simpler.node()
         for base, power in product.varying(1).items():
             if (found := self._expanded(product, base, power)) is not None:
                 return found
+        for base, power in product.varying(-1).items():
+            if (found := self._divided(product, base, power)) is not None:
+                return found
         return None
+
+    def _divided(self, product: _Monomial, base: Node, power: Fraction) -> Node | None:
+        """Write a divisor as a multiple of `u`, if that cancels."""
+        if len(terms := _increments(base)) != 1:
+            return None
+        (term,), others = terms, product * _Monomial({base: -power})
+        whole, rest = others * term.size(power), _Monomial(rest=term.rest).node()
+        whole = whole.times(_raised(Node((rest,), Abs()), power))
+        if base in others.signs:
+            whole *= _Monomial(signs=(base,)) * _Monomial(signs=(*term.signs, rest))
+        if term.varying(1).keys() <= whole.varying(-1).keys():
+            return self._reduced(whole)
+        return self._reduced(whole) or whole.node()
 
     def _expanded(self, product: _Monomial, base: Node, power: Fraction) -> Node | None:
         """Write one factor as a sum, each of whose terms cancels the singular ones."""
@@ -140,9 +162,9 @@ class Canceller:
 
 
 def as_multiple(node: Node) -> Node | None:
-    """Write a function that is zero at `u = 0` as a multiple of `u`, or of `u²`."""
-    increment = _increment(node)
-    return None if increment is None else increment.node()
+    """Write a function that is zero at `u = 0` with multiples of `u`, or of `u²`."""
+    terms = [term.node() for term in _increments(node)]
+    return weighted_sum(terms, [1] * len(terms)) if terms else None
 
 
 def _is_regular(product: _Monomial) -> bool:
@@ -182,7 +204,8 @@ def _shares(product: _Monomial) -> Iterator[_Monomial]:
     """Cancel a sum in the denominator against one of its own terms."""
     for base, power in product.varying(-1).items():
         summands = _summands(base)
-        if len(summands) > _MAX_TERMS or any(n.is_constant for n, _ in summands):
+        constants = (abs(n.source * weight) for n, weight in summands if n.is_constant)
+        if len(summands) > _MAX_TERMS or max(constants, default=0) > _TINY:
             continue
         for index, (node, weight) in enumerate(summands if len(summands) > 1 else ()):
             term = Node((node,), weights=(weight,))
@@ -192,6 +215,19 @@ def _shares(product: _Monomial) -> Iterator[_Monomial]:
                 share = Node((term, Node(args, weights=weights)), Share())
                 simpler = product * factors.size(-count) * _Monomial({base: count})
                 yield simpler.times(_raised(share, count))
+
+
+def _clamps(product: _Monomial) -> Iterator[_Monomial]:
+    """Cancel a divisor that is clamped against what it clamps."""
+    for base, power in product.varying(-1).items():
+        if base.rule == Maximum() and len(base.args) == 2:
+            term, least = sorted(base.args, key=lambda arg: arg.is_constant)
+            factors = _factors(term)[0]
+            count = min(product.multiples_of(factors), -power)
+            if count and least.is_constant and 0 < least.source <= _TINY:
+                share = minimum([Node((term, Node((least,), Power(-1.0))), Product()), 1])
+                simpler = product * factors.size(-count) * _Monomial({base: count})
+                yield simpler.times(_raised(Node((share,), Abs()), count))
 
 
 def _entropies(product: _Monomial) -> Iterator[_Monomial]:
@@ -220,8 +256,8 @@ def _summands(node: Node) -> list[tuple[Node, float]]:
 
 def _terms(node: Node) -> list[_Monomial]:
     """Write a node as a sum of monomials, other than itself, if that is of any use."""
-    if (increment := _increment(node)) is not None:
-        return [increment]
+    if increments := _increments(node):
+        return increments
     if node.rule == Log():
         sizes = _factors(node.args[0], is_thorough=True)[0].sizes
         logs = {Node((Node((base,), Abs()),), Log()): p for base, p in sizes.items()}
@@ -231,24 +267,47 @@ def _terms(node: Node) -> list[_Monomial]:
     return [_factors(part)[0].times(as_node(weight)) for part, weight in summands]
 
 
-def _increment(node: Node) -> _Monomial | None:
+def _increments(node: Node) -> list[_Monomial]:
+    """Write a node as a sum of multiples of `u`, if it is zero where all these `u` are."""
     rule = node.rule
     if rule in (Wave(is_cosine=False), Tanh()):
-        return _secant("tanh" if rule == Tanh() else "sin", node.args[0])
-    inner = node.args[0] if rule == Log() else node
-    pairs = sorted(_summands(inner), key=lambda pair: pair[0].is_constant)
-    if len(pairs) != 2 or not pairs[1][0].is_constant or abs(pairs[1][1]) != 1:
-        return None
-    (part, weight), constant = pairs[0], pairs[1][0].source * pairs[1][1]
-    if rule == Log() and constant == 1:
-        return _secant("log1p", Node((part,), weights=(weight,)))
-    if rule is None and constant == -weight and part.rule == Exp():
-        return _secant("expm1", part.args[0]).times(as_node(weight))
-    if rule is None and constant == -weight and part.rule == Wave(is_cosine=True):
-        sine = _secant("sin", part.args[0] / 2)  # cos u - 1 = -2 sin²(u / 2)
-        return (sine * sine).times(as_node(-2 * weight))
+        return [_secant(Secant("tanh" if rule == Tanh() else "sin"), node.args[0])]
+    if rule == Log():
+        return [_secant(Secant("log1p"), u)] if (u := _less_one(node.args[0])) else []
+    terms, at_zero = [], Fraction(0)
+    for part, weight in _summands(node) if 0 < len(node.weights) <= _MAX_TERMS else ():
+        value = part.source if part.is_constant else 1.0
+        if not math.isfinite(value * weight):
+            return []
+        at_zero += Fraction(value) * Fraction(weight)
+        if not part.is_constant:
+            if (term := _above_one(part)) is None:
+                return []
+            terms.append(term.times(as_node(weight)))
+    return terms if at_zero == 0 else []
+
+
+def _above_one(node: Node) -> _Monomial | None:
+    """Write `f(u) - 1` as a multiple of `u`, or of `u²`, if `f(0) = 1`."""
+    if node.rule == Exp():
+        return _secant(Secant("expm1"), node.args[0])
+    if node.rule == Wave(is_cosine=True):
+        sine = _secant(Secant("sin"), node.args[0] / 2)  # cos u - 1 = -2 sin²(u / 2)
+        return (sine * sine).times(as_node(-2))
+    if isinstance(node.rule, Power) and abs(node.rule.exponent) <= _MAX_EXPONENT:
+        u = _less_one(node.args[0])
+        return _secant(PowerSecant("power", node.rule.exponent), u) if u else None
     return None
 
 
-def _secant(name: str, argument: Node) -> _Monomial:
-    return _factors(argument)[0].times(Node((argument,), Secant(name)))
+def _less_one(node: Node) -> Node | None:
+    """Return `u`, if the node is `1 + u`."""
+    pairs = sorted(_summands(node), key=lambda pair: pair[0].is_constant)
+    if len(pairs) != 2 or not pairs[1][0].is_constant or abs(pairs[1][1]) != 1:
+        return None
+    (part, weight), (constant, sign) = pairs
+    return Node((part,), weights=(weight,)) if constant.source * sign == 1 else None
+
+
+def _secant(rule: Secant, argument: Node) -> _Monomial:
+    return _factors(argument)[0].times(Node((argument,), rule))

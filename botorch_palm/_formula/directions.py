@@ -49,6 +49,7 @@ class OnDirections:
 
     Attributes:
         directions: A leaf for each of the columns.
+        box: Their own bounds.
     """
 
     def __init__(self, columns: Sequence[Node], box: Tensor) -> None:
@@ -56,7 +57,7 @@ class OnDirections:
         pairs = zip(columns, self.directions, strict=True)
         self._forms = {column: _Form(leaf, Fraction(1)) for column, leaf in pairs}
         self._size = maximum([apply(Abs(), column) for column in columns])
-        self._box = box[:, [column.source for column in columns]]
+        self.columns, self.box = columns, box[:, [column.source for column in columns]]
 
     def of(self, output: Node) -> Node | None:
         """Return a form of degree zero, unless it would not read the direction."""
@@ -113,7 +114,7 @@ class OnDirections:
         degree = Fraction(0) if 0 in degrees else min(degrees)
         if degree == 0:
             return [*map(self._of_degree_zero, terms)], degree
-        tiny = _TINY * float(self._box.abs().max().pow(float(degree)))
+        tiny = _TINY * float(self.box.abs().max().pow(float(degree)))
         if degree > 0 and not is_choice:
             rest = [term for term in terms if term not in self._forms]
             if not all(term.is_constant and abs(term.source) <= tiny for term in rest):
@@ -142,7 +143,7 @@ class OnDirections:
         if slack and any(isinstance(own.rule, Secant) for own in nodes):
             return None
         leaves = [own for own in nodes if not own.args and not own.is_constant]
-        rule = Outcome(Formula(output, leaves, self._box.device), slack)
+        rule = Outcome(Formula(output, leaves, self.box.device), slack)
         return _Form(Node((node, *leaves), rule), Fraction(0))
 
     def _of_degree_zero(self, node: Node) -> Node:

@@ -2,14 +2,24 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+import math
+from collections.abc import Iterator, Sequence
+from itertools import islice, pairwise
 
 import torch
 from torch import Tensor
 
 from botorch_palm._formula.formula import Formula
-from botorch_palm._formula.node import Node, column, sources
-from botorch_palm._formula.replay import as_compared
+from botorch_palm._formula.node import (
+    Node,
+    column,
+    greater,
+    identity,
+    in_order,
+    sources,
+    thresholds,
+)
+from botorch_palm._formula.replay import as_compared, decided_in
 from botorch_palm._rounding import round_up
 
 # Each round cuts a range into so many parts, and keeps so many ranges at most.
@@ -31,22 +41,42 @@ def find_jumps(comparisons: Sequence[Node], box: Tensor) -> list[tuple[int, floa
     if not read or max(len(read), len(comparisons)) > _MOST:
         return []
     exact, slacks = zip(*map(as_compared, comparisons), strict=True)
+    centers = [*islice(_centers(exact), _MOST)]
     lower, upper = box[:, read, None]
     start, moved = (
         (0 * lower).clamp(lower, upper),
         torch.arange(len(read), device=box.device),
     )
     grid = lower.lerp(upper, torch.linspace(0, 1, _PARTS + 1).to(box)).clamp_(lower, upper)
-    moved, x = _narrowed(exact, read, start, moved, grid)
+    moved, x = _narrowed([*exact, *centers], read, start, moved, grid)
     near, far = max(slacks) / 8 * x.abs(), _REACH * (upper - lower)[moved]
     grid = (
         torch.cat([x - far, x - near, x, round_up(x), x + near, x + far], 1).sort().values
     )
     moved, x = _narrowed(
-        comparisons, read, start, moved, grid.clamp(lower[moved], upper[moved])
+        [*comparisons, *centers], read, start, moved, grid.clamp(lower[moved], upper[moved])
     )
     pairs = zip(moved.tolist(), x.flatten().tolist(), strict=True)
     return sorted({(read[index], last) for index, last in pairs})
+
+
+def landmarks(outputs: Sequence[Node], box: Tensor) -> list[float]:
+    """List values that a column may have to take exactly, as in `10 * x == 7`."""
+    pairs = pairwise(find_jumps(decided_in(*outputs), box))
+    between = [(math.nextafter(a, b) + b) / 2 for (i, a), (j, b) in pairs if i == j]
+    return [*thresholds(*outputs), *between]
+
+
+def _centers(comparisons: Sequence[Node]) -> Iterator[Node]:
+    """Yield the signs of the shifts `x - c` in what is compared with zero.
+
+    A distance from a point is zero there alone, which no grid and no single move would
+    find.
+    """
+    sides = [c.args for c in comparisons if 0 in map(identity, c.args)]
+    for node in in_order(*(side for pair in sides for side in pair)):
+        if node.weights and any(arg.is_constant for arg in node.args):
+            yield from (greater(node, 0, or_equal) for or_equal in (False, True))
 
 
 def _narrowed(

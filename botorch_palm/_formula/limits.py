@@ -63,6 +63,10 @@ class Either(Rule):
         is_second = _NARROWER * second < first
         return Line(weight * torch.stack([~is_second, is_second]), torch.zeros_like(weight))
 
+    def narrowed(self, x: Range, own: Range) -> Pair:
+        is_kept = self.needs(x, own)
+        return own.low.where(is_kept, torch.nan), own.high.where(is_kept, torch.nan)
+
     def shows_kinks(self, position: int) -> bool:
         return position == 0
 
@@ -175,4 +179,31 @@ class Secant(_Chorded):
         if self.name == "log1p":
             return torch.zeros_like(low), 2 / 3 / (1 + low.clamp(-1, 0)) ** 3
         most = torch.full_like(low, 1 / 3 if self.name == "sin" else 2 / 3)
+        return -most, most
+
+
+@dataclass(frozen=True)
+class PowerSecant(Secant):
+    """The same for `f(t) = (1 + t)^p - 1`, where `t >= -1`. It is `p` at zero.
+
+    It is monotone, as `f'` is, and `|f'''| = |p (p - 1) (p - 2)| (1 + t)^(p - 3)` is too.
+    """
+
+    exponent: float
+
+    def at(self, t: Tensor) -> Tensor:
+        p = self.exponent
+        # Far from zero, the logarithm's rounding would be magnified.
+        exponent = p * t.log1p()
+        rise = exponent.expm1().where(~(exponent > 1), (1 + t) ** p - 1)
+        return torch.where(t.abs() < 1e-100, p, rise / t)
+
+    def extremes(self, low: Tensor, high: Tensor) -> Pair:
+        least, most = self.at(torch.stack([low, high])).aminmax(dim=0)
+        return least, most
+
+    def curvature(self, low: Tensor, high: Tensor) -> Pair:
+        p, ends = self.exponent, torch.stack([low.clamp(max=0), high.clamp(min=0)])
+        most = abs(p * (p - 1) * (p - 2)) / 2 * ((1 + ends) ** (p - 3)).amax(0)
+        most.masked_fill_(low < -1, torch.inf)
         return -most, most

@@ -15,24 +15,30 @@ and any `u` gives its value.
 from __future__ import annotations
 
 import math
-from collections.abc import Iterable
+from collections import Counter
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from botorch_palm._formula.branches import Decided
 from botorch_palm._formula.curves import Power
 from botorch_palm._formula.directions import OnDirections
 from botorch_palm._formula.formula import Formula
 from botorch_palm._formula.node import (
     Node,
+    as_node,
+    column,
     greater,
     in_order,
     maximum,
+    sources,
     substitute,
     where,
 )
+from botorch_palm._formula.replay import as_compared
 from botorch_palm._formula.rule import Line, Range, Rule
 from botorch_palm._formula.subdivision import bisected, box_floors
 from botorch_palm._rounding import round_up
@@ -43,6 +49,8 @@ _MAX_ORIGINS, _MAX_COLUMNS, _MAX_NODES = 3, 4, 400
 _LEAST_PIECES, _MOST_PIECES = 512, 2**14
 # The most rounds for a range, and for closing a box.
 _ROUGH, _ROUNDS = 2, 40
+# A piece this narrow stays open only for a tie.
+_FINEST = 1e-10
 # A box counts as at the origin within this share of its size, as after a split at `x > 0`.
 _NEAR = 1e-6
 
@@ -52,22 +60,37 @@ def with_ratio_floors(output: Node, constraints: Iterable[Node], box: Tensor) ->
 
     The floors hold only where the constraints are at most zero.
     """
-    nodes, result = in_order(output), output
-    origins = _origins(nodes, box)[:_MAX_ORIGINS] if len(nodes) <= _MAX_NODES else []
+    origins, result = _origins(output, box), output
     constraints = [*constraints] if origins else []
     for columns in origins:
         writer = OnDirections(columns, box)
-        if (on_directions := writer.of(output)) is None:
-            continue
-        if limits := [*filter(None, map(writer.of, constraints))]:
-            is_met = greater(0, maximum(limits), or_equal=True)
-            on_directions = where(is_met, on_directions, math.nan)
-        leaves = {node: Node(source="coefficient") for node in _coefficients(on_directions)}
-        on_directions = substitute(on_directions, leaves.get)
-        formula = Formula(on_directions, [*writer.directions, *leaves.values()], box.device)
-        rule = RatioFloor(formula, box[:, [node.source for node in columns], None])
-        result = Node((result, *columns, *leaves), rule)
+        if on_directions := writer.of(output):
+            limits = [*filter(None, map(writer.of, constraints))]
+            result = _floored(result, writer, on_directions, limits)
     return result
+
+
+def joint_constraints(constraints: Sequence[Node], box: Tensor) -> Iterator[Node]:
+    """Yield a constraint that always holds, for each origin that several of these share.
+
+    Its floor is infinite at that origin if no direction meets them all.
+    """
+    origins = Counter(own for c in constraints for own in _origins(c, box))
+    for columns in [own for own, count in origins.items() if count > 1][:_MAX_ORIGINS]:
+        writer = OnDirections(columns, box)
+        if len(limits := [*filter(None, map(writer.of, constraints))]) > 1:
+            yield _floored(as_node(-1), writer, as_node(-1), limits)
+
+
+def _floored(node: Node, writer: OnDirections, form: Node, limits: list[Node]) -> Node:
+    if limits:
+        form = where(greater(0, maximum(limits), or_equal=True), form, math.nan)
+    leaves = {node: Node(source="coefficient") for node in _coefficients(form)}
+    inputs = [*writer.directions, *leaves.values()]
+    formula = Formula(substitute(form, leaves.get), inputs, writer.box.device)
+    return Node(
+        (node, *writer.columns, *leaves), RatioFloor(formula, writer.box[..., None])
+    )
 
 
 @dataclass(frozen=True, eq=False)
@@ -150,7 +173,7 @@ class RatioFloor(Rule):
             aim = (best if cutoff is None else cutoff)[owner]
             own = box_floors(self.formula, low, high, aim)
             is_open = (own < aim) & (aim <= best[owner])
-            is_open &= (low[:count] < high[:count]).any(0)
+            is_open &= (high - low)[:count].amax(0) > _FINEST
             if not rounds_left or 2 * is_open.sum() > _MOST_PIECES:
                 is_open.fill_(False)
             floors.scatter_reduce_(0, owner[~is_open], own[~is_open], "amin")
@@ -191,13 +214,18 @@ def _coefficients(output: Node) -> list[Node]:
     return [arg for arg in args if arg not in reading and not arg.is_constant]
 
 
-def _origins(nodes: list[Node], box: Tensor) -> list[list[Node]]:
-    """List the columns of each denominator that reads several, which can all be zero."""
+def _origins(output: Node, box: Tensor) -> list[tuple[Node, ...]]:
+    """List sets of several columns that can all be zero.
+
+    They are those of a divisor, or of two comparisons, which may tie there.
+    """
     can_vanish = ((box[0] <= 0) & (box[1] >= 0)).tolist()
-    found: dict[frozenset[Node], list[Node]] = {}
-    for node in nodes:
-        if isinstance(node.rule, Power) and not node.rule.is_rising:
-            read = [n for n in in_order(node) if isinstance(n.source, int)]
-            if 1 < len(read) <= _MAX_COLUMNS and all(can_vanish[n.source] for n in read):
-                found.setdefault(frozenset(read), read)
-    return list(found.values())
+    nodes, counts = in_order(output), Counter[tuple[int, ...]]()
+    for node in nodes if len(nodes) <= _MAX_NODES else ():
+        is_divisor = isinstance(node.rule, Power) and not node.rule.is_rising
+        if is_divisor or isinstance(node.rule, Decided):
+            read = sorted(c for c in sources(as_compared(node)[0]) if isinstance(c, int))
+            if 1 < len(read) <= _MAX_COLUMNS and all(can_vanish[c] for c in read):
+                counts[tuple(read)] += 1 + is_divisor
+    origins = [tuple(map(column, read)) for read, count in counts.items() if count > 1]
+    return origins[:_MAX_ORIGINS]

@@ -95,7 +95,13 @@ class Simplifier:
         opposite = self._shared.get((not or_equal, right, left))
         if opposite is not None and self._know(a).is_finite and self._know(b).is_finite:
             return self._merge(where(opposite, 0, 1))
-        return self._shared.setdefault((or_equal, left, right), node)
+        if (key := (or_equal, left, right)) not in self._shared:
+            # `b > a` rules out `a > b`, and so does `a >= b` if it fails.
+            if (reverse := self._shared.get((False, right, left))) and not or_equal:
+                node = where(reverse, 0, node)
+            elif twin := self._shared.get((not or_equal, left, right)):
+                node = where(twin, 1, node) if or_equal else where(twin, node, 0)
+        return self._shared.setdefault(key, node)
 
     def _folded(self, node: Node, args: list[Node]) -> Node:
         """Rebuild a node. Zero times what may not be a number has to stay a product."""

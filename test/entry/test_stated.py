@@ -130,6 +130,15 @@ def test_comparisons_that_tie_at_one_point_are_decided(at, dtype):
     assert float(result.value) == pytest.approx(3)
 
 
+def test_a_warped_column_takes_the_value_that_a_scaled_equality_asks_for():
+    warped = peaked(input_transform=Warp(2, [0, 1], bounds=BOX))
+    result = optimize(
+        warped, BOX, objective=lambda Y, X: Y[..., 0] + 9 * (10 * X[..., 0] == 7)
+    )
+    assert result.status == "optimal"
+    assert 10 * result.candidate[0, 0] == 7
+
+
 def test_a_front_ends_at_a_pole(model, limits_expected):
     front = optimize_pareto_global(
         model,
@@ -144,7 +153,8 @@ def test_a_front_ends_at_a_pole(model, limits_expected):
 def test_a_quotient_that_rounding_swamps_is_passed_over(dtype, limits_expected):
     """Near zero, the user's `1 - cos x` is zero or a whole rounding."""
     x = torch.linspace(0, 1, 6, dtype=dtype)[:, None]
-    falling = fit(SingleTaskGP(x, 1 - x, torch.full_like(x, 1e-3)))
+    with warnings.catch_warnings(action="ignore"):
+        falling = fit(SingleTaskGP(x, 1 - x, torch.full_like(x, 1e-3)))
 
     def objective(Y, X):
         return Y[..., 0] + (1 - X[..., 0].cos()) / X[..., 0] ** 2

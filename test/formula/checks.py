@@ -103,6 +103,13 @@ LIMITS = {
     "tanh over t": secant("tanh", arb.tanh),
     "expm1 over t": secant("expm1", arb.expm1),
     "log1p over t": secant("log1p", arb.log1p),
+    **{
+        f"power {p} over t": (
+            curve("PowerSecant", "power", p, module=limits),
+            lambda t, p=p: (p * t.log1p()).expm1() / t,
+        )
+        for p in (-10.0, 0.5, 5.0)
+    },
 }
 STEPS = {
     "rounded": (
@@ -130,6 +137,19 @@ BINARY = {
     ),
     "factor cancels": simplified(lambda a, b: (a**2 + a * b) / a),
     "saturation": simplified(lambda a, b: b * (1 - (-3 * a).exp()) / a),
+    "tiny term": simplified(lambda a, b: (1 - (-a * b).exp()) / (a + 1e-9)),
+    "tiny clamp": simplified(
+        lambda a, b: a * b / a.clamp(1e-4), lambda a, b: a * b / a.max(arb(1e-4))
+    ),
+    "over an increment": simplified(lambda a, b: a * b / (1 - (3 * a).exp())),
+    "two exponentials": simplified(lambda a, b: ((-a).exp() - (a * b).exp()) / a),
+    "annuity": simplified(lambda a, b: b * (1 - (1 + a) ** -4) / a),
+    "both ways": simplified(
+        lambda a, b: (
+            nodes.greater(a, b) + 2 * nodes.greater(b, a) - 5 * nodes.greater(a, b, True)
+        ),
+        lambda a, b: arb((a > b) + 2 * (b > a) - 5 * (a >= b)),
+    ),
     "cosine over square": simplified(
         lambda a, b: (1 - sine(a * b, True)) / a**2,
         lambda a, b: (1 - (a * b).cos()) / (a * a),

@@ -29,6 +29,11 @@ SINGULAR = {
     "sinc": lambda y, x: y + torch.sinc(3 * x[..., 0] - 1),
     "minus sinc": lambda y, x: y - 0.1 * torch.sinc(3 * x[..., 0] - 1),
     "saturation": lambda y, x: y + (1 - (-3 * x[..., 0]).exp()) / x[..., 0],
+    "guarded saturation": lambda y, x: y + (1 - (-x.prod(-1)).exp()) / (x[..., 0] + 1e-9),
+    "clamped saturation": lambda y, x: y - (-x.prod(-1)).expm1() / x[..., 0].clamp(1e-9),
+    "x over expm1": lambda y, x: y + x[..., 0] / x[..., 0].expm1(),
+    "series reaction": lambda y, x: y + ((-x).exp() - (-2 * x).exp())[..., 0] / x[..., 0],
+    "annuity": lambda y, x: y + (1 - (1 + x[..., 0]) ** -10) / x[..., 0] / 50,
     "log1p over x": lambda y, x: (
         y + x[..., 0].log1p() / x[..., 0] + x[..., 1].tanh() / x[..., 1]
     ),
@@ -51,6 +56,12 @@ JUMPING = {
     "count": lambda y, x: torch.where((x != 0).sum(-1) <= 1, y, y - 5),
     "equality": lambda y, x: y + (x[..., 0] == 0.7).double() * 2,
     "equal columns": lambda y, x: torch.where(x[..., 0] + x[..., 1] == 1.1, y + 2, y),
+    "changes": lambda y, x: y - 2 * ((x - 0.3).abs() > 0).sum(-1),
+    "one point": lambda y, x: y - 5 * ((x - 0.7).square().sum(-1) > 0),
+    "either way": lambda y, x: y + (x[..., 0] > x[..., 1]) + (x[..., 1] > x[..., 0]),
+    "two cones": lambda y, x: (
+        y - 9 * x.sum(-1) + (x[..., 0] > 2 * x[..., 1]) + (x[..., 1] > x[..., 0])
+    ),
     "inequality": lambda y, x: torch.where(x[..., 0] != 0.3, y, y - 2),
     "number times comparison": lambda y, x: y - 0.3 * (x[..., 0] > 0.2) - 0.1 * (y > 1),
     "sum of steps": lambda y, x: y + (0.3 * (x[..., 0] > 0.4) + 0.7 * (x[..., 1] > 0.45)),

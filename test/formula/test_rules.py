@@ -110,7 +110,7 @@ MUTANTS = [
     (limits, "sin over t", "ROUND_UP / 2", "0"),
     (limits, "log1p over t", "2 / 3 / (1 + ", "0.1 / (1 + "),
     (cancellation, "x log x", "-1 / count", "1 / count"),
-    (cancellation, "cosine over square", "-2 * weight", "-weight"),
+    (cancellation, "cosine over square", "as_node(-2)", "as_node(-1)"),
     (simplification, "masks", "where(opposite, 0, 1)", "where(opposite, 1, 0)"),
     (simplification, "kink by where", "ratio > 0", "ratio < 0"),
     (gaussian, "log improvement", "slope[0] / sigma[0]", "slope[1] / sigma[1]"),
