@@ -6,7 +6,9 @@ import math
 import time
 
 import torch
+from torch import Tensor
 
+from botorch_palm._compiled.boxes import Boxes
 from botorch_palm._search import trials
 from botorch_palm._search.tolerance import FixedCutoff
 from botorch_palm._search.tree import Tree
@@ -15,6 +17,8 @@ from botorch_palm._search.tree import Tree
 _BEAM, _SPLITS = 3, 6
 # Floats are dense near zero. There, a box of this many lengthscales counts as a point.
 _POINT = 1e-30
+# Each step also shrinks a box at zero by this factor, since bisection would take too long.
+_SHRINK = 1e-4
 # The number of boxes at the first dive: with a jump or a singularity, and otherwise.
 _EARLY, _LATE = 1024, 32768
 # A search ends if it could not take more than this share off its gap.
@@ -85,6 +89,8 @@ class Diver:
                 stuck = float(bounds[is_point].min())
                 break
             children, parents = tree.brancher.split(boxes, torch.full_like(rows, _SPLITS))
+            small, rows = _at_origin(boxes)
+            children, parents = Boxes.cat([small, children]), torch.cat([rows, parents])
             boxes, bounds = tree.feasible(children, bounds[parents])
             if not 0 < len(boxes) <= max_nodes - tree.num_nodes:
                 break
@@ -96,3 +102,16 @@ class Diver:
         if last is not None and tree.incumbent.is_one_point:
             trials.try_around(tree.incumbent, last, deadline)
         return stuck if stuck < tree.cutoff else math.inf
+
+
+def _at_origin(boxes: Boxes) -> tuple[Boxes, Tensor]:
+    """Return a far smaller part of each box that reaches zero, and those boxes' rows."""
+    lower, upper = boxes.lower, boxes.upper
+    zero = torch.zeros_like(lower).clamp(lower, upper)
+    rows = (
+        ((zero.abs() <= _SHRINK * (upper - lower)) | (lower == upper))
+        .all(-1)
+        .nonzero()[:, 0]
+    )
+    small = Boxes(zero.lerp(lower, _SHRINK), zero.lerp(upper, _SHRINK), boxes.case)
+    return small[rows], rows
