@@ -31,6 +31,8 @@ from botorch_palm._search.tree import Tree
 # Regions reach this share of the resolution beyond their good points, which leaves room to
 # round their ends outward.
 _AIM = 0.99
+# The optimum takes this share of the tolerance, and leaves the rest to the faces.
+_OF_TOLERANCE = 0.5
 # The default tolerance is at least this share of `within`.
 _OF_WITHIN = 1e-9
 # A column that the objective hardly reads must still be split: so many times to its range.
@@ -49,6 +51,7 @@ def find_regions(
     problem = replace(problem, space=replace(space, settings=settings))
     with closing(Monitor(options)) as monitor:
         optimum = Optimum(problem, judge, options, monitor)
+        optimum.aim = _OF_TOLERANCE
 
         def search_after(result: Result) -> NearOptimal:
             with torch.no_grad():
@@ -98,7 +101,7 @@ class NearOptimal:
         self._formulation = formulation = optimum.formulation
         tolerance, units = formulation.tolerance(optimum.options), formulation.units
         first, away = optimum.incumbent, math.copysign(1, units.unit)
-        noise = 8 * (tolerance.noise + first.noise)
+        noise = 8 * tolerance.noise + 4 * first.noise
         self._worst = units.outcome(first.value + noise) + away * within
         cutoff = units.value(self._worst)
         cutoff += noise + gamma(8) * abs(cutoff)

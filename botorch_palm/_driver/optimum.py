@@ -30,6 +30,7 @@ from botorch_palm._search.closed_form import ClosedForm
 from botorch_palm._search.incumbent import Incumbent, beside
 from botorch_palm._search.method import Method
 from botorch_palm._search.threads import team_if_free
+from botorch_palm._search.tolerance import AIM
 from botorch_palm._search.tree import Tree
 from botorch_palm._search.trials import try_projected
 
@@ -65,6 +66,7 @@ class Optimum:
     Attributes:
         formulation: The problem in the search's units.
         incumbent: The best point so far.
+        aim: As in `Tolerance`.
         watch: If set, sees each tree before it is searched.
     """
 
@@ -75,6 +77,7 @@ class Optimum:
         with torch.no_grad(), team_if_free():
             self.formulation = Formulation(problem)
         self.incumbent = Incumbent(self.formulation.compiled, options.num_restarts > 0)
+        self.aim = AIM
         self.watch: Callable[[Tree], None] | None = None
         self._tree: Tree | None = None
         self._history: list[Milestone] = []
@@ -142,7 +145,11 @@ class Optimum:
         if self.incumbent.vet is not None:  # Workers do not have the user's functions.
             options = replace(options, executor=None)
         with self._method() as method:
-            tree = Tree(method, self.incumbent, formulation.tolerance(options))
+            tree = Tree(
+                method,
+                self.incumbent,
+                replace(formulation.tolerance(options), aim=self.aim),
+            )
             tree.floor, tree.num_nodes = self._bound, self._num_nodes
             self._tree = tree
             self.monitor.follow(tree, self, formulation.input_names)

@@ -6,7 +6,7 @@ import math
 from dataclasses import dataclass
 
 # The search aims a little inside the tolerance, which leaves room to round the answer.
-_AIM = 0.9
+AIM = 0.9
 
 
 @dataclass(frozen=True)
@@ -58,6 +58,7 @@ class Tolerance:
         units: The search's units.
         noise: The margin that no box is small enough to remove, in the search's units.
         origin: The outcome from which `relative` is measured.
+        aim: The share of the gap that the search closes it to.
     """
 
     absolute: float
@@ -65,6 +66,7 @@ class Tolerance:
     units: Units
     noise: float
     origin: float = 0.0
+    aim: float = AIM
 
     def allowed(self, outcome: float) -> float:
         return max(self.absolute, self.relative * abs(outcome - self.origin))
@@ -77,7 +79,9 @@ class Tolerance:
         """
         size = min(abs(self.units.outcome(value) - self.origin), 1e308)
         wanted = max(self.absolute, min(self.relative, 1) * size)
-        return value - max(self.units.step(value, _AIM * wanted), 8 * (self.noise + noise))
+        return value - max(
+            self.units.step(value, self.aim * wanted), 8 * (self.noise + noise)
+        )
 
 
 @dataclass(frozen=True)

@@ -79,7 +79,7 @@ def test_a_broken_sum_is_caught(module, old, new, monkeypatch):
 
 MUTANTS = [
     (termwise_kriging, "TermwiseKriging", "(rest + fit.missed)", "(fit.missed + 0)"),
-    (termwise_kriging, "TermwiseKriging", "margin = fit.margin", "margin = 0"),
+    (termwise_kriging, "TermwiseKriging", "lowered(margin + excess", "lowered(excess"),
     (termwise_kriging, "TermwiseKriging", ".mul_(damping[:, None])", ""),
     (point_kriging, "PointKriging", " - excess", ""),
     (point_kriging, "PointKriging", "self._under(-2 * sign", "self._under(-2.1 * sign"),

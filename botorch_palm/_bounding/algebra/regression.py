@@ -35,7 +35,6 @@ class Regression:
         sq_levers: `(d + 1) x B` prior variances of `u`.
         weights: `W`, as `(d + 1) x B x N`.
         gram: `W K̃ W'`, as `(d + 1) x (d + 1) x B`.
-        size: Bounds `1 + Σ|a|`, and the same for the entries of `u`.
         margin: Bounds the rounding of `q' gram q`, and of any like form in covariances.
         missed: Bounds what the solve missed, as in `CompiledVariance.regress`.
     """
@@ -52,8 +51,9 @@ class Regression:
         self.weights, residuals, sizes, missed = variance.regress(covariances, levers)
         gram = self.weights.transpose(0, 1) @ residuals.add_(covariances).permute(1, 2, 0)
         self.gram = gram.permute(1, 2, 0).contiguous()
-        self.size = (sizes + levers).sum(0).add_(1)
-        self.margin = self.size.square().mul_(variance.rounding)
+        # This bounds `1 + Σ|a|`, and the same for the entries of `u`.
+        size = (sizes + levers).sum(0).add_(1)
+        self.margin = size.square().mul_(variance.rounding)
         self.missed = missed.sum(0)
 
 

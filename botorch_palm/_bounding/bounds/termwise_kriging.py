@@ -74,19 +74,20 @@ class TermwiseKriging:
         quadratic = form.new_zeros(count(dim, 2), len(boxes))
         quadratic[: dim + 1] = form[:, 0]
         quadratic.index_add_(0, basis.raised(dim + 1), form[:, 1:].flatten(0, 1))
-        # Each component adds the rounding of its cubics, whose weights are `2 a`.
-        margin = fit.margin * (1 + 2 * _CUBIC_SIZE * len(geometries) / fit.size)
+        # Each component adds the rounding of its cubics, whose weights are `2 a` times its
+        # own.
+        scales = [component.weights_of(boxes.case) for component in variance.components]
+        sizes = (weights.abs().sum(0) * sum(own.abs() for own in scales)).sum(-1)
+        margin = fit.margin + 2 * _CUBIC_SIZE * variance.rounding / variance.largest * sizes
         excess = (rest + fit.missed).square_().mul_(ROUND_UP)
         sides = [
             Polynomial(quadratic * sign, dim).lowered(margin + excess * (sign > 0))
             for sign in signs
         ]
-        for component, table, geometry in zip(
-            variance.components, self._tables, geometries, strict=True
-        ):
-            cubics, scales = _Cubics(table, geometry), component.weights_of(boxes.case)
+        for table, geometry, own in zip(self._tables, geometries, scales, strict=True):
+            cubics = _Cubics(table, geometry)
             sides = [
-                side.plus(cubics.under(weights * (-2 * sign * scales)))
+                side.plus(cubics.under(weights * (-2 * sign * own)))
                 for sign, side in zip(signs, sides, strict=True)
             ]
         return sides
