@@ -55,6 +55,7 @@ SWITCHES: dict[str, dict[str, Any]] = {
     "Multipliers": {"_bounding.algebra.lagrangian:_ITERATIONS": 0},
     "Back-off of stages": {"_bounding.choice.relaxation:_MIN_CREDIT": 0},
     "No split after ample trimming": {"_bounding.choice.relaxation:_AMPLE_GAIN": math.inf},
+    "Two splits after no trimming": {"_bounding.choice.relaxation:_NO_GAIN": -math.inf},
     "Finer boxes at the incumbent": {"_search.branching:_NEAR": 1e100},
     "Thorough local search": {
         "_search.loop:_THOROUGH_WORK": math.inf,

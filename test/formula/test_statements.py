@@ -114,11 +114,7 @@ def solve():
             model, bounds, objective=objective, max_nodes=30_000, timeout_sec=None
         )
         there = objective(predict(model, result.candidate), result.candidate)
-        # Beside a pole, a mean's last digits decide the value, so compare the reciprocals.
-        if there.abs() > 1e10:
-            assert float(1 / there) == pytest.approx(float(1 / result.value), abs=1e-14)
-        else:
-            assert float(there) == pytest.approx(float(result.value), abs=1e-6, rel=1e-3)
+        assert float(there) == pytest.approx(float(result.value), abs=1e-6, rel=1e-3)
         best = objective(means[:, None], grid).nan_to_num(-math.inf, -math.inf).max()
         assert result.bound >= best - 1e-7
         return result

@@ -35,8 +35,9 @@ _CUT_ENTRIES = 2**23
 _BEST_CREDIT = 0.25
 _MIN_CREDIT = 0.1
 _MAX_PAUSE = 8
-# A box that trimming shrank by so many bisections' worth is assessed again as it is.
-_AMPLE_GAIN = 0.75
+# A box that trimming shrank by so many bisections' worth is assessed again as it is. One
+# that it hardly shrank has halves that would not close either, and is bisected twice.
+_AMPLE_GAIN, _NO_GAIN = 0.75, 0.05
 # So many constraints are also bounded along the linear equalities.
 _ALONG_EQUALITIES = 4
 
@@ -179,17 +180,17 @@ class Relaxation:
             self.schedules[stage].record(credits[stage] / count)
 
     def _splits(self, boxes: Boxes, trimmed: Boxes) -> Tensor:
-        """Return how often to bisect each box: once, or not at all.
+        """Return how often to bisect each box: 0, 1 or 2 times.
 
-        Trimming may do a bisection's work itself. The unit of its gain is what bisecting
-        the longest edge takes off the squared radius.
+        Trimming shows how near a bound came, and may do a bisection's work itself. The unit
+        of its gain is what bisecting the longest edge takes off the squared radius.
         """
         before, after = (
             ((some.upper - some.lower) * self._problem.resolution).square_()
             for some in (boxes, trimmed)
         )
         gain = (before - after).sum(-1) / (0.75 * after.amax(-1))
-        return 1 - (gain > _AMPLE_GAIN).long()
+        return 1 - (gain > _AMPLE_GAIN).long() + (gain < _NO_GAIN).long()
 
     def _at_points(self, boxes: Boxes) -> Tensor:
         """Bound boxes that are single points. An infeasible one gets the ceiling."""
