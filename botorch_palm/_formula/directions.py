@@ -13,9 +13,9 @@ from torch import Tensor
 
 from botorch_palm._formula.arithmetic import Product
 from botorch_palm._formula.branches import Abs, Greater, Jump, Maximum, Where
-from botorch_palm._formula.cancellation import as_multiple
 from botorch_palm._formula.curves import Power
 from botorch_palm._formula.formula import Formula
+from botorch_palm._formula.increments import as_multiple
 from botorch_palm._formula.limits import Either, Secant, Sign
 from botorch_palm._formula.node import (
     Node,

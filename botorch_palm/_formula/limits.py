@@ -22,7 +22,7 @@ from botorch_palm._formula.rule import (
 from botorch_palm._rounding import ROUND_UP, gamma
 
 # The second of two equal forms gives the line if its range is so many times narrower.
-_NARROWER = 4.0
+_NARROWER = 2.0
 
 
 @dataclass(frozen=True)
@@ -59,16 +59,21 @@ class Either(Rule):
         return needed
 
     def line(self, weight: Tensor, x: Range, own: Range, turn: Tensor) -> Line:
-        first, second = x.high - x.low
-        is_second = _NARROWER * second < first
+        is_second = self._prefers_second(x)
         return Line(weight * torch.stack([~is_second, is_second]), torch.zeros_like(weight))
 
     def narrowed(self, x: Range, own: Range) -> Pair:
-        is_kept = self.needs(x, own)
+        """A first argument that is too wide stays so, or `line` would take it."""
+        is_kept = self.needs(x, own) & ~self._prefers_second(x)
         return own.low.where(is_kept, torch.nan), own.high.where(is_kept, torch.nan)
 
     def shows_kinks(self, position: int) -> bool:
         return position == 0
+
+    @staticmethod
+    def _prefers_second(x: Range) -> Tensor:
+        first, second = x.high - x.low
+        return _NARROWER * second < first
 
 
 @dataclass(frozen=True)

@@ -143,6 +143,15 @@ BINARY = {
     ),
     "over an increment": simplified(lambda a, b: a * b / (1 - (3 * a).exp())),
     "two exponentials": simplified(lambda a, b: ((-a).exp() - (a * b).exp()) / a),
+    "logarithmic mean": simplified(lambda a, b: (a - b) / (a / b).log()),
+    "difference of logarithms": simplified(
+        lambda a, b: (a.log() - (b + 1).log()) / (b - a + 1)
+    ),
+    "series reaction": simplified(
+        lambda a, b: a / (b - a) * ((-3 * a * b).exp() - (-3 * b * b).exp())
+    ),
+    "common factor": simplified(lambda a, b: (a * a - 2 * a * b) / (4 * b - 2 * a)),
+    "no common factor": simplified(lambda a, b: (a * a - 2 * a * b) / (3 * b - 2 * a)),
     "annuity": simplified(lambda a, b: b * (1 - (1 + a) ** -4) / a),
     "both ways": simplified(
         lambda a, b: (

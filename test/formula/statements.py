@@ -6,6 +6,12 @@ import numpy as np
 import torch
 from botorch.acquisition.objective import ConstrainedMCObjective
 
+
+def _intermediate(first, second, time):
+    """The yield of B in A -> B -> C, from the two rate constants."""
+    return first / (second - first) * ((-first * time).exp() - (-second * time).exp())
+
+
 # Each takes the mean and the point's columns.
 SINGULAR = {
     "x log x": lambda y, x: y - (x * x.log()).sum(-1),
@@ -33,6 +39,17 @@ SINGULAR = {
     "clamped saturation": lambda y, x: y - (-x.prod(-1)).expm1() / x[..., 0].clamp(1e-9),
     "x over expm1": lambda y, x: y + x[..., 0] / x[..., 0].expm1(),
     "series reaction": lambda y, x: y + ((-x).exp() - (-2 * x).exp())[..., 0] / x[..., 0],
+    "intermediate": lambda y, x: y + _intermediate(*(0.1 + x).unbind(-1), 1 + y),
+    "Arrhenius": lambda y, x: (
+        y + _intermediate(*(1 - 1 / (1 + x * x.new_tensor([1, 2]))).exp().unbind(-1), 0.7)
+    ),
+    "logarithmic mean": lambda y, x: (
+        y + (x[..., 0] - x[..., 1]) / ((x[..., 0] + 1) / (x[..., 1] + 1)).log()
+    ),
+    "difference of logarithms": lambda y, x: (
+        y - (x + 1).log10().diff()[..., 0] / x.diff()[..., 0]
+    ),
+    "logarithm at one": lambda y, x: y + (x[..., 0] + 0.5).log() / (1 - 2 * x[..., 0]),
     "annuity": lambda y, x: y + (1 - (1 + x[..., 0]) ** -10) / x[..., 0] / 50,
     "log1p over x": lambda y, x: (
         y + x[..., 0].log1p() / x[..., 0] + x[..., 1].tanh() / x[..., 1]

@@ -13,7 +13,9 @@ from botorch_palm._formula import (
     curves,
     formula,
     gaussian,
+    increments,
     limits,
+    products,
     simplification,
 )
 from test.formula import checks
@@ -55,6 +57,13 @@ def test_a_plane_errs_at_second_order(name):
         plane = constant[0] + (slopes[:, 0] * x).sum(0)
         errors.append(float((compiled.value(x) - plane).median()))
     assert errors[1] < max(errors[0] / 50, 1e-11)
+
+
+@pytest.mark.parametrize("name", ["logarithmic mean", "series reaction"])
+def test_a_plane_is_close_right_beside_a_removable_singularity(name):
+    compiled, x = checks.compiled(name), torch.tensor([[0.5], [0.503]], dtype=torch.float64)
+    slopes, constant = compiled.planes(compiled.enclose(x - 1e-3, x + 1e-3), math.inf)
+    assert 0 < compiled.value(x) - constant[0] - (slopes[:, 0] * x).sum(0) < 1e-4
 
 
 def test_a_pole_at_the_edge_keeps_its_sign():
@@ -110,7 +119,11 @@ MUTANTS = [
     (limits, "sin over t", "ROUND_UP / 2", "0"),
     (limits, "log1p over t", "2 / 3 / (1 + ", "0.1 / (1 + "),
     (cancellation, "x log x", "-1 / count", "1 / count"),
-    (cancellation, "cosine over square", "as_node(-2)", "as_node(-1)"),
+    (increments, "cosine over square", "as_node(-2)", "as_node(-1)"),
+    (increments, "logarithmic mean", "node.args[0] - 1", "2 * node.args[0] - 2"),
+    (increments, "series reaction", "factors.append(second)", "factors.append(first)"),
+    (products, "series reaction", "numerator * first", "first"),
+    (products, "no common factor", "for k in a})) > 1", "for k in a})) > 2"),
     (simplification, "masks", "where(opposite, 0, 1)", "where(opposite, 1, 0)"),
     (simplification, "kink by where", "ratio > 0", "ratio < 0"),
     (gaussian, "log improvement", "slope[0] / sigma[0]", "slope[1] / sigma[1]"),
