@@ -14,8 +14,10 @@ and a sum or a logarithm of a product is multiplied out to reach them.
 
 from __future__ import annotations
 
+import itertools
 from collections.abc import Iterator
 from fractions import Fraction
+from functools import cache
 
 from botorch_palm._formula.arithmetic import Product
 from botorch_palm._formula.branches import Abs, Maximum
@@ -25,9 +27,9 @@ from botorch_palm._formula.limits import Either, Entropy, Share
 from botorch_palm._formula.node import Node, as_node, minimum, weighted_sum
 from botorch_palm._formula.products import (
     MAX_TERMS,
+    FactoredSum,
     Monomial,
     factorised,
-    quotient,
     raised,
     summands,
 )
@@ -43,6 +45,7 @@ class Canceller:
 
     def __init__(self) -> None:
         self._left, self._tries = _MAX_TOTAL_TRIES, 0
+        self._factored, self._as_difference = cache(FactoredSum), cache(as_difference)
 
     def cancelled(self, product: Node) -> Node:
         """Return the product, with an equal form beside it if a singular factor cancels."""
@@ -50,10 +53,10 @@ class Canceller:
             return product
         self._tries = 0
         # A difference may cancel a divisor that an inner product has made into a share.
-        for simpler in _differences(factorised(product, is_thorough=True)[0]):
-            other = self._reduced(simpler) or simpler.node()
+        for simpler in self._differences(factorised(product, is_thorough=True)[0]):
+            equal = self._reduced(simpler) or simpler.node()
             self._left -= self._tries + 1
-            return Node((product, other), Either())
+            return Node((product, equal), Either())
         factors, met = factorised(product)
         if _is_regular(factors) and not any(node.rule == Power(-1.0) for node in met):
             return product
@@ -72,7 +75,7 @@ class Canceller:
         if _is_regular(product) or self._tries >= _MAX_TRIES:
             return None
         self._tries += 1
-        for identity in (_quotients, _shares, _clamps, _entropies):
+        for identity in (self._quotients, _shares, _clamps, _entropies):
             for simpler in identity(product):
                 return self._reduced(simpler) or simpler.node()
         for base, power in product.varying(1).items():
@@ -82,6 +85,22 @@ class Canceller:
             if (found := self._divided(product, base, power)) is not None:
                 return found
         return None
+
+    def _quotients(self, product: Monomial) -> Iterator[Monomial]:
+        """Cancel a sum in the denominator against a multiple of it."""
+        divisors, factors = (
+            [base for base in product.varying(sign) if 0 < len(base.weights) <= MAX_TERMS]
+            for sign in (-1, 1)
+        )
+        for divisor, factor in itertools.product(divisors, factors):
+            if quotient := self._factored(factor).over(self._factored(divisor)):
+                yield product.substituted(factor, quotient * factorised(divisor)[0])
+
+    def _differences(self, product: Monomial) -> Iterator[Monomial]:
+        """Cancel `f(p) - f(q)` against `p - q`, as a logarithmic mean has them."""
+        for base in product.sizes if product.varying(-1) else ():
+            if difference := self._as_difference(base):
+                yield from self._quotients(product.substituted(base, difference))
 
     def _divided(self, product: Monomial, base: Node, power: Fraction) -> Node | None:
         """Write a divisor as a multiple of `u`, if that cancels."""
@@ -128,21 +147,6 @@ class Canceller:
 
 def _is_regular(product: Monomial) -> bool:
     return not product.varying(-1) and all(b.rule != Log() for b in product.varying(1))
-
-
-def _quotients(product: Monomial) -> Iterator[Monomial]:
-    """Cancel a sum in the denominator against a multiple of it."""
-    for below in product.varying(-1):
-        for above in product.varying(1):
-            if (multiple := quotient(above, below)) is not None:
-                yield product.substituted(above, multiple * factorised(below)[0])
-
-
-def _differences(product: Monomial) -> Iterator[Monomial]:
-    """Cancel `f(p) - f(q)` against `p - q`, as a logarithmic mean has them."""
-    for base in product.sizes if product.varying(-1) else ():
-        if (difference := as_difference(base)) is not None:
-            yield from _quotients(product.substituted(base, difference))
 
 
 def _shares(product: Monomial) -> Iterator[Monomial]:

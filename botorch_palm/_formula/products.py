@@ -52,11 +52,8 @@ class Monomial:
         """Take out the whole powers of constants, and return their exact product."""
         number, others = _ONE, self
         for base, power in self.sizes.items():
-            if (
-                base.is_constant
-                and 0 < abs(base.source) < math.inf
-                and power in range(-9, 10)
-            ):
+            is_number = base.is_constant and 0 < abs(base.source) < math.inf
+            if is_number and power in range(-9, 10):
                 is_negative = base in self.signs and base.source < 0
                 number *= (-1) ** is_negative * Fraction(abs(base.source)) ** int(power)
                 others = others.substituted(base, Monomial())
@@ -67,10 +64,8 @@ class Monomial:
 
     def substituted(self, base: Node, equal: Monomial) -> Monomial:
         """Replace a base by an equal monomial that has no `rest`."""
-        power, signs = (
-            self.sizes[base],
-            Monomial(signs=(base,)) * Monomial(signs=equal.signs),
-        )
+        power = self.sizes[base]
+        signs = Monomial(signs=(base,)) * Monomial(signs=equal.signs)
         product = self * Monomial({base: -power}) * equal.size(power)
         return product * signs if base in self.signs else product
 
@@ -135,48 +130,49 @@ def summands(node: Node) -> list[tuple[Node, float]]:
     return found
 
 
-def quotient(above: Node, below: Node) -> Monomial | None:
-    """Return the quotient of two sums, if it is a monomial wherever `below` is not zero."""
-    if not all(0 < len(node.weights) <= MAX_TERMS for node in (above, below)):
-        return None
-    (first, a), (second, b) = _common_factor(above), _common_factor(below)
-    if not a or a.keys() != b.keys() or len(ratios := {a[k] / b[k] for k in a}) > 1:
-        return None
-    whole = ratios.pop().as_integer_ratio()
-    if any(n.bit_length() > 1000 or n != float(n) for n in whole):
-        return None
-    numerator, denominator = (factorised(as_node(n))[0] for n in whole)
-    return numerator * first * (denominator * second).inverse()
+class FactoredSum:
+    """A sum, as what its terms share times an exact combination of what is left of them."""
+
+    def __init__(self, node: Node) -> None:
+        terms = _terms(node)
+        bases = [base for term in terms for base in term.sizes if not base.is_constant]
+        least = {base: min(t.sizes.get(base, Fraction(0)) for t in terms) for base in bases}
+        self._shared = Monomial(
+            {base: power for base, power in least.items() if power},
+            tuple(base for base, power in least.items() if power % 2 == 1),
+        )
+        self._weights = _combined([term * self._shared.inverse() for term in terms])
+
+    def over(self, other: FactoredSum) -> Monomial | None:
+        """Return the quotient, if it is a monomial wherever `other` is not zero."""
+        if self._weights.keys() != other._weights.keys():
+            return None
+        ratios = {weight / other._weights[key] for key, weight in self._weights.items()}
+        whole = ratios.pop().as_integer_ratio() if len(ratios) == 1 else ()
+        if not whole or any(n.bit_length() > 1000 or n != float(n) for n in whole):
+            return None
+        numerator, denominator = (factorised(as_node(n))[0] for n in whole)
+        return numerator * self._shared * (denominator * other._shared).inverse()
 
 
-def _common_factor(node: Node) -> tuple[Monomial, dict[Hashable, Fraction]]:
-    """Take out what a sum's terms share, and return the exact weights of what is left."""
-    terms = _weighted_terms(node)
-    bases = {base: None for term in terms for base in term.sizes if not base.is_constant}
-    sizes = {base: min(term.sizes.get(base, 0) for term in terms) for base in bases}
-    common = Monomial(
-        {base: Fraction(p) for base, p in sizes.items() if p},
-        tuple(base for base, p in sizes.items() if p % 2 == 1),
-    )
+def _combined(terms: list[Monomial]) -> dict[Hashable, Fraction]:
+    """Add up the weights of like terms, with inner sums opened. Too many give none."""
     weights: dict[Hashable, Fraction] = defaultdict(Fraction)
-    stack = [(term * common.inverse(), _ONE) for term in terms]
-    for _ in range(4 * MAX_TERMS):
-        if not stack:
-            return common, {key: weight for key, weight in weights.items() if weight}
+    stack = [(term, _ONE) for term in terms]
+    for _ in range(2 * MAX_TERMS):
         term, weight = stack.pop()
         number, term = term.without_numbers()
-        if (
-            list(term.sizes.values()) == [1]
-            and term.signs == (*term.sizes,)
-            and term.signs[0].weights
-        ):
-            stack += [(own, weight * number) for own in _weighted_terms(term.signs[0])]
-        else:
-            weights[frozenset(term.sizes.items()), frozenset(term.signs)] += weight * number
-    return common, {}
+        match term.signs:
+            case (base,) if 0 < len(base.weights) <= MAX_TERMS and term.sizes == {base: 1}:
+                stack += [(own, weight * number) for own in _terms(base)]
+            case signs:
+                weights[frozenset(term.sizes.items()), frozenset(signs)] += weight * number
+        if not stack:
+            return {key: weight for key, weight in weights.items() if weight}
+    return {}
 
 
-def _weighted_terms(node: Node) -> list[Monomial]:
+def _terms(node: Node) -> list[Monomial]:
     return [
         factorised(Node((arg,), weights=(weight,)), is_thorough=True)[0]
         for arg, weight in zip(node.args, node.weights, strict=True)
