@@ -9,6 +9,7 @@ from torch import Tensor
 
 from botorch_palm._formula.rule import (
     INFINITE,
+    MAYBE,
     NEVER,
     Line,
     Range,
@@ -70,6 +71,12 @@ class Linear(Rule):
         """A sum errs in proportion to its terms."""
         return self.range(Range(*widened(x.low, x.high, slack), x.defined))
 
+    def defined(self, x: Range) -> Tensor:
+        """Infinities of both signs add up to no number."""
+        ends, defined = torch.stack([x.low, x.high]).mul_(self.weights), x.defined.amin(0)
+        may_cancel = ends.sum((0, 1)).isnan() & (ends.isinf().any(0).sum(0) > 1)
+        return defined.clamp(max=MAYBE).where(may_cancel, defined)
+
     def line(self, weight: Tensor, x: Range, own: Range, turn: Tensor) -> Line:
         return Line(self.weights * weight, torch.zeros_like(weight))
 
@@ -117,7 +124,9 @@ class Product(Rule):
         """Zero times infinity is no number."""
         is_zero = (x.low == 0) & (x.high == 0)
         is_infinite = (x.low >= INFINITE) | (x.high <= -INFINITE)
-        return x.defined.amin(0).masked_fill_((is_zero & is_infinite.flip(0)).any(0), NEVER)
+        may_meet = (x.low <= 0) & (x.high >= 0) & (x.high - x.low).isinf().flip(0)
+        defined = x.defined.clamp(max=MAYBE).where(may_meet, x.defined)
+        return defined.masked_fill_(is_zero & is_infinite.flip(0), NEVER).amin(0)
 
     def line(self, weight: Tensor, x: Range, own: Range, turn: Tensor) -> Line:
         middle, radius = middle_and_radius(x.low, x.high)

@@ -141,9 +141,9 @@ def _s_shaped(low: Tensor, high: Tensor, most: float) -> Pair:
     return (high > 0).to(high) * -most, (low < 0).to(low) * most
 
 
-def _if_positive(x: Range) -> Tensor:
-    """Say whether a function of positive numbers, and perhaps of zero, is defined."""
-    domain = torch.where(x.low > 0, ALWAYS, torch.where(x.high < 0, NEVER, MAYBE))
+def _if_not_negative(x: Range) -> Tensor:
+    """Say whether a function that no negative number has is defined."""
+    domain = torch.where(x.low >= 0, ALWAYS, torch.where(x.high < 0, NEVER, MAYBE))
     return torch.minimum(x.defined, domain)[0]
 
 
@@ -187,7 +187,7 @@ class Log(Curve):
         return x.low[0].clamp(min=0), x.high[0].clamp(min=0)
 
     def defined(self, x: Range) -> Tensor:
-        return _if_positive(x)
+        return _if_not_negative(x)
 
     def condition(self, x: Range, own: Range) -> Tensor:
         return _not_negative(x, own)
@@ -271,13 +271,11 @@ class Power(Curve):
         return x.low[0], x.high[0]
 
     def defined(self, x: Range) -> Tensor:
+        """A pole gives an infinity, which is no NaN. Its zero is taken as positive."""
         if self.is_fractional:
-            domain = _if_positive(x)
-            return (
-                domain if self.exponent < 0 else x.defined[0].where(x.low[0] >= 0, domain)
-            )
-        pole = (x.low <= 0) & (x.high >= 0) & (self.exponent < 0)
-        return torch.where(pole, x.defined.clamp(max=MAYBE), x.defined)[0]
+            return _if_not_negative(x)
+        is_beyond_range = (x.low < 0) & (x.high >= 0) & (self.exponent < 0)
+        return torch.where(is_beyond_range, x.defined.clamp(max=MAYBE), x.defined)[0]
 
     def condition(self, x: Range, own: Range) -> Tensor | None:
         return _not_negative(x, own) if self.is_fractional else None
@@ -299,9 +297,6 @@ class Powers(Power):
         is_concave = torch.as_tensor(self.exponent < 1)
         (a, b), (c, d) = _concave(low), _convex(low)
         return a.where(is_concave, c), b.where(is_concave, d)
-
-    def defined(self, x: Range) -> Tensor:
-        return Power(0.5).defined(x)
 
 
 @dataclass(frozen=True)
@@ -330,6 +325,10 @@ class Wave(Curve):
     def curvature(self, low: Tensor, high: Tensor) -> Pair:
         least, most = self.extremes(low, high)
         return -most, -least
+
+    def defined(self, x: Range) -> Tensor:
+        is_unbounded = (x.high - x.low).isinf()
+        return x.defined.clamp(max=MAYBE).where(is_unbounded, x.defined)[0]
 
 
 @dataclass(frozen=True)

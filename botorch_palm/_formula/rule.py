@@ -24,7 +24,7 @@ class Range(NamedTuple):
     Attributes:
         low: It may be `-inf`.
         high: It may be `inf`.
-        defined: Whether it is a number on the box: `NEVER`, `MAYBE` or `ALWAYS`.
+        defined: Whether it is other than NaN on the box: `NEVER`, `MAYBE` or `ALWAYS`.
     """
 
     low: Tensor

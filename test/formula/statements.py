@@ -79,6 +79,16 @@ JUMPING = {
     "two cones": lambda y, x: (
         y - 9 * x.sum(-1) + (x[..., 0] > 2 * x[..., 1]) + (x[..., 1] > x[..., 0])
     ),
+    "ratio at its pole": lambda y, x: (
+        y - 9 * x[..., 1] - 9 * ((x[..., 0] + 1) / x[..., 1] > 4)
+    ),
+    "mean over a column": lambda y, x: y - 9 * x[..., 1] - 9 * ((y + 1) / x[..., 1] > 4),
+    "logarithm of zero": lambda y, x: y - 9 * x[..., 0] - 9 * (x[..., 0].log() < -1),
+    "zero over zero": lambda y, x: y - 9 * x.sum(-1) - 5 * (x[..., 0] / x[..., 1] >= 0),
+    "two infinities": lambda y, x: (
+        y - 9 * x.sum(-1) - 5 * (x.log().diff()[..., 0].tanh() > -2)
+    ),
+    "sine of infinity": lambda y, x: y - 9 * x[..., 0] - 5 * (x[..., 0].log().sin() > -2),
     "inequality": lambda y, x: torch.where(x[..., 0] != 0.3, y, y - 2),
     "number times comparison": lambda y, x: y - 0.3 * (x[..., 0] > 0.2) - 0.1 * (y > 1),
     "sum of steps": lambda y, x: y + (0.3 * (x[..., 0] > 0.4) + 0.7 * (x[..., 1] > 0.45)),

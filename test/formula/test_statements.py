@@ -9,6 +9,8 @@ import torch
 
 from botorch_palm import optimize_posterior_mean_global
 from botorch_palm._formula import replay
+from botorch_palm._formula.arithmetic import Linear, Product
+from botorch_palm._formula.curves import Wave
 from botorch_palm._formula.formula import Formula
 from botorch_palm._formula.node import Node, column
 from botorch_palm._formula.subdivision import subdivided_floor
@@ -87,6 +89,17 @@ def test_a_broken_replay_is_caught(old, new, monkeypatch):
     mutate(replay, old, new, monkeypatch)
     with pytest.raises(AssertionError):
         [check_boxes(function, 0, torch.float32, 200) for function in TIES.values()]
+
+
+@pytest.mark.parametrize(
+    ("rule", "name"),
+    [(Linear, "two infinities"), (Product, "zero over zero"), (Wave, "sine of infinity")],
+)
+def test_a_missed_nan_is_caught(rule, name, monkeypatch):
+    check_boxes(JUMPING[name], 0, count=400)
+    monkeypatch.delattr(rule, "defined")
+    with pytest.raises(AssertionError):
+        check_boxes(JUMPING[name], 0, count=400)
 
 
 @pytest.mark.parametrize("sign", [1, -1])
