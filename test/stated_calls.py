@@ -15,6 +15,7 @@ from botorch.acquisition.objective import ScalarizedPosteriorTransform
 from botorch.exceptions.errors import CandidateGenerationError, InfeasibilityError
 from botorch.models import SingleTaskGP
 from botorch.models.transforms import input as inputs
+from botorch.models.utils.gpytorch_modules import get_matern_kernel_with_gamma_prior
 
 from botorch_palm import optimize_posterior_mean_global
 from test.models import data, fit
@@ -34,7 +35,7 @@ class Call:
     dims = 1, 2, 2, 2, 3, 3
     ranges = (0.0, 1.0), (0.0, 1.0), (0.0, 10.0), (-2.0, 3.0), (0.1, 1.1), (10.0, 1010.0)
 
-    def __init__(self, seed):
+    def __init__(self, seed, smoothness=None):
         self.rng, self.keywords, self.margins = np.random.default_rng(seed), {}, []
         self.dim, self.sign = self.pick(*self.dims), self.pick(1, -1)
         self.dtype = self.pick(*[torch.float64] * 3, torch.float32)
@@ -43,7 +44,7 @@ class Call:
             np.array([self.pick(*self.ranges) for _ in range(self.dim)]).T
         )
         self.unit = self.pick(1.0, 1.0, 1e-3, 1e4)
-        self.model = self._model(seed)
+        self.model = self._model(seed, smoothness)
         self._draw_space()
         self.means, self.deviations = self.moments(self.grids[0])
         self.value = self._caution() if self.sometimes(0.25) else self._objective()
@@ -60,7 +61,7 @@ class Call:
             posterior = self.model.posterior(x.to(self.dtype)[:, None])
         return posterior.mean[:, 0], posterior.variance[:, 0].sqrt()
 
-    def _model(self, seed):
+    def _model(self, seed, smoothness):
         x, y = data(self.bounds, int(self.rng.integers(8, 25)), 2, seed)
         box, links, column = self.bounds.clone(), {}, int(self.rng.integers(self.dim))
         if box[0, column] > 0 and self.sometimes(0.7):
@@ -75,7 +76,14 @@ class Call:
         transform = inputs.ChainedInputTransform(**links).to(x)
         noise = (0.01 * y.var(0)).expand_as(y)
         torch.manual_seed(seed)
-        return fit(SingleTaskGP(x, y, noise, input_transform=transform))
+        kernel = smoothness and get_matern_kernel_with_gamma_prior(
+            self.dim, torch.Size([2])
+        )
+        if kernel:
+            kernel.base_kernel.nu = smoothness
+        return fit(
+            SingleTaskGP(x, y, noise, covar_module=kernel, input_transform=transform)
+        )
 
     def _draw_space(self):
         """A float32 level may stand for its decimal or for itself: a grid for each."""
@@ -226,10 +234,10 @@ class Call:
         return merits
 
 
-def check(seed):
+def check(seed, smoothness=None):
     """The candidate is feasible and has its value, and no grid point is much better."""
     with warnings.catch_warnings(action="ignore"):
-        call = Call(seed)
+        call = Call(seed, smoothness)
         best = float(torch.minimum(*map(call.merits, call.grids)).max())
         try:
             result = optimize_posterior_mean_global(
@@ -255,3 +263,7 @@ def check(seed):
     assert best <= value + (1e-3 + call.rounding) * size, (best, value, result.status)
     assert result.status != "node_limit", (value, bound)
     return str(result.status)
+
+
+def check_matern(seed):
+    return check(seed, (0.5, 1.5, 2.5)[seed % 3])

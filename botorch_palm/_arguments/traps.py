@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import torch
@@ -49,16 +49,43 @@ def _is_untouched(gp: ExactGP) -> bool:
     return has_lengthscale
 
 
+def warn_if_pooled(objective: Callable[..., Tensor], means: Tensor, point: Tensor) -> None:
+    """Warn if, on a batch of `n x m` means, one row's value depends on the other rows."""
+    is_even = torch.arange(len(means), device=means.device) % 2 == 0
+    batches = (
+        means,
+        *(means.where(own[:, None], means[own][0]) for own in (is_even, ~is_even)),
+    )
+    try:
+        whole, even, odd = (
+            objective(Y.clone(), point.repeat(len(Y), 1)).reshape(len(Y), -1)
+            for Y in batches
+        )
+    except Exception:  # It need not take a batch.
+        return
+    size = float(whole.nan_to_num(0, 0, 0).abs().median())
+    if not even.where(is_even[:, None], odd).allclose(whole, 1e-3, 1e-3 * size, True):
+        warn(
+            "objective reduces over several points, as Y[..., 0].max() does. It is "
+            "optimised for one point at a time, where that maximum is the point's own "
+            "value. Scale by fixed numbers, such as the range of the training data.",
+            UserInputWarning,
+        )
+
+
 def warn_of_bounds(
     bounds: Any, problem: Problem, model: ConvertedModel, is_array: bool
 ) -> None:
-    """Point out bounds far from all the data, or a user's array that looks transposed."""
+    """Point out bounds or choices far from all the data, or bounds that look transposed."""
     ranges = _data_ranges(model)
-    if bounds is None or not ranges:
+    if not ranges or (bounds is None and not is_array):
         return
-    box = read_box(bounds)
+    name, box = "choices", problem.space.box[:, problem.columns]
+    if bounds is not None:
+        name, box = "bounds", read_box(bounds)
     data = [ranges.get(column) for column in problem.columns]
-    if is_array and len(data) == 2 and _fit(box.T, data) > max(0.6, 2 * _fit(box, data)):
+    is_square = is_array and bounds is not None and len(data) == 2
+    if is_square and _fit(box.T, data) > max(0.6, 2 * _fit(box, data)):
         warn(
             f"bounds is read as 2 x d: the lower bounds {box[0].tolist()}, then the upper "
             f"bounds {box[1].tolist()}. It fits the training data better as a (lower, "
@@ -68,9 +95,9 @@ def warn_of_bounds(
         return
     for index in _far_columns(box, data):
         warn(
-            f"In column {index}, bounds {box[:, index].tolist()} lie far from all the "
+            f"In column {index}, {name} {box[:, index].tolist()} lie far from all the "
             f"training data, which is within {ranges[problem.columns[index]]}. There the "
-            "model gives little more than its prior. Are the bounds in the units of the "
+            f"model gives little more than its prior. Are the {name} in the units of the "
             "data?",
             UserInputWarning,
         )

@@ -188,9 +188,7 @@ class Compilation:
 
     def decode(self, points: Tensor, case: Tensor) -> Tensor:
         """Return points of the search in all the model's columns, and in its dtype."""
-        pairs = zip(points, case.tolist(), strict=True)
-        decode = partial(self.coordinates.decode, limits=self._stated, kept=self._outcomes)
-        return torch.stack([decode(*pair) for pair in pairs])
+        return self.coordinates.decode(points, case, self._stated, self._outcomes)
 
     def _scale_of(self, source: object) -> float:
         """Return the typical variation of a mean or a column, but not of a variance."""

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any
 
 import torch
@@ -24,6 +25,8 @@ from botorch_palm._problem.variance import Variance
 from botorch_palm._problem.warping import Warping
 
 _MANY_HELD = 4
+# Formulas are evaluated at so many points at a time.
+_BLOCK = 1024
 
 
 class Coordinates:
@@ -131,40 +134,46 @@ class Coordinates:
 
     def decode(
         self,
-        point: Tensor,
-        case: int,
+        points: Tensor,
+        case: Tensor,
         limits: Sequence[Expression],
         kept: Expression | None,
     ) -> Tensor:
-        """Return a point of the domain as `d` numbers in the user's units and dtype.
+        """Return points of the domain as `n x d` numbers in the user's units and dtype.
 
         `limits` are the formulas that must be at most zero there. Rounding toward them
         leaves `kept` as it is.
         """
         lower, upper = self.corners[:, case]
         x = lower.clone()
-        x[self.free_columns] = self.unwarp(point[None])[0]
+        x[:, self.free_columns] = self.unwarp(points)
         x = x.clamp(lower, upper).to(self._dtype)
         if self._dtype == torch.float64:
             return x
         free = lower < upper
-        free[list(self._space.levels)] = False
+        free[:, list(self._space.levels)] = False
         for cardinality in self._space.cardinalities:
-            free[list(cardinality.columns)] &= x[list(cardinality.columns)] != 0
+            free[:, list(cardinality.columns)] &= x[:, list(cardinality.columns)] != 0
         rows, lower, upper = self._rows, lower.to(x), upper.to(x)
 
-        def violation(points: Tensor) -> Tensor:
-            values = points.double() @ rows.matrix.T
-            missed = (
+        def missed(trials: Tensor) -> Tensor:
+            values = trials.double() @ rows.matrix.T
+            total = (
                 torch.maximum(rows.low - values, values - rows.high).clamp(min=0).sum(-1)
             )
             for limit in limits:
-                missed += limit(points.double()).clamp(min=0).nan_to_num(1e20)
-            if kept is not None:
-                missed += 1e30 * (kept(points.double()) != kept(x[None].double()))
-            return missed + 1e30 * ((points < lower) | (points > upper)).sum(-1)
+                total += limit(trials.double()).clamp(min=0).nan_to_num(1e20)
+            return total
 
-        return _nudged(x, free, violation)
+        def violation(row: int, trials: Tensor) -> Tensor:
+            is_barred = ((trials < lower[row]) | (trials > upper[row])).any(-1)
+            if kept is not None:
+                is_barred |= kept(trials.double()) != kept(x[row, None].double())
+            return missed(trials) + 1e30 * is_barred
+
+        for row in torch.cat([*map(missed, x.split(_BLOCK))]).nonzero()[:, 0].tolist():
+            x[row] = _nudged(x[row], free[row], partial(violation, row))
+        return x
 
     def _landmarks(self, index: int) -> Tensor:
         ends, space = self.corners[..., index].flatten(), self._space

@@ -262,11 +262,13 @@ def _undominated(costs: Tensor, is_kept: Tensor) -> Tensor:
     rows = is_kept.nonzero()[:, 0]
     for own in costs.T.flip(0):
         rows = rows[own[rows].argsort(stable=True)]
-    kept = []
-    for start in range(0, len(rows), 256):
-        block, earlier = costs[rows[start : start + 256]], costs[rows[: start + 256]]
-        covers = torch.stack(
-            [b[:, None] >= a for a, b in zip(earlier.T, block.T, strict=True)]
-        )
-        kept.append(~covers.all(0).tril(start - 1).any(-1))
-    return rows[torch.cat(kept)]
+    costs, places = costs[rows], torch.arange(len(rows), device=rows.device)
+    # Only these rows are above some earlier one in each objective.
+    doubtful = places[1:][(costs[1:] >= costs[:-1].cummin(0).values).all(-1)]
+    is_covered = torch.zeros_like(places, dtype=torch.bool)
+    for block in doubtful.split(256):
+        covers = block[:, None] > places
+        for own in costs.T:
+            covers &= own[block, None] >= own
+        is_covered[block] = covers.any(-1)
+    return rows[~is_covered]

@@ -63,8 +63,13 @@ def trace(
         tensors = [example.clone() for example, _ in arguments]
         for tensor, (_, nodes) in zip(tensors, arguments, strict=True):
             recorder.take(tensor, nodes)
-        with _Guard(recorder), recorder:
-            result = function(*tensors)
+        try:
+            with _Guard(recorder), recorder:
+                result = function(*tensors)
+        except IndexError as error:
+            shapes = " and ".join(str(tuple(tensor.shape)) for tensor in tensors)
+            error.add_note(f"{name} is called on one point, with the shape {shapes}.")
+            raise
         if not isinstance(result, Tensor) or not result.is_floating_point():
             kind = result.dtype if isinstance(result, Tensor) else type(result).__name__
             raise TypeError(f"{name} must return a floating-point tensor, not {kind}.")
@@ -192,6 +197,8 @@ class _Recorder(TorchDispatchMode):
             if func is torch.ops.aten.view.dtype and self.is_traced(args):
                 self.refuse("a view as another dtype")
             return func(*args, **keywords)
+        if name == "_is_all_true":
+            self.refuse("a distribution's own checks", "Give it validate_args=False.")
         if name in _ESCAPES:
             self.refuse_escape("item" if name == "_local_scalar_dense" else name)
         # All this comes before the real operation, which may overwrite its arguments.

@@ -110,10 +110,9 @@ class Judge:
         count = len(candidates)
         verdict = self.verdict(points, count)
         signs = points.new_tensor([2 * o.maximize - 1 for o in self._problem.objectives])
-        is_escaped = verdict.is_sure & escapes(
-            points, verdict.values - signs * verdict.rounding
-        )
-        for row in (count + is_escaped[count:].nonzero()[:1, 0]).tolist():
+        sure_values = (verdict.values - signs * verdict.rounding)[count:]
+        is_escaped = verdict.is_sure[count:] & escapes(points[count:], sure_values)
+        for row in (count + is_escaped.nonzero()[:1, 0]).tolist():
             raise UnsupportedError(
                 f"The point {self._shown(points[row])} is feasible as the problem was "
                 f"stated, and has the value {verdict.values[row].squeeze().tolist()}, "

@@ -81,6 +81,25 @@ def test_random_statements(seed):
     assert stated_calls.check(seed) in ("optimal", "infeasible")
 
 
+@pytest.mark.parametrize("seed", range(6))
+def test_random_statements_on_matern_kernels(seed):
+    assert stated_calls.check_matern(seed) in ("optimal", "infeasible")
+
+
+@pytest.mark.parametrize("dim", [1, 2])
+def test_an_optimum_on_a_cusp_under_a_cautious_limit(dim):
+    kernel = kernels.MaternKernel(0.5, batch_shape=torch.Size([2]))
+    result = optimize(
+        peaked(dim, with_cost=True, covar_module=kernel),
+        unit_box(dim),
+        posterior_transform=FIRST,
+        outcome_constraints=(BOX.new_tensor([[0, 1]]), BOX.new_tensor([[9]])),
+        confidence=0.9,
+        max_nodes=20_000,
+    )
+    assert result.status == "optimal"
+
+
 @pytest.mark.parametrize("seed", [1551, 10300, 71411])
 def test_an_optimum_where_a_jump_meets_a_constraint_is_found(seed):
     assert stated_calls.check(seed) == "optimal"
@@ -439,6 +458,48 @@ def test_a_model_that_was_never_fitted(model):
 def test_suspect_bounds(model, bounds, cause):
     with pytest.warns(UserInputWarning, match=cause):
         optimize(model, bounds)
+
+
+def test_choices_in_other_units(model):
+    with pytest.warns(UserInputWarning, match="choices in the units"):
+        optimize(model, choices=20 + 60 * sample(BOX, 9))
+
+
+@pytest.mark.parametrize(
+    "pooled",
+    [lambda y: y / y.max(), lambda y: y - y.min(0).values, lambda y: y - y.mean() / 2],
+)
+def test_an_objective_that_reduces_over_points(model, pooled):
+    with pytest.warns(UserInputWarning, match="one point at a time"):
+        optimize(model, BOX, objective=lambda Y, X: pooled(Y[..., 0]) - X[..., 0])
+
+
+@pytest.mark.parametrize(
+    "objective",
+    [
+        lambda Y, X: Y[..., 0] - X.sum(),
+        lambda Y, X: Y.min() - X.max(),
+        lambda Y, X: Y.amin(-1),
+        lambda Y, X: Y[0, 0] * X[0, 1],
+    ],
+)
+def test_an_objective_for_one_point_is_quiet(both, objective):
+    with warnings.catch_warnings(action="error"):
+        assert optimize(both, BOX, objective=objective).status == "optimal"
+
+
+def test_a_wrong_index_is_told_the_shape(model):
+    with pytest.raises(IndexError, match=r"one point, with the shape \(2,\)"):
+        optimize(model, BOX, nonlinear_inequality_constraints=[(lambda x: x[:, 0], True)])
+
+
+def test_a_distribution_is_told_to_skip_its_checks(model):
+    def objective(**keywords):
+        return lambda Y, X: torch.distributions.Normal(1.0, 2.0, **keywords).cdf(Y[..., 0])
+
+    with pytest.raises(UnsupportedError, match="validate_args=False"):
+        optimize(model, BOX, objective=objective())
+    assert optimize(model, BOX, objective=objective(validate_args=False)).gap < 1e-4
 
 
 def test_maximize_is_the_acquisition_functions_to_say(model):

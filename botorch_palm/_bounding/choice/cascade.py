@@ -93,7 +93,7 @@ class Cascade:
 
     Args:
         mean: The mean.
-        shares_boxes: Whether a stage also gets the boxes that suit only other means.
+        shares_boxes: Whether a stage also gets boxes that do not suit this mean.
     """
 
     def __init__(self, mean: CompiledMean, shares_boxes: bool = False) -> None:

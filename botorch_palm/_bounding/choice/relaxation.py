@@ -78,7 +78,8 @@ class Relaxation:
     def __init__(self, problem: CompiledProblem) -> None:
         self._problem, self._composition = problem, Composition(problem)
         quantities = *problem.objectives, *problem.constraints
-        self._own = {id(q): Cascade(q) for q in quantities if isinstance(q, CompiledMean)}
+        own = (q for q in quantities if isinstance(q, CompiledMean))
+        self._own = {id(mean): Cascade(mean, problem.has_variance) for mean in own}
         self._cascades = [*self._own.values(), *self._composition.cascades]
         stages = max(map(len, self._cascades), default=FIRST_HIGH_ORDER)
         self.schedules = [Schedule() for _ in range(stages)]
