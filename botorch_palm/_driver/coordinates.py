@@ -147,7 +147,7 @@ class Coordinates:
         lower, upper = self.corners[:, case]
         x = lower.clone()
         x[:, self.free_columns] = self.unwarp(points)
-        x = x.clamp(lower, upper).to(self._dtype)
+        x = x.clamp(lower, upper).to(self._dtype) + 0.0  # A column is never -0.0.
         if self._dtype == torch.float64:
             return x
         free = lower < upper

@@ -271,14 +271,23 @@ class Power(Curve):
         return x.low[0], x.high[0]
 
     def defined(self, x: Range) -> Tensor:
-        """A pole gives an infinity, which is no NaN. Its zero is taken as positive."""
-        if self.is_fractional:
-            return _if_not_negative(x)
-        is_beyond_range = (x.low < 0) & (x.high >= 0) & (self.exponent < 0)
-        return torch.where(is_beyond_range, x.defined.clamp(max=MAYBE), x.defined)[0]
+        defined = _if_not_negative(x)[None] if self.is_fractional else x.defined
+        pole = (x.low <= 0) & (x.high >= 0) & (not self.is_rising)
+        return torch.where(pole, defined.clamp(max=MAYBE), defined)[0]
 
     def condition(self, x: Range, own: Range) -> Tensor | None:
         return _not_negative(x, own) if self.is_fractional else None
+
+
+@dataclass(frozen=True)
+class Pole(Power):
+    """A negative power of what is never `-0.0`.
+
+    At zero it is `inf`, not NaN, and the range of a box that starts there holds that value.
+    """
+
+    def defined(self, x: Range) -> Tensor:
+        return x.defined[0].where(x.low[0] >= 0, super().defined(x))
 
 
 class Powers(Power):

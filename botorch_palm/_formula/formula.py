@@ -12,9 +12,9 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from botorch_palm._formula.arithmetic import Linear
-from botorch_palm._formula.branches import Greater
-from botorch_palm._formula.curves import Power, Powers
+from botorch_palm._formula.arithmetic import Linear, Product
+from botorch_palm._formula.branches import Abs, Greater
+from botorch_palm._formula.curves import Pole, Power, Powers
 from botorch_palm._formula.node import Node, in_order
 from botorch_palm._formula.rule import (
     ALWAYS,
@@ -81,11 +81,11 @@ class Formula:
         self._count, self._steps = len(inputs), []
         like = torch.zeros((), dtype=torch.float64, device=device)
         self._constants = like.new_tensor([node.source for node in constants])[:, None]
-        for group in _groups(nodes):
+        for kind, group in _groups(nodes):
             start = len(slot)
             slot |= {node: start + index for index, node in enumerate(group)}
             args = torch.tensor([[slot[a] for a in n.args] for n in group], device=device)
-            rule = _shared_rule(group, like)
+            rule = _shared_rule(kind, group, like)
             self._steps.append(_Step(rule, args.T.contiguous(), slice(start, len(slot))))
         self._size, self._output = len(slot), slot[output]
         self.shown = [slot[node] for node in shown]
@@ -320,26 +320,39 @@ class Formula:
         return table
 
 
-def _groups(nodes: list[Node]) -> list[list[Node]]:
-    """Gather the operations that can share a step, in an order that can be computed."""
+def _groups(nodes: list[Node]) -> list[tuple[Any, list[Node]]]:
+    """Gather the operations of each kind and depth, in an order that can be computed."""
     depth: dict[Node, int] = {}
     groups: dict[tuple[int, Any, int], list[Node]] = defaultdict(list)
+    signed_zeros = _signed_zeros(nodes)
     for node in nodes:
         depth[node] = 1 + max((depth[arg] for arg in node.args), default=-1)
+        kind: Any = node.rule
+        if isinstance(kind, Power) and kind.is_rising:
+            kind = Powers if kind.is_fractional else kind
+        elif isinstance(kind, Power) and node.args[0] not in signed_zeros:
+            kind = Pole(kind.exponent)
         if node.args:
-            groups[depth[node], _kind(node.rule), len(node.args)].append(node)
-    return [groups[key] for key in sorted(groups, key=lambda key: key[0])]
+            groups[depth[node], kind, len(node.args)].append(node)
+    return [(key[1], groups[key]) for key in sorted(groups, key=lambda key: key[0])]
 
 
-def _kind(rule: Rule | None) -> Any:
-    is_root = isinstance(rule, Power) and rule.is_fractional and rule.is_rising
-    return Powers if is_root else rule
+def _signed_zeros(nodes: list[Node]) -> set[Node]:
+    """Return the nodes that might be `-0.0`, which only a product or a negation makes."""
+    found: set[Node] = set()
+    for node in nodes:
+        is_made = isinstance(node.rule, Product) or min(node.weights, default=1) < 0
+        if is_made or not (isinstance(node.rule, Abs) or found.isdisjoint(node.args)):
+            found.add(node)
+    return found
 
 
-def _shared_rule(group: list[Node], like: Tensor) -> Rule:
+def _shared_rule(kind: Any, group: list[Node], like: Tensor) -> Rule:
     rules: list[Any] = [node.rule for node in group]
-    if rules[0] is None:
+    if kind is None:
         return Linear(like.new_tensor([node.weights for node in group]).T[..., None])
+    if kind is not Powers:
+        return kind
     if all(rule == rules[0] for rule in rules):
         return rules[0]
     return Powers(like.new_tensor([[rule.exponent] for rule in rules]))

@@ -87,7 +87,7 @@ class Replay(Jump):
 
     def _look_up(self, x: Range, with_errors: bool) -> tuple[Tensor, Tensor]:
         low, high = x.low[1:, 0].cpu(), x.high[1:, 0].cpu()
-        first, last = (end.to(self._dtype).double() for end in (low, high))
+        first, last = (end.to(self._dtype).double() + 0.0 for end in (low, high))
         is_few = low.shape[1] <= _FEW_POINTS and len(self._entries) <= _FEW_OPERATIONS
         if is_few and not with_errors:
             ends = self._outcomes(first.T).T.expand(2, -1, -1)

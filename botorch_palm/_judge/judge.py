@@ -84,7 +84,7 @@ class Judge:
     def verdict(self, points: Tensor, num_candidates: int = 0) -> Verdict:
         """Judge `n x d` points in the model's columns. The first may be an answer's."""
         with using_gpytorch():
-            points = points.to(self._problem.dtype).double().clone()
+            points = points.to(self._problem.dtype).double() + 0.0  # A copy, without -0.0.
             answers = points[:num_candidates]
             blocks = [self._verdict(block, answers) for block in points.split(_BLOCK)]
         columns = ([getattr(block, f.name) for block in blocks] for f in fields(Verdict))

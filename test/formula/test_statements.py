@@ -102,6 +102,13 @@ def test_a_missed_nan_is_caught(rule, name, monkeypatch):
         check_boxes(JUMPING[name], 0, count=400)
 
 
+@pytest.mark.parametrize(
+    "divisor", [lambda x: -(x[0] - 1), lambda x: (x[0] - 1) * (x[1] - 2)]
+)
+def test_bounds_hold_at_a_division_by_negative_zero(divisor):
+    check_boxes(lambda y, x: y - ((y + 1) / divisor(x) > 3).to(y), 0, count=400)
+
+
 @pytest.mark.parametrize("sign", [1, -1])
 def test_subdivision_gives_a_close_floor(sign):
     formula = compiled(SINGULAR["target"], sign=sign)
