@@ -21,7 +21,6 @@ from botorch_palm import optimize_posterior_mean_global
 from test.models import data, fit
 
 COMPARISONS = [operator.gt, operator.ge, operator.lt, operator.le, operator.eq, operator.ne]
-MAX_NODES = 100_000
 
 
 class Call:
@@ -32,7 +31,7 @@ class Call:
         margins: From the same to how far points are inside a constraint, with a tolerance.
     """
 
-    dims = 1, 2, 2, 2, 3, 3
+    dims, max_nodes = (1, 2, 2, 2, 3, 3), 100_000
     ranges = (0.0, 1.0), (0.0, 1.0), (0.0, 10.0), (-2.0, 3.0), (0.1, 1.1), (10.0, 1010.0)
 
     def __init__(self, seed, smoothness=None):
@@ -225,6 +224,16 @@ class Call:
         tolerance = size * (1e-8 if self.dtype == torch.float64 else 1e-6)
         self.margins.append((lambda _, __, x: constraint(x) / scale, tolerance))
 
+    def solve(self):
+        return optimize_posterior_mean_global(
+            self.model,
+            self.bounds,
+            maximize=self.sign > 0,
+            max_nodes=self.max_nodes,
+            timeout_sec=None,
+            **self.keywords,
+        )
+
     def merits(self, points, is_lenient=False):
         """Return the values to be maximised, with minus infinity at infeasible points."""
         arguments = *self.moments(points), points.to(self.dtype)
@@ -240,14 +249,7 @@ def check(seed, smoothness=None):
         call = Call(seed, smoothness)
         best = float(torch.minimum(*map(call.merits, call.grids)).max())
         try:
-            result = optimize_posterior_mean_global(
-                call.model,
-                call.bounds,
-                maximize=call.sign > 0,
-                max_nodes=MAX_NODES,
-                timeout_sec=None,
-                **call.keywords,
-            )
+            result = call.solve()
         except InfeasibilityError:
             assert best == -math.inf
             return "infeasible"

@@ -9,14 +9,11 @@ import warnings
 import torch
 from botorch.exceptions.errors import CandidateGenerationError, InfeasibilityError
 
-from botorch_palm import optimize_posterior_mean_global
 from test.stated_calls import Call
-
-MAX_NODES = 60_000
 
 
 class RatioCall(Call):
-    dims = 2, 2, 3
+    dims, max_nodes = (2, 2, 3), 60_000
     ranges = (0.0, 1.0), (0.0, 1.0), (0.0, 10.0), (-2.0, 3.0), (-1.0, 0.0)
 
     def _ratio(self):
@@ -106,14 +103,7 @@ def check(seed):
         call = RatioCall(seed)
         best = call.best()
         try:
-            result = optimize_posterior_mean_global(
-                call.model,
-                call.bounds,
-                maximize=call.sign > 0,
-                max_nodes=MAX_NODES,
-                timeout_sec=None,
-                **call.keywords,
-            )
+            result = call.solve()
         except (InfeasibilityError, CandidateGenerationError) as error:
             assert best == -math.inf
             return "infeasible" if isinstance(error, InfeasibilityError) else "undecided"
