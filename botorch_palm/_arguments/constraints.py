@@ -120,7 +120,7 @@ def _read_nonlinear(
             raise TypeError(usage)
         # With `False`, BoTorch passes all `q` points at once.
         point = point_of(columns, (-1,) if entry[1] else (1, -1))
-        yield _negated(traced(entry[0], [point], model, f"{name}[{index}]"))
+        yield _negated(traced(entry[0], [point], model, f"{name}[{index}]", may_pool=True))
 
 
 def _negated(reading: Reading) -> Reading:

@@ -13,7 +13,6 @@ from botorch.exceptions import UnsupportedError
 from torch import Tensor
 
 from botorch_palm._arguments.tracing import Operand, means_of, point_of, traced, with_points
-from botorch_palm._arguments.traps import warn_if_pooled
 from botorch_palm._conversion.converted import ConvertedModel, Prediction
 from botorch_palm._conversion.outputs import combined, refuse_variance
 from botorch_palm._conversion.scalarisation import expectations, read_weights
@@ -132,14 +131,7 @@ def read_function(
             f"This {type(function).__name__} has n_w={function.n_w}, but the model "
             f"predicts at {count} copies of a point."
         )
-    function, point = with_points(function), point_of(columns)
-    reading = traced(function, [means, point], model, "objective")
-    if means.copies is None:
-        Y, X = (
-            operand.values(model.at_probes).to(model.dtype) for operand in (means, point)
-        )
-        warn_if_pooled(function, Y, X[0])
-    return reading
+    return traced(with_points(function), [means, point_of(columns)], model, "objective")
 
 
 def weighted(values: Tensor, weights: Sequence[float]) -> Tensor:

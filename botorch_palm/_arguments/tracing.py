@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 from torch.nn import Module
 
+from botorch_palm._arguments.traps import warn_if_pooled
 from botorch_palm._conversion.converted import ConvertedModel, Prediction
 from botorch_palm._formula.node import Node, column
 from botorch_palm._formula.trace import trace
@@ -49,8 +50,12 @@ def traced(
     operands: Sequence[Operand],
     model: ConvertedModel,
     name: str,
+    may_pool: bool = False,
 ) -> Reading:
-    """Trace a function. The judge calls it as BoTorch would: a point at a time."""
+    """Trace a function. The judge calls it as BoTorch would: a point at a time.
+
+    Unless it `may_pool`, a function that reduces over a batch's rows gets a warning.
+    """
     if operands[0].copies and _is_risk_measure(function, operands, model):
         operands = [operands[0].copies, *operands[1:]]
 
@@ -60,6 +65,10 @@ def traced(
 
     examples = zip(_arguments(operands, model.at_probes, model)[0], operands, strict=True)
     nodes = trace(function, [(example, o.nodes) for example, o in examples], name)
+    if not may_pool and operands[0].copies is None:
+        means, *others = (o.values(model.at_probes).to(model.dtype) for o in operands)
+        held = [table[0].repeat(len(table), 1) for table in others]
+        warn_if_pooled(lambda Y: function(Y, *(X.clone() for X in held)), means, name)
     return Reading(name, nodes, evaluate, is_traced=True)
 
 

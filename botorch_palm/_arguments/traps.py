@@ -49,26 +49,22 @@ def _is_untouched(gp: ExactGP) -> bool:
     return has_lengthscale
 
 
-def warn_if_pooled(objective: Callable[..., Tensor], means: Tensor, point: Tensor) -> None:
+def warn_if_pooled(function: Callable[[Tensor], Tensor], means: Tensor, name: str) -> None:
     """Warn if, on a batch of `n x m` means, one row's value depends on the other rows."""
     is_even = torch.arange(len(means), device=means.device) % 2 == 0
-    batches = (
-        means,
-        *(means.where(own[:, None], means[own][0]) for own in (is_even, ~is_even)),
-    )
+    halves = [means.where(own[:, None], means[own][0]) for own in (is_even, ~is_even)]
     try:
-        whole, even, odd = (
-            objective(Y.clone(), point.repeat(len(Y), 1)).reshape(len(Y), -1)
-            for Y in batches
+        even, odd, whole = (
+            function(Y).reshape(len(Y), -1) for Y in (*halves, means.clone())
         )
     except Exception:  # It need not take a batch.
         return
     size = float(whole.nan_to_num(0, 0, 0).abs().median())
     if not even.where(is_even[:, None], odd).allclose(whole, 1e-3, 1e-3 * size, True):
         warn(
-            "objective reduces over several points, as Y[..., 0].max() does. It is "
-            "optimised for one point at a time, where that maximum is the point's own "
-            "value. Scale by fixed numbers, such as the range of the training data.",
+            f"{name} reduces over several points, as Y[..., 0].max() does. It is read for "
+            "one point at a time, where that maximum is the point's own value. Use fixed "
+            "numbers, such as the range of the training data.",
             UserInputWarning,
         )
 

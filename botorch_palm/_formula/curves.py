@@ -270,6 +270,17 @@ class Power(Curve):
             return x.low[0].clamp(min=0).abs_(), x.high[0].clamp(min=0).abs_()
         return x.low[0], x.high[0]
 
+    def rough_range(self, x: Range, slack: float) -> Pair:
+        """A zero's sign, not the side that it is approached from, picks the infinity."""
+        low, high = super().rough_range(x, slack)
+        if self.is_rising or self.exponent % 2 == 0:
+            return low, high
+        either = self._has_either_infinity(x)[0]
+        return low.masked_fill_(either, -torch.inf), high.masked_fill_(either, torch.inf)
+
+    def _has_either_infinity(self, x: Range) -> Tensor:
+        return (x.low <= 0) & (x.high >= 0)
+
     def defined(self, x: Range) -> Tensor:
         defined = _if_not_negative(x)[None] if self.is_fractional else x.defined
         pole = (x.low <= 0) & (x.high >= 0) & (not self.is_rising)
@@ -288,6 +299,9 @@ class Pole(Power):
 
     def defined(self, x: Range) -> Tensor:
         return x.defined[0].where(x.low[0] >= 0, super().defined(x))
+
+    def _has_either_infinity(self, x: Range) -> Tensor:
+        return (x.low < 0) & (x.high >= 0) & (not self.is_fractional)
 
 
 class Powers(Power):

@@ -7,7 +7,9 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
+from botorch_palm._formula.arithmetic import Product
 from botorch_palm._formula.branches import Decided, Greater, Jump
+from botorch_palm._formula.curves import Power
 from botorch_palm._formula.formula import Formula
 from botorch_palm._formula.node import (
     Node,
@@ -15,6 +17,7 @@ from botorch_palm._formula.node import (
     column,
     in_order,
     rebuilt,
+    substitute_all,
     weighted_sum,
 )
 from botorch_palm._formula.rule import ALWAYS, FUNCTION_ERROR, Range, widened
@@ -67,7 +70,7 @@ class Replay(Jump):
         ]
         inputs = [tape.inputs[number] for number in self._read]
         sides = [node.args[side] for side in (0, 1) for node in comparisons]
-        shown = [*comparisons, *sides, *inputs]
+        shown = substitute_all([*comparisons, *sides, *inputs], _by_factors)
         self._formula = Formula(
             Node(tuple(shown), weights=(1.0,) * len(shown)),
             [column(index) for index in self.columns],
@@ -199,6 +202,21 @@ def as_compared(node: Node) -> tuple[Node, float]:
     left = weighted_sum([term for term, _ in own], [weight for _, weight in own])
     assert isinstance(outcome.rule, Replay)
     return Node((left, right), Greater(node.rule.or_equal)), outcome.rule.slack
+
+
+def _by_factors(node: Node) -> Node | None:
+    """Write `1 / (a b)` as `(1 / a) (1 / b)`, in which a pole's sign is known."""
+    if node.rule != Power(-1.0):
+        return None
+    (divisor,) = node.args
+    if divisor.rule == Product():
+        factors = divisor.args
+    elif len(divisor.weights) == 1:
+        factors = divisor.args[0], as_node(divisor.weights[0])
+    else:
+        return None
+    inverses = (Node((factor,), node.rule) for factor in factors)
+    return Node(tuple(_by_factors(own) or own for own in inverses), Product())
 
 
 def _columns(nodes: list[Node]) -> dict[Node, set[int]]:

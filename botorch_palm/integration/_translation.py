@@ -194,7 +194,8 @@ class Translation:
             )
         elif confidence is not None:
             raise ValueError(
-                "confidence applies to limits on outcomes, and there are none."
+                "confidence applies to limits on outcomes, and there are none. A front's "
+                "thresholds on its objectives do not count."
             )
         return keywords
 

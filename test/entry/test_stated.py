@@ -190,6 +190,18 @@ def test_a_row_that_is_tight_at_the_last_level_of_a_warp(seed):
     assert stated_calls.check(seed) == "optimal"
 
 
+@pytest.mark.parametrize("least", [0, 0.2])
+def test_a_face_at_which_a_negative_divisor_ends_is_kept(model, least):
+    def is_on_face(x):
+        return torch.where(x[0] / x[1] > 1, 1.0, -1.0)
+
+    result = optimize(
+        model, [[least, -1], [1, 0]], nonlinear_inequality_constraints=[(is_on_face, True)]
+    )
+    assert result.status == "optimal"
+    assert result.bound >= predict(model, grid(LINE[10:], [0])).max()
+
+
 def test_a_face_meets_a_constraint_as_a_float32_model_rounds_it():
     assert stated_calls.check(52026) == "optimal"
 
@@ -486,6 +498,13 @@ def test_an_objective_that_reduces_over_points(model, pooled):
 def test_an_objective_for_one_point_is_quiet(both, objective):
     with warnings.catch_warnings(action="error"):
         assert optimize(both, BOX, objective=objective).status == "optimal"
+
+
+def test_an_outcome_constraint_that_reduces_over_points(model):
+    with pytest.warns(UserInputWarning, match="one point at a time"):
+        optimize(
+            model, BOX, outcome_constraints=[lambda Y: Y[..., 0].max() / 2 - Y[..., 0]]
+        )
 
 
 def test_a_wrong_index_is_told_the_shape(model):

@@ -82,6 +82,7 @@ JUMPING = {
     "ratio at its pole": lambda y, x: (
         y - 9 * x[..., 1] - 9 * ((x[..., 0] + 1) / x[..., 1] > 4)
     ),
+    "ratio to a product": lambda y, x: y - 9 * x[..., 1] + 9 * (1 / (2 * x.prod(-1)) < 4),
     "mean over a column": lambda y, x: y - 9 * x[..., 1] - 9 * ((y + 1) / x[..., 1] > 4),
     "logarithm of zero": lambda y, x: y - 9 * x[..., 0] - 9 * (x[..., 0].log() < -1),
     "zero over zero": lambda y, x: y - 9 * x.sum(-1) - 5 * (x[..., 0] / x[..., 1] >= 0),

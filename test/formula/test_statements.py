@@ -102,11 +102,21 @@ def test_a_missed_nan_is_caught(rule, name, monkeypatch):
         check_boxes(JUMPING[name], 0, count=400)
 
 
+@pytest.mark.parametrize("compare", [torch.gt, torch.lt])
 @pytest.mark.parametrize(
-    "divisor", [lambda x: -(x[0] - 1), lambda x: (x[0] - 1) * (x[1] - 2)]
+    "divisor",
+    [
+        lambda x: -x[0],
+        lambda x: x[0] - 1,
+        lambda x: -(x[0] - 1),
+        lambda x: x[0] * (x[1] - 2),
+        lambda x: x[0] * x[1],
+        lambda x: (x[0] - 1).clamp(max=0),
+        lambda x: (-x[0]).tanh(),
+    ],
 )
-def test_bounds_hold_at_a_division_by_negative_zero(divisor):
-    check_boxes(lambda y, x: y - ((y + 1) / divisor(x) > 3).to(y), 0, count=400)
+def test_a_comparison_at_a_pole_follows_the_sign_of_the_zero(divisor, compare):
+    check_boxes(lambda y, x: y - compare(x[1] / divisor(x), 3).to(y), 0, count=200)
 
 
 @pytest.mark.parametrize("sign", [1, -1])
