@@ -9,6 +9,7 @@ from itertools import islice, pairwise
 import torch
 from torch import Tensor
 
+from botorch_palm._formula.curves import Power
 from botorch_palm._formula.formula import Formula
 from botorch_palm._formula.node import (
     Node,
@@ -41,20 +42,20 @@ def find_jumps(comparisons: Sequence[Node], box: Tensor) -> list[tuple[int, floa
     if not read or max(len(read), len(comparisons)) > _MOST:
         return []
     exact, slacks = zip(*map(as_compared, comparisons), strict=True)
-    centers = [*islice(_centers(exact), _MOST)]
+    signs = [*islice(_signs(exact), _MOST)]
     lower, upper = box[:, read, None]
     start, moved = (
         (0 * lower).clamp(lower, upper),
         torch.arange(len(read), device=box.device),
     )
     grid = lower.lerp(upper, torch.linspace(0, 1, _PARTS + 1).to(box)).clamp_(lower, upper)
-    moved, x = _narrowed([*exact, *centers], read, start, moved, grid)
+    moved, x = _narrowed([*exact, *signs], read, start, moved, grid)
     near, far = max(slacks) / 8 * x.abs(), _REACH * (upper - lower)[moved]
     grid = (
         torch.cat([x - far, x - near, x, round_up(x), x + near, x + far], 1).sort().values
     )
     moved, x = _narrowed(
-        [*comparisons, *centers], read, start, moved, grid.clamp(lower[moved], upper[moved])
+        [*comparisons, *signs], read, start, moved, grid.clamp(lower[moved], upper[moved])
     )
     pairs = zip(moved.tolist(), x.flatten().tolist(), strict=True)
     return sorted({(read[index], last) for index, last in pairs})
@@ -67,16 +68,19 @@ def landmarks(outputs: Sequence[Node], box: Tensor) -> list[float]:
     return [*thresholds(*outputs), *between]
 
 
-def _centers(comparisons: Sequence[Node]) -> Iterator[Node]:
-    """Yield the signs of the shifts `x - c` in what is compared with zero.
+def _signs(comparisons: Sequence[Node]) -> Iterator[Node]:
+    """Yield the signs of divisors, and of shifts `x - c` in what is compared with zero.
 
-    A distance from a point is zero there alone, which no grid and no single move would
-    find.
+    Intervals decide nothing across a pole. A distance from a point is zero there alone,
+    which no grid and no single move would find.
     """
-    sides = [c.args for c in comparisons if 0 in map(identity, c.args)]
-    for node in in_order(*(side for pair in sides for side in pair)):
-        if node.weights and any(arg.is_constant for arg in node.args):
-            yield from (greater(node, 0, or_equal) for or_equal in (False, True))
+    sides = [side for c in comparisons if 0 in map(identity, c.args) for side in c.args]
+    shifts = [
+        n for n in in_order(*sides) if n.weights and any(a.is_constant for a in n.args)
+    ]
+    powers = [n for n in in_order(*comparisons) if n.rule == Power(-1.0)]
+    for node in (*shifts, *(power.args[0] for power in powers)):
+        yield from (greater(node, 0, or_equal) for or_equal in (False, True))
 
 
 def _narrowed(

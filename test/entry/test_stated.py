@@ -202,6 +202,17 @@ def test_a_face_at_which_a_negative_divisor_ends_is_kept(model, least):
     assert result.bound >= predict(model, grid(LINE[10:], [0])).max()
 
 
+@pytest.mark.parametrize("function", [torch.abs, torch.log, torch.square])
+def test_a_compared_ratio_closes_across_its_pole(model, function):
+    def objective(Y, X):
+        return (
+            Y[..., 0] - 9 * X[..., 1].abs() + 50 * (function(X[..., 0] / X[..., 1]) < 0.1)
+        )
+
+    result = optimize(model, [[0.9, -0.3], [1, 0.7]], objective=objective, max_nodes=30_000)
+    assert result.status == "optimal"
+
+
 def test_a_face_meets_a_constraint_as_a_float32_model_rounds_it():
     assert stated_calls.check(52026) == "optimal"
 
