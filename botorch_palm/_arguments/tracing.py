@@ -57,7 +57,7 @@ def traced(
     Unless it `may_pool`, a function that reduces over a batch's rows gets a warning.
     """
     if operands[0].copies and _is_risk_measure(function, operands, model):
-        operands = [operands[0].copies, *operands[1:]]
+        operands, may_pool = [operands[0].copies, *operands[1:]], True
 
     def evaluate(prediction: Prediction) -> Tensor:
         rows = _arguments(operands, prediction, model)
@@ -65,7 +65,7 @@ def traced(
 
     examples = zip(_arguments(operands, model.at_probes, model)[0], operands, strict=True)
     nodes = trace(function, [(example, o.nodes) for example, o in examples], name)
-    if not may_pool and operands[0].copies is None:
+    if not may_pool:
         means, *others = (o.values(model.at_probes).to(model.dtype) for o in operands)
         held = [table[0].repeat(len(table), 1) for table in others]
         warn_if_pooled(lambda Y: function(Y, *(X.clone() for X in held)), means, name)
