@@ -51,6 +51,8 @@ def _is_untouched(gp: ExactGP) -> bool:
 
 def warn_if_pooled(function: Callable[[Tensor], Tensor], means: Tensor, name: str) -> None:
     """Warn if, on a batch of `n x m` means, one row's value depends on the other rows."""
+    if len(means) < 2:
+        return
     is_even = torch.arange(len(means), device=means.device) % 2 == 0
     halves = [means.where(own[:, None], means[own][0]) for own in (is_even, ~is_even)]
     try:
