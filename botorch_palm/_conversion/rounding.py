@@ -160,7 +160,8 @@ def _rounding_scale(mean: Mean, points: Tensor, eps: float) -> Tensor:
 
     The summands' sizes bound that of their sum. A centre's coordinates, in lengthscales,
     are rounded too, and move its term by at most `κ (r + 3)` times as much. Those errors
-    are independent, so they add in quadrature.
+    are independent, so they add in quadrature. Far from the data, the prior's constant and
+    an outcome transform's may cancel in the offset, so a mean weight stands for them.
     """
     total = torch.full_like(points[:, 0], 4 * abs(mean.offset))
     for ramp in mean.ramps:
@@ -176,7 +177,7 @@ def _rounding_scale(mean: Mean, points: Tensor, eps: float) -> Tensor:
             distance = sq_dist.sqrt_().clamp_(max=100)
             lever += (distance + 3) * (distance + _shift(factor)) + _exponent(factor)
         total += 4 * sizes.sum(-1) + 2 * (sizes * lever).norm(dim=-1)
-        total += 1e-12 * component.weights.abs().sum()
+        total += 2 * component.weights.abs().mean().nan_to_num()
         if component.features is not None:
             total += 4 * sizes.sum(-1) * _feature_shift(component, points, eps)
     for waves in mean.waves:

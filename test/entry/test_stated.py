@@ -213,6 +213,10 @@ def test_a_compared_ratio_closes_across_its_pole(model, function):
     assert result.status == "optimal"
 
 
+def test_a_float32_offset_that_cancels_is_no_reason_to_refuse():
+    assert stated_calls.check(91067) == "optimal"
+
+
 def test_a_face_meets_a_constraint_as_a_float32_model_rounds_it():
     assert stated_calls.check(52026) == "optimal"
 
