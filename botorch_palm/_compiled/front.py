@@ -13,7 +13,8 @@ from torch import Tensor
 
 from botorch_palm._compiled.expression import CompiledExpression
 from botorch_palm._compiled.mean import CompiledMean
-from botorch_palm._formula.rule import Line, Range, Rule, flat
+from botorch_palm._formula.branches import Jump
+from botorch_palm._formula.rule import Range
 from botorch_palm._rounding import gamma
 
 # Stands for infinity in a corner, and can still be multiplied by zero.
@@ -98,24 +99,22 @@ def _highest(new: NDArray[np.float64], others: NDArray[np.float64]) -> NDArray[n
 
 
 @dataclass(frozen=True, eq=False)
-class Excess(Rule):
-    """`Staircase.excess` of the arguments times `scales`, which rises with each of them."""
+class Excess(Jump):
+    """`Staircase.excess` of the arguments times `scales`, which rises with each of them.
+
+    Only its range is used, so it has a jump's flat line.
+    """
 
     staircase: Staircase
     scales: Tensor
+    has_jumps = False
 
     def value(self, x: Tensor) -> Tensor:
         return self.staircase.excess(x.flatten(1).T * self.scales)[0].view_as(x[0])
 
-    def gradient(self, x: Tensor, value: Tensor) -> Tensor:
-        return torch.zeros_like(x)
-
     def range(self, x: Range) -> tuple[Tensor, Tensor]:
         low = self.staircase.floor(x.low.flatten(1).T * self.scales).view_as(x.low[0])
         return low, torch.full_like(low, torch.inf)
-
-    def line(self, weight: Tensor, x: Range, own: Range, turn: Tensor) -> Line:
-        return Line(torch.zeros_like(x.low), flat(weight, own))
 
     def shows_kinks(self, position: int) -> bool:
         return False

@@ -211,9 +211,8 @@ class Optimum:
         self.incumbent = Incumbent(old.problem, old.polishes, vet)
         points, case = beside(old.problem, old.point, old.case)
         self.incumbent.take(points, case)
-        if (
-            not self.incumbent.exists
-        ):  # It may have used a tolerance that another level has.
+        if not self.incumbent.exists:
+            # It may have used a tolerance that another level has.
             try_projected(self.incumbent, Boxes(points, points, case), math.inf)
         return self.incumbent.exists
 

@@ -8,7 +8,7 @@ from fractions import Fraction
 from botorch_palm._formula.arithmetic import Product
 from botorch_palm._formula.curves import Exp, Log, Power, Tanh, Wave
 from botorch_palm._formula.limits import PowerSecant, Secant
-from botorch_palm._formula.node import Node, as_node, weighted_sum
+from botorch_palm._formula.node import Node, as_node, total
 from botorch_palm._formula.products import MAX_TERMS, Monomial, factorised, summands
 
 # A power's secant is accurate enough up to this exponent.
@@ -18,7 +18,7 @@ _MAX_EXPONENT = 400
 def as_multiple(node: Node) -> Node | None:
     """Write a function that is zero at `u = 0` with multiples of `u`, or of `u²`."""
     terms = [term.node() for term in increments(node)]
-    return weighted_sum(terms, [1] * len(terms)) if terms else None
+    return total(terms) if terms else None
 
 
 def as_difference(node: Node) -> Monomial | None:

@@ -211,16 +211,20 @@ def thresholds(*outputs: Node) -> list[float]:
     return sorted(filter(math.isfinite, constants))
 
 
+def columns_read(nodes: list[Node]) -> dict[Node, set[int]]:
+    """Return the columns of those nodes, listed `in_order`, that read nothing else."""
+    read: dict[Node, set[int]] = {}
+    for node in nodes:
+        if isinstance(node.source, int):
+            read[node] = {node.source}
+        elif node.is_constant or (node.args and all(arg in read for arg in node.args)):
+            read[node] = set().union(*(read[arg] for arg in node.args))
+    return read
+
+
 def divides_by_columns(output: Node) -> bool:
     """Say whether some divisor reads nothing but columns."""
-    plain: set[Node] = set()
-    for node in in_order(output):
-        if (
-            plain.issuperset(node.args)
-            if node.args
-            else isinstance(node.source, int | float)
-        ):
-            plain.add(node)
+    plain = columns_read(in_order(output))
     return any(isinstance(n.rule, Power) and not n.rule.is_rising for n in plain)
 
 

@@ -15,6 +15,7 @@ from botorch_palm._formula.node import (
     Node,
     as_node,
     column,
+    columns_read,
     in_order,
     rebuilt,
     substitute_all,
@@ -164,12 +165,12 @@ class Replay(Jump):
 
 def replayed(output: Node) -> Node:
     """Hand each recorded comparison that reads only columns to a `Replay`."""
-    read = _columns(in_order(*(node for node in in_order(output) if node.origin)))
+    read = columns_read(in_order(*(node for node in in_order(output) if node.origin)))
     comparisons = [node for node, own in read.items() if node.origin and own]
     tape = next((node.origin[0] for node in comparisons if node.origin), None)
     if tape is None:
         return output
-    rule = Replay(comparisons, tape, read | _columns(in_order(*tape.inputs)))
+    rule = Replay(comparisons, tape, read | columns_read(in_order(*tape.inputs)))
     columns = [column(index) for index in rule.columns]
     indices = {node: index for index, node in enumerate(comparisons)}
     new: dict[Node, Node] = {}
@@ -217,14 +218,3 @@ def _by_factors(node: Node) -> Node | None:
         return None
     inverses = (Node((factor,), node.rule) for factor in factors)
     return Node(tuple(_by_factors(own) or own for own in inverses), Product())
-
-
-def _columns(nodes: list[Node]) -> dict[Node, set[int]]:
-    """Return the columns of the nodes that read nothing else."""
-    read: dict[Node, set[int]] = {}
-    for node in nodes:
-        if isinstance(node.source, int):
-            read[node] = {node.source}
-        elif node.is_constant or (node.args and all(arg in read for arg in node.args)):
-            read[node] = set().union(*(read[arg] for arg in node.args))
-    return read
