@@ -106,11 +106,12 @@ class NearOptimal:
         cutoff = units.value(self._worst)
         cutoff += noise + gamma(8) * abs(cutoff)
         allowed = tolerance.allowed(float(result.value))
-        if optimum.options.atol is None:  # A default must not be lost in rounding.
+        # A default must not be lost in rounding, so it grows to cover the margins.
+        if is_default := optimum.options.atol is None:
             allowed = max(allowed, _OF_WITHIN * within)
         good = units.value(float(result.bound) + away * (within + allowed))
         self._is_tight = result.status is Status.OPTIMAL and (
-            good > cutoff or good == math.inf
+            is_default or good > cutoff or good == math.inf
         )
 
         compiled = replace(formulation.compiled, least_resolution=_LEAST_RESOLUTION)

@@ -165,6 +165,16 @@ def test_random_fits(seed):
     random_sklearn.check(seed)
 
 
+@pytest.mark.parametrize("seed", [90012, 111098])
+def test_a_cautious_optimum_on_a_cusp_that_a_smooth_kernel_shares(seed):
+    random_sklearn.check(seed)
+
+
+@pytest.mark.parametrize("seed", [100588, 103174, 104433, 105298])
+def test_caution_with_targets_far_smaller_than_the_prior(seed):
+    random_sklearn.check(seed)
+
+
 @pytest.mark.parametrize("seed", range(4))
 def test_a_fit_without_noise_is_not_refused_over_its_rounding(seed):
     x, samples = np.split(np.random.default_rng(seed).uniform(0, 10, (2030, 2)), [30])

@@ -27,7 +27,7 @@ from botorch_palm._rounding import ROUND_UP, gamma
 # so `Σ |κ_m Δ^m| <= 2³`. The gap is `κ` less that cubic, over `Δ²`, at an end of the range.
 # That sums at most 1 + 8 at the upper end. At the lower end it sums at most 1 + 1, and is
 # used up to twice as far out, which makes 8. The total is 17, and the rest is to spare.
-_CUBIC_SIZE = 64
+_CUBIC_SIZE = 20
 
 
 class TermwiseKriging:

@@ -25,6 +25,8 @@ from botorch_palm._rounding import gamma
 
 # Weights count as cancelling when they outgrow the mean, whose unit is 1, this much.
 _CANCELLING = 1e3
+# Below this squared radius, a smooth kernel's divided differences are mostly rounding.
+_TINY = 1e-12
 _USUAL: list[type[Underestimator]] = [
     Analytic,
     TangentChord,
@@ -170,10 +172,11 @@ class Cascade:
         polynomial = component[stage](boxes)
         if self._shares_boxes and min(stage, len(component.kinds) - 1) >= FIRST_HIGH_ORDER:
             # A box that is small for one component may be huge for another. And beside a
-            # cusp, the margins of high order grow without limit as the box shrinks.
+            # centre, the margins of high order grow without limit as the box shrinks.
             radius_sq = self._radius_sq(boxes)[:, self._components.index(component)]
-            is_small = radius_sq.max() <= component.kind(stage).useful_radii[1] / 4
-            if not is_small or component.component.factors[0].profile == MATERN12:
+            least, most = radius_sq.aminmax()
+            is_suited = least >= _TINY and most <= component.kind(stage).useful_radii[1] / 4
+            if not is_suited or component.component.factors[0].profile == MATERN12:
                 return polynomial.tighter(component[TANGENT](boxes))
         return polynomial
 
