@@ -243,10 +243,23 @@ class Call:
         return merits
 
 
-def check(seed, smoothness=None):
+class AtVertices(Call):
+    """Its thresholds lie on faces, so rounding may decide whether a level is feasible."""
+
+    def _some_row(self):
+        grid, levels = self.grids[0], self.keywords["discrete_dims"]
+        is_special = (grid == grid.amin(0)) | (grid == grid.amax(0))
+        is_special[:, list(levels)] = True
+        return self.pick(*is_special.all(-1).nonzero()[:, 0].tolist())
+
+    def _draw_constraints(self):
+        self._draw_nonlinear(self.pick(1.0, 1e-6, 1e5))
+
+
+def check(seed, smoothness=None, kind=Call):
     """The candidate is feasible and has its value, and no grid point is much better."""
     with warnings.catch_warnings(action="ignore"):
-        call = Call(seed, smoothness)
+        call = kind(seed, smoothness)
         best = float(torch.minimum(*map(call.merits, call.grids)).max())
         try:
             result = call.solve()
@@ -269,3 +282,10 @@ def check(seed, smoothness=None):
 
 def check_matern(seed):
     return check(seed, (0.5, 1.5, 2.5)[seed % 3])
+
+
+def check_at_vertices(seed):
+    return check(seed, kind=AtVertices)
+
+
+CHECKS = check, check_matern, check_at_vertices

@@ -17,6 +17,7 @@ from botorch_palm._compiled.problem import CompiledProblem, Quantity
 from botorch_palm._driver.compiler import Compiler, power_of_two
 from botorch_palm._driver.coordinates import Coordinates
 from botorch_palm._driver.scale import competing_scale
+from botorch_palm._driver.ties import shift_at_ties
 from botorch_palm._formula.curves import Exp
 from botorch_palm._formula.jumps import landmarks
 from botorch_palm._formula.node import Node, column, sources, weighted_sum
@@ -73,8 +74,10 @@ class Compilation:
         own = decided_in(*(objective.node for objective in problem.objectives))
         outcomes = weighted_sum(own, range(1, len(own) + 1))
         self._outcomes = Expression(outcomes, problem.device) if own else None
-        self._limits = [self._relaxed(c) for c in problem.constraints]
-        self._widest = [c - FEASIBILITY for c in problem.constraints]
+        self._limits: list[tuple[Node, float]] = []
+        self._widest: list[Node] = []
+        for constraint in problem.constraints:
+            self._add(constraint)
         if len(self._widest) > 1:
             self._limits += [
                 (c, 1.0) for c in self.compiler.joint_constraints(self._widest)
@@ -196,12 +199,16 @@ class Compilation:
             return float(self.problem.space.box[:, source].diff()) / 12**0.5
         return self.compiler.scale(Node(source=source)) if isinstance(source, Mean) else 0.0
 
-    def _relaxed(self, constraint: Node) -> tuple[Node, float]:
-        """Return a constraint less its tolerance, and its unit."""
+    def _add(self, constraint: Node) -> None:
+        """Note a constraint less its tolerance, as it is searched and as it is stated."""
         compiler = self.compiler
         unit = power_of_two(compiler.scale(compiler.localised(constraint)))
         allowed = FEASIBILITY * min(1, unit)
-        return compiler.localised_constraint(constraint, allowed) - allowed, unit
+        shift = shift_at_ties(constraint, self.coordinates, allowed)
+        self._limits.append(
+            (compiler.localised_constraint(constraint, shift - allowed), unit)
+        )
+        self._widest.append(constraint + (shift - FEASIBILITY))
 
     def _curved_rows(self) -> tuple[list[Quantity], list[tuple[Quantity, Quantity]]]:
         """Return the linear constraints on warped columns, as formulas."""

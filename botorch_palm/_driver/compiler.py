@@ -32,20 +32,17 @@ from botorch_palm._formula.node import (
     in_order,
     maximum,
     minimum,
-    sources,
     substitute,
     substitute_all,
     weighted_sum,
 )
 from botorch_palm._formula.ratios import joint_constraints, with_ratio_floors
-from botorch_palm._formula.replay import Replay, decided_in, replayed
+from botorch_palm._formula.replay import Replay, decided_in
 from botorch_palm._formula.subdivision import subdivided_floor
 from botorch_palm._problem.mean import Mean, Ramp, combine
 from botorch_palm._problem.variance import Variance
 
 _SAMPLES = 128
-# A constraint on levels is moved by so many times its rounding error.
-_ERROR_ROOM = 8
 # The floor of a formula of so many means alone, and so many slots, is found by subdivision.
 _FEW_MEANS, _SMALL_FORMULA = 3, 200
 
@@ -83,11 +80,7 @@ class Compiler:
 
     def _exact(self, constraints: Iterable[Node]) -> Iterable[Node]:
         """On levels alone, the user's rounding decides a constraint."""
-        return (c for c in constraints if not self._is_on_levels(c))
-
-    def _is_on_levels(self, node: Node) -> bool:
-        is_continuous = self._coordinates.is_continuous
-        return all(isinstance(c, int) and not is_continuous(c) for c in sources(node))
+        return (c for c in constraints if not self._coordinates.is_on_levels(c))
 
     def _localised(self, nodes: Sequence[Node], raw: Callable[[int], Node]) -> list[Node]:
         """Put in `raw` for each column, but the exact ones in comparisons."""
@@ -105,32 +98,9 @@ class Compiler:
 
         return substitute_all(nodes, local)
 
-    def localised_constraint(self, node: Node, tolerance: float) -> Node:
-        """Do the same for what must be at most zero, where `tolerance` is always allowed.
-
-        On levels, the user's function can be zero in its own dtype and miss by more than
-        that in exact arithmetic, or the reverse, with no point nearby to take instead.
-        So its own sign moves it to the right side, by many times its largest rounding
-        error at a sample of points.
-        """
-        local, read = self.localised(with_ratio_floors(node, [], self._box)), sources(node)
-        if node.signs is None or not self._is_on_levels(node):
-            return local
-        holds = replayed(node.signs[1])
-        holds = holds.args[-1] if holds.args else holds
-        if not isinstance(holds.rule, Replay):
-            return local
-        points = self._coordinates.corners[0, self._samples[1]]
-        points[:, self._coordinates.free_columns] = self._coordinates.unwarp(
-            self._samples[0]
-        )
-        formula = Formula(node, [column(index) for index in read], points.device)
-        x = points.T[read]
-        low, high, _ = formula.range(formula.enclose(x, x, holds.rule.slack))
-        error = float((high - low).nan_to_num(0.0, 0.0).max())
-        if error < tolerance:
-            return local
-        return local + _ERROR_ROOM * error * (1 - 2 * self.localised(holds))
+    def localised_constraint(self, node: Node, shift: Node) -> Node:
+        """Do the same for what must be at most zero, once `shift` is added."""
+        return self.localised(with_ratio_floors(node, [], self._box) + shift)
 
     def jumps(self, nodes: Sequence[Node]) -> Jumps | None:
         """Find the jumps of nodes in the user's columns, along the continuous ones."""

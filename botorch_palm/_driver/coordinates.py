@@ -17,7 +17,7 @@ from botorch_palm._driver.axis import Axis, Decoded
 from botorch_palm._driver.roots import MAX_WEIGHTS, root_boxes
 from botorch_palm._driver.rows import on_free_columns, with_tolerances
 from botorch_palm._formula.formula import Formula
-from botorch_palm._formula.node import Node, apply, as_node, column
+from botorch_palm._formula.node import Node, apply, as_node, column, sources
 from botorch_palm._problem.expression import Expression
 from botorch_palm._problem.mean import Mean, require_finite
 from botorch_palm._problem.space import Cardinality, Space
@@ -124,6 +124,16 @@ class Coordinates:
     def is_continuous(self, index: int) -> bool:
         lower, upper = self.corners[..., index]
         return index not in self._space.levels and bool((lower < upper).any())
+
+    def is_on_levels(self, node: Node) -> bool:
+        return all(isinstance(c, int) and not self.is_continuous(c) for c in sources(node))
+
+    def special_values(self, index: int) -> Tensor:
+        """Return a column's levels, or else its bounds, its fixed values and zero."""
+        lower, upper = self.corners[..., index]
+        if index in self._space.levels:
+            return self._space.levels[index].to(lower)
+        return torch.cat([lower, upper, (0 * lower).clamp(lower, upper)]).unique() + 0.0
 
     def unwarp(self, points: Tensor) -> Tensor:
         """Return `n x free_columns` points in the user's units."""

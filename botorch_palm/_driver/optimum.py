@@ -102,7 +102,8 @@ class Optimum:
                 candidate, lambda _, values: sign * (values[:, 0] - self._users_bound) > 0
             )
             if verdict.is_accepted:
-                if not (is_rescaled and result.status is Status.PRECISION_LIMIT):
+                is_short = result.status is Status.PRECISION_LIMIT
+                if not (is_short and (is_rescaled or self._aim_lower(result))):
                     return _ending_at(time.monotonic() - self.options.started, result)
             elif self.incumbent.vet or not (self._repair() or verdict.is_on_jump):
                 raise self.judge.refusal(candidate[0])
@@ -199,6 +200,16 @@ class Optimum:
         ratio = old.units.unit / self.formulation.units.unit  # An exact power of two.
         self.incumbent.accept(ratio * incumbent.value, incumbent.point, incumbent.case)
         self._bound *= ratio
+        return True
+
+    def _aim_lower(self, result: Result) -> bool:
+        """Leave more of the tolerance to the answer's rounding, if that needs it."""
+        value, tolerance = float(result.value), self.formulation.tolerance(self.options)
+        lost = abs(value - tolerance.units.outcome(self.incumbent.value))
+        allowed = tolerance.allowed(value)
+        if not (1 - self.aim) * allowed < lost < AIM * allowed:
+            return False
+        self.aim = AIM * (1 - lost / allowed)
         return True
 
     def _repair(self) -> bool:

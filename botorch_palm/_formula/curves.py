@@ -163,6 +163,9 @@ class Exp(Curve):
     def inverse(self, y: Tensor) -> Tensor:
         return y.log()
 
+    def directions(self, x: Range) -> Tensor:
+        return torch.ones_like(x.low)
+
     def curvature(self, low: Tensor, high: Tensor) -> Pair:
         return _convex(low)
 
@@ -179,6 +182,9 @@ class Log(Curve):
 
     def inverse(self, y: Tensor) -> Tensor:
         return y.exp()
+
+    def directions(self, x: Range) -> Tensor:
+        return torch.ones_like(x.low)
 
     def curvature(self, low: Tensor, high: Tensor) -> Pair:
         return _concave(low)

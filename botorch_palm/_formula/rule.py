@@ -122,7 +122,10 @@ class Rule(ABC):
         return 0
 
     def directions(self, x: Range) -> Tensor:
-        """Return the same for all arguments, on these ranges."""
+        """Return the same for all arguments on these ranges, if it survives rounding.
+
+        Torch's `sigmoid`, for one, reverses the order of some neighbouring floats.
+        """
         return x.low.new_tensor([*map(self.direction, range(len(x.low)))])[:, None, None]
 
     def shows_kinks(self, position: int) -> bool:

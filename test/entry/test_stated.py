@@ -86,6 +86,35 @@ def test_random_statements_on_matern_kernels(seed):
     assert stated_calls.check_matern(seed) in ("optimal", "infeasible")
 
 
+@pytest.mark.parametrize("seed", [*range(6), 297, 397])
+def test_random_statements_that_tie_at_vertices(seed):
+    assert stated_calls.check_at_vertices(seed) in ("optimal", "infeasible")
+
+
+@pytest.mark.parametrize("is_accepted", [True, False])
+def test_float32_decides_a_level_that_only_a_face_makes_feasible(is_accepted):
+    """In exact arithmetic, the best level misses both limits by less than 4e-7."""
+    x = sample(BOX, 12).float()
+    with warnings.catch_warnings(action="ignore"):
+        rising = fit(SingleTaskGP(x, 9 * x[:, :1] + x[:, 1:], 0 * x[:, :1] + 1e-3))
+    limit = 3 * x.new_tensor(0.7)
+    limit = limit if is_accepted else limit.nextafter(0 * limit)
+    result = optimize(
+        rising,
+        BOX,
+        discrete_dims={0: [0.1, 0.7, 0.9]},
+        nonlinear_inequality_constraints=[(lambda x: limit - (3 * x[0] + x[1]), True)],
+    )
+    assert result.status == "optimal"
+    expected = [0.7, 0] if is_accepted else [0.1, 1]
+    assert result.candidate[0].tolist() == pytest.approx(expected, abs=1e-6)
+
+
+@pytest.mark.parametrize("seed", [120116, 121207, 121264])
+def test_a_search_makes_room_for_the_rounding_of_a_float32_answer(seed):
+    assert stated_calls.check_matern(seed) == "optimal"
+
+
 @pytest.mark.parametrize("dim", [1, 2])
 def test_an_optimum_on_a_cusp_under_a_cautious_limit(dim):
     kernel = kernels.MaternKernel(0.5, batch_shape=torch.Size([2]))
