@@ -38,6 +38,7 @@ def with_formulas_constants(
     numbers += [x for node in nodes for w in node.weights for x in (w, 1 / w)]
     constants = torch.tensor(numbers, dtype=torch.float64, device="cpu").abs()
     box, settings, levels = space.box.clone(), space.settings.clone(), dict(space.levels)
+    avoided = space.avoided.clone()
     for index, column in enumerate(columns):
         if column not in read:
             continue
@@ -46,13 +47,13 @@ def with_formulas_constants(
             given += _held_in_float32(space, column, constants)
         for value in given if len(constants) else ():
             if ((constants - abs(value)).abs() <= 1e-15 * abs(value)).any():
-                box[:, column] = _restored(box[:, column], value)
-                settings[:, column] = _restored(settings[:, column], value)
+                for points in (box, settings, avoided):
+                    points[:, column] = _restored(points[:, column], value)
                 if column in levels:
                     levels[column] = _restored(levels[column], value)
     if dtype == torch.float32:  # Both are then the same face, and a row may need either.
         box = torch.stack([box[0].minimum(space.box[0]), box[1].maximum(space.box[1])])
-    return replace(space, box=box, settings=settings, levels=levels)
+    return replace(space, box=box, settings=settings, levels=levels, avoided=avoided)
 
 
 def _given_in_float32(arguments: SpaceArguments, index: int, dim: int) -> list[float]:

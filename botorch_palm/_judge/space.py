@@ -82,7 +82,8 @@ class StatedSpace:
         is_sure = ((self.box[0] <= x) & (x <= self.box[1])).all(-1)
         if self._arguments.X_avoid is not None:
             avoided = _array(self._arguments.X_avoid).reshape(-1, x.shape[1])
-            exactly = {*map(tuple, avoided.tolist())}
+            given = avoided.astype(np.float32) if self._is_float32 else avoided
+            exactly = {*map(tuple, given.tolist())}
             is_met &= np.array([tuple(point) not in exactly for point in x.tolist()])
             is_sure &= ~self._is_among(
                 x, [*range(x.shape[1])], KDTree(avoided / self._slack)

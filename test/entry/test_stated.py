@@ -19,7 +19,7 @@ from botorch_palm import optimize_posterior_mean_global as optimize
 from botorch_palm._conversion.rounding import Comparer
 from botorch_palm._formula.node import column
 from botorch_palm._problem.expression import Expression
-from test import stated_calls
+from test import sets, stated_calls
 from test.models import fit, predict, sample, unit_box
 
 BOX, LINE = unit_box(2), torch.arange(51).double() / 50
@@ -157,6 +157,10 @@ def test_a_square_that_ties_on_a_face_is_decided(seed):
 @pytest.mark.parametrize("seed", [72584, 75173])
 def test_a_float32_level_that_a_formula_holds_too_is_not_refused(seed):
     assert stated_calls.check(seed) == "optimal"
+
+
+def test_a_float32_level_that_a_formula_holds_too_is_still_avoided():
+    assert sets.check_regions(200020) == "optimal"
 
 
 def test_rounding_to_float32_keeps_a_candidate_on_its_side_of_a_jump():
