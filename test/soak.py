@@ -14,6 +14,7 @@ from test.bounding import checks, variances
 from test.bounding import features as on_features
 from test.bounding.shells import check_shells, check_spheres
 from test.formula import checks as rules
+from test.formula import quotients
 from test.problems import KERNELS, STYLES, random_boxes, random_sum
 from test.search.test_invariants import check_search
 
@@ -108,7 +109,7 @@ def main():
         boxes = soak_boxes(arguments.boxes, first)
         print(f"No violation in {boxes.total():,} boxes: {dict(boxes)}", flush=True)
         soak(check_random_search, arguments.problems, first)
-        for check in (check_call, *stated_calls.CHECKS):
+        for check in (check_call, quotients.check, *stated_calls.CHECKS):
             soak(check, arguments.calls, first)
         soak(stated_ratios.check, arguments.ratios, first)
         soak(features.check, arguments.features, first)

@@ -7,27 +7,23 @@ take a singular factor out of it, wherever the product is a number:
     t / max(t, c) = min(t / c, 1), if c > 0,
     |u|^m log u = -Entropy(|u|^m) / m,
     f(u) = u Secant(u), if f(0) = 0,
-    (m s) / s = m, for a monomial m and a sum s,
 
 and a sum or a logarithm of a product is multiplied out to reach them.
 """
 
 from __future__ import annotations
 
-import itertools
 from collections.abc import Iterator
 from fractions import Fraction
-from functools import cache
 
 from botorch_palm._formula.arithmetic import Product
 from botorch_palm._formula.branches import Abs, Maximum
 from botorch_palm._formula.curves import Log, Power
-from botorch_palm._formula.increments import as_difference, increments
+from botorch_palm._formula.increments import increments
 from botorch_palm._formula.limits import Either, Entropy, Share
 from botorch_palm._formula.node import Node, as_node, minimum, weighted_sum
 from botorch_palm._formula.products import (
     MAX_TERMS,
-    FactoredSum,
     Monomial,
     factorised,
     raised,
@@ -45,18 +41,12 @@ class Canceller:
 
     def __init__(self) -> None:
         self._left, self._tries = _MAX_TOTAL_TRIES, 0
-        self._factored, self._as_difference = cache(FactoredSum), cache(as_difference)
 
     def cancelled(self, product: Node) -> Node:
         """Return the product, with an equal form beside it if a singular factor cancels."""
         if self._left <= 0:
             return product
         self._tries = 0
-        # A difference may cancel a divisor that an inner product has made into a share.
-        for simpler in self._differences(factorised(product, is_thorough=True)[0]):
-            equal = self._reduced(simpler) or simpler.node()
-            self._left -= self._tries + 1
-            return Node((product, equal), Either())
         factors, met = factorised(product)
         if _is_regular(factors) and not any(node.rule == Power(-1.0) for node in met):
             return product
@@ -75,7 +65,7 @@ class Canceller:
         if _is_regular(product) or self._tries >= _MAX_TRIES:
             return None
         self._tries += 1
-        for identity in (self._quotients, _shares, _clamps, _entropies):
+        for identity in (_shares, _clamps, _entropies):
             for simpler in identity(product):
                 return self._reduced(simpler) or simpler.node()
         for base, power in product.varying(1).items():
@@ -85,22 +75,6 @@ class Canceller:
             if (found := self._divided(product, base, power)) is not None:
                 return found
         return None
-
-    def _quotients(self, product: Monomial) -> Iterator[Monomial]:
-        """Cancel a sum in the denominator against a multiple of it."""
-        divisors, factors = (
-            [base for base in product.varying(sign) if 0 < len(base.weights) <= MAX_TERMS]
-            for sign in (-1, 1)
-        )
-        for divisor, factor in itertools.product(divisors, factors):
-            if quotient := self._factored(factor).over(self._factored(divisor)):
-                yield product.substituted(factor, quotient * factorised(divisor)[0])
-
-    def _differences(self, product: Monomial) -> Iterator[Monomial]:
-        """Cancel `f(p) - f(q)` against `p - q`, as a logarithmic mean has them."""
-        for base in product.sizes if product.varying(-1) else ():
-            if difference := self._as_difference(base):
-                yield from self._quotients(product.substituted(base, difference))
 
     def _divided(self, product: Monomial, base: Node, power: Fraction) -> Node | None:
         """Write a divisor as a multiple of `u`, if that cancels."""

@@ -16,7 +16,7 @@ from botorch_palm._formula.branches import Abs, Greater, Jump, Maximum, Where
 from botorch_palm._formula.curves import Power
 from botorch_palm._formula.formula import Formula
 from botorch_palm._formula.increments import as_multiple
-from botorch_palm._formula.limits import Either, Secant, Sign
+from botorch_palm._formula.limits import Either, Sign
 from botorch_palm._formula.node import (
     Node,
     apply,
@@ -28,6 +28,7 @@ from botorch_palm._formula.node import (
 )
 from botorch_palm._formula.replay import as_compared
 from botorch_palm._formula.rule import ALWAYS, Range, widened
+from botorch_palm._formula.secants import Secant
 
 # A constant below this share of the terms beside it is there to keep a divisor off zero.
 _TINY = 1e-4

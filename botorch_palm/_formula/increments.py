@@ -5,48 +5,16 @@ from __future__ import annotations
 import math
 from fractions import Fraction
 
-from botorch_palm._formula.arithmetic import Product
 from botorch_palm._formula.curves import Exp, Log, Power, Tanh, Wave
-from botorch_palm._formula.limits import PowerSecant, Secant
 from botorch_palm._formula.node import Node, as_node, total
 from botorch_palm._formula.products import MAX_TERMS, Monomial, factorised, summands
-
-# A power's secant is accurate enough up to this exponent.
-_MAX_EXPONENT = 400
+from botorch_palm._formula.secants import MAX_EXPONENT, PowerSecant, Secant
 
 
 def as_multiple(node: Node) -> Node | None:
     """Write a function that is zero at `u = 0` with multiples of `u`, or of `u²`."""
     terms = [term.node() for term in increments(node)]
     return total(terms) if terms else None
-
-
-def as_difference(node: Node) -> Monomial | None:
-    """Write a difference of two logarithms or exponentials by that of their arguments.
-
-        log p - log q = u Secant(u), with u = p / q - 1,
-        exp p - exp q = u Secant(u) exp q, with u = p - q.
-
-    A single logarithm has `q = 1`.
-    """
-    if node.rule == Log():
-        name, u, factors = "log1p", node.args[0] - 1, []
-    elif len(node.weights) == 2 and sum(node.weights) == 0:
-        (first, second), factors = node.args, [as_node(node.weights[0])]
-        if first.rule == second.rule == Log():
-            name, u = (
-                "log1p",
-                Node((first.args[0], Node(second.args, Power(-1.0))), Product()) - 1,
-            )
-        elif first.rule == second.rule == Exp():
-            name, u = "expm1", Node((*first.args, *second.args), weights=(1.0, -1.0))
-            factors.append(second)
-        else:
-            return None
-    else:
-        return None
-    factors += [u, Node((u,), Secant(name))]
-    return Monomial(dict.fromkeys(factors, Fraction(1)), tuple(factors))
 
 
 def increments(node: Node) -> list[Monomial]:
@@ -76,7 +44,7 @@ def _above_one(node: Node) -> Monomial | None:
     if node.rule == Wave(is_cosine=True):
         sine = _secant(Secant("sin"), node.args[0] / 2)  # cos u - 1 = -2 sin²(u / 2)
         return (sine * sine).times(as_node(-2))
-    if isinstance(node.rule, Power) and abs(node.rule.exponent) <= _MAX_EXPONENT:
+    if isinstance(node.rule, Power) and abs(node.rule.exponent) <= MAX_EXPONENT:
         u = _less_one(node.args[0])
         return _secant(PowerSecant("power", node.rule.exponent), u) if u else None
     return None

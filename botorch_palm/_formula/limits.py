@@ -11,6 +11,7 @@ from torch import Tensor
 from botorch_palm._formula.branches import Jump
 from botorch_palm._formula.curves import Curve, Pair
 from botorch_palm._formula.rule import (
+    ALWAYS,
     Line,
     Range,
     Rule,
@@ -77,6 +78,25 @@ class Either(Rule):
 
 
 @dataclass(frozen=True)
+class IfDefined(Rule):
+    """Its argument where that is a number, and elsewhere some number that is not known."""
+
+    def value(self, x: Tensor) -> Tensor:
+        return x[0]
+
+    def gradient(self, x: Tensor, value: Tensor) -> Tensor:
+        return torch.ones_like(x)
+
+    def range(self, x: Range) -> Pair:
+        is_known = x.defined[0] == ALWAYS
+        return x.low[0].where(is_known, -torch.inf), x.high[0].where(is_known, torch.inf)
+
+    def line(self, weight: Tensor, x: Range, own: Range, turn: Tensor) -> Line:
+        is_known = (own.high - own.low).isfinite()
+        return Line(weight[None], torch.zeros_like(weight).where(is_known, torch.nan))
+
+
+@dataclass(frozen=True)
 class Share(Rule):
     """`|a / (a + b)|`. It may have a pole, unless `a` and `b` have one sign.
 
@@ -129,7 +149,7 @@ class Sign(Jump):
         return one.where(is_positive, -one), one.where(is_positive | (x.high[0] > 0), -one)
 
 
-class _Chorded(Curve):
+class Chorded(Curve):
     """A curve whose slope cancels too much to be computed, so that it has no tangent."""
 
     def slope(self, t: Tensor) -> Tensor:
@@ -137,7 +157,7 @@ class _Chorded(Curve):
 
 
 @dataclass(frozen=True)
-class Entropy(_Chorded):
+class Entropy(Chorded):
     """`-t log t` for `t >= 0`, with `φ'' = -1 / t`. It is highest at `1 / e`."""
 
     def at(self, t: Tensor) -> Tensor:
@@ -153,62 +173,3 @@ class Entropy(_Chorded):
 
     def curvature(self, low: Tensor, high: Tensor) -> Pair:
         return -1 / low, torch.zeros_like(low)
-
-
-@dataclass(frozen=True)
-class Secant(_Chorded):
-    """`g(t) = f(t) / t`, where `f` is torch's `sin`, `tanh`, `expm1` or `log1p`; 1 at zero.
-
-    As `g(t)` is the integral of `f'(s t)` over `s` in `[0, 1]`, `|g''|` is at most a third
-    of the largest `|f'''|` between 0 and `t`. On a range of radius `r`, `g` stays within
-    that times `r² / 2` of its chord.
-    """
-
-    name: str
-
-    def at(self, t: Tensor) -> Tensor:
-        return torch.where(t == 0, 1.0, getattr(torch, self.name)(t) / t)
-
-    def extremes(self, low: Tensor, high: Tensor) -> Pair:
-        least, most = self.at(torch.stack([low, high])).aminmax(dim=0)
-        if self.name in ("expm1", "log1p"):  # These are monotone, as their slopes are.
-            return least, most
-        sag = middle_and_radius(low, high)[1].square_() * self.curvature(low, high)[1]
-        sag *= ROUND_UP / 2
-        one = torch.ones_like(low)
-        return (least - sag).fmax(-one), (most + sag).fmin(one)
-
-    def curvature(self, low: Tensor, high: Tensor) -> Pair:
-        if self.name == "expm1":
-            return torch.zeros_like(low), high.clamp(min=0).exp_() / 3
-        if self.name == "log1p":
-            return torch.zeros_like(low), 2 / 3 / (1 + low.clamp(-1, 0)) ** 3
-        most = torch.full_like(low, 1 / 3 if self.name == "sin" else 2 / 3)
-        return -most, most
-
-
-@dataclass(frozen=True)
-class PowerSecant(Secant):
-    """The same for `f(t) = (1 + t)^p - 1`, where `t >= -1`. It is `p` at zero.
-
-    It is monotone, as `f'` is, and `|f'''| = |p (p - 1) (p - 2)| (1 + t)^(p - 3)` is too.
-    """
-
-    exponent: float
-
-    def at(self, t: Tensor) -> Tensor:
-        p = self.exponent
-        # Far from zero, the logarithm's rounding would be magnified.
-        exponent = p * t.log1p()
-        rise = exponent.expm1().where(~(exponent > 1), (1 + t) ** p - 1)
-        return torch.where(t.abs() < 1e-100, p, rise / t)
-
-    def extremes(self, low: Tensor, high: Tensor) -> Pair:
-        least, most = self.at(torch.stack([low, high])).aminmax(dim=0)
-        return least, most
-
-    def curvature(self, low: Tensor, high: Tensor) -> Pair:
-        p, ends = self.exponent, torch.stack([low.clamp(max=0), high.clamp(min=0)])
-        most = abs(p * (p - 1) * (p - 2)) / 2 * ((1 + ends) ** (p - 3)).amax(0)
-        most.masked_fill_(low < -1, torch.inf)
-        return -most, most

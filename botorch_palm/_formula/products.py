@@ -1,13 +1,10 @@
-"""Nodes read as products of powers, and as sums of such products.
+"""Nodes read as products of powers.
 
 Numbers stay nodes, and exponents stay fractions, so that nothing is rounded outside a rule.
 """
 
 from __future__ import annotations
 
-import math
-from collections import defaultdict
-from collections.abc import Hashable
 from dataclasses import dataclass, field
 from fractions import Fraction
 from functools import reduce
@@ -44,30 +41,8 @@ class Monomial:
         """Return a power of the first of the three parts."""
         return Monomial({base: power * p for base, p in self.sizes.items()})
 
-    def inverse(self) -> Monomial:
-        """Return the reciprocal of the first two of the three parts."""
-        return self.size(-_ONE) * Monomial(signs=self.signs)
-
-    def without_numbers(self) -> tuple[Fraction, Monomial]:
-        """Take out the whole powers of constants, and return their exact product."""
-        number, others = _ONE, self
-        for base, power in self.sizes.items():
-            is_number = base.is_constant and 0 < abs(base.source) < math.inf
-            if is_number and power in range(-9, 10):
-                is_negative = base in self.signs and base.source < 0
-                number *= (-1) ** is_negative * Fraction(abs(base.source)) ** int(power)
-                others = others.substituted(base, Monomial())
-        return number, others
-
     def over(self, base: Node) -> Monomial:
         return self * Monomial({base: -_ONE}, (base,))
-
-    def substituted(self, base: Node, equal: Monomial) -> Monomial:
-        """Replace a base by an equal monomial that has no `rest`."""
-        power = self.sizes[base]
-        signs = Monomial(signs=(base,)) * Monomial(signs=equal.signs)
-        product = self * Monomial({base: -power}) * equal.size(power)
-        return product * signs if base in self.signs else product
 
     def times(self, *nodes: Node) -> Monomial:
         return self * Monomial(rest=nodes)
@@ -128,52 +103,3 @@ def summands(node: Node) -> list[tuple[Node, float]]:
         else:
             found.append((part, weight))
     return found
-
-
-class FactoredSum:
-    """A sum, as what its terms share times an exact combination of what is left of them."""
-
-    def __init__(self, node: Node) -> None:
-        terms = _terms(node)
-        bases = [base for term in terms for base in term.sizes if not base.is_constant]
-        least = {base: min(t.sizes.get(base, Fraction(0)) for t in terms) for base in bases}
-        self._shared = Monomial(
-            {base: power for base, power in least.items() if power},
-            tuple(base for base, power in least.items() if power % 2 == 1),
-        )
-        self._weights = _combined([term * self._shared.inverse() for term in terms])
-
-    def over(self, other: FactoredSum) -> Monomial | None:
-        """Return the quotient, if it is a monomial wherever `other` is not zero."""
-        if self._weights.keys() != other._weights.keys():
-            return None
-        ratios = {weight / other._weights[key] for key, weight in self._weights.items()}
-        whole = ratios.pop().as_integer_ratio() if len(ratios) == 1 else ()
-        if not whole or any(n.bit_length() > 1000 or n != float(n) for n in whole):
-            return None
-        numerator, denominator = (factorised(as_node(n))[0] for n in whole)
-        return numerator * self._shared * (denominator * other._shared).inverse()
-
-
-def _combined(terms: list[Monomial]) -> dict[Hashable, Fraction]:
-    """Add up the weights of like terms, with inner sums opened. Too many give none."""
-    weights: dict[Hashable, Fraction] = defaultdict(Fraction)
-    stack = [(term, _ONE) for term in terms]
-    for _ in range(2 * MAX_TERMS):
-        term, weight = stack.pop()
-        number, term = term.without_numbers()
-        match term.signs:
-            case (base,) if 0 < len(base.weights) <= MAX_TERMS and term.sizes == {base: 1}:
-                stack += [(own, weight * number) for own in _terms(base)]
-            case signs:
-                weights[frozenset(term.sizes.items()), frozenset(signs)] += weight * number
-        if not stack:
-            return {key: weight for key, weight in weights.items() if weight}
-    return {}
-
-
-def _terms(node: Node) -> list[Monomial]:
-    return [
-        factorised(Node((arg,), weights=(weight,)), is_thorough=True)[0]
-        for arg, weight in zip(node.args, node.weights, strict=True)
-    ]

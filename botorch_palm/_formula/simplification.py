@@ -15,7 +15,9 @@ from typing import NamedTuple
 from botorch_palm._formula.arithmetic import Product
 from botorch_palm._formula.branches import Abs, Greater, Maximum, Rounded, Where
 from botorch_palm._formula.cancellation import Canceller
+from botorch_palm._formula.common_roots import cancelled_forms
 from botorch_palm._formula.curves import Exp, Power
+from botorch_palm._formula.limits import Either
 from botorch_palm._formula.node import (
     Node,
     apply,
@@ -62,12 +64,17 @@ class Simplifier:
 
     def simplified(self, outputs: list[Node]) -> list[Node]:
         outputs = [self._by_cases(output) for output in self._merged(outputs)]
-        new: dict[Node, Node] = {}
+        new, forms = dict[Node, Node](), cancelled_forms(outputs)
         for node in in_order(*outputs):
             own = rebuilt(node, [new[arg] for arg in node.args])
-            if own.rule == Where():
+            if node in forms:
+                form = self._canceller.cancelled(substitute(forms[node], new.get))
+                own = Node((own, form), Either())
+            elif own.rule == Where():
                 own = self._as_kink(own)
-            new[node] = self._canceller.cancelled(own) if own.rule == Product() else own
+            elif own.rule == Product():
+                own = self._canceller.cancelled(own)
+            new[node] = own
         return [new[output] for output in outputs]
 
     def _merged(self, outputs: list[Node]) -> list[Node]:

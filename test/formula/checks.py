@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from flint import arb
 
-from botorch_palm._formula import arithmetic, branches, curves, gaussian, limits
+from botorch_palm._formula import arithmetic, branches, curves, gaussian, limits, secants
 from botorch_palm._formula import node as nodes
 from botorch_palm._formula.formula import Formula
 from botorch_palm._formula.node import apply, column
@@ -29,7 +29,17 @@ def curve(name, *fields, module=curves):
 
 
 def secant(name, exact):
-    return curve("Secant", name, module=limits), lambda t: exact(t) / t
+    return curve("Secant", name, module=secants), lambda t: exact(t) / t
+
+
+def remainder(fields, order, exact):
+    """Inputs are scaled, so that most ranges are within the series' radius."""
+
+    def build(t):
+        rule = (secants.PowerSecant if len(fields) > 1 else secants.Secant)(*fields)
+        return apply(secants.Remainder(rule, order), t / 16)
+
+    return build, lambda t: exact(t / 16) / (t / 16) ** (order + 1)
 
 
 def simplified(function, exact=None):
@@ -105,11 +115,16 @@ LIMITS = {
     "log1p over t": secant("log1p", arb.log1p),
     **{
         f"power {p} over t": (
-            curve("PowerSecant", "power", p, module=limits),
+            curve("PowerSecant", "power", p, module=secants),
             lambda t, p=p: (p * t.log1p()).expm1() / t,
         )
         for p in (-10.0, 0.5, 5.0)
     },
+    "sin's remainder": remainder(["sin"], 2, lambda t: t.sin() - t),
+    "tanh's remainder": remainder(["tanh"], 1, lambda t: t.tanh() - t),
+    "exp's remainder": remainder(["expm1"], 2, lambda t: t.expm1() - t - t * t / 2),
+    "log's remainder": remainder(["log1p"], 1, lambda t: t.log1p() - t),
+    "power's remainder": remainder(["power", -3.0], 1, lambda t: (1 + t) ** -3 - 1 + 3 * t),
 }
 STEPS = {
     "rounded": (
@@ -162,6 +177,10 @@ BINARY = {
     "cosine over square": simplified(
         lambda a, b: (1 - sine(a * b, True)) / a**2,
         lambda a, b: (1 - (a * b).cos()) / (a * a),
+    ),
+    "guarded cosine": simplified(
+        lambda a, b: (1 - sine(a * b, True)) / (a**2 + 1e-9),
+        lambda a, b: (1 - (a * b).cos()) / (a * a + 1e-9),
     ),
     "sine over x": simplified(lambda a, b: sine(a * b) / a, lambda a, b: (a * b).sin() / a),
     "masks": simplified(

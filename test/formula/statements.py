@@ -12,6 +12,21 @@ def _intermediate(first, second, time):
     return first / (second - first) * ((-first * time).exp() - (-second * time).exp())
 
 
+def _product(first, second):
+    """The yield of C in the same reaction, after unit time."""
+    return 1 - (second * (-first).exp() - first * (-second).exp()) / (second - first)
+
+
+def _effectiveness(units, ratio):
+    """That of a counterflow heat exchanger."""
+    decay = (-units * (1 - ratio)).exp()
+    return (1 - decay) / (1 - ratio * decay)
+
+
+def _kremser(factor):
+    return (factor**6 - factor) / (factor**6 - 1)
+
+
 # Each takes the mean and the point's columns.
 SINGULAR = {
     "x log x": lambda y, x: y - (x * x.log()).sum(-1),
@@ -51,6 +66,20 @@ SINGULAR = {
     ),
     "logarithm at one": lambda y, x: y + (x[..., 0] + 0.5).log() / (1 - 2 * x[..., 0]),
     "annuity": lambda y, x: y + (1 - (1 + x[..., 0]) ** -10) / x[..., 0] / 50,
+    "annuity of any term": lambda y, x: (
+        y + (1 - (1 + x[..., 0] / 5) ** -(1 + 9 * x[..., 1])) / x[..., 0]
+    ),
+    "product of a series reaction": lambda y, x: y + _product(*x.unbind(-1)),
+    "heat exchanger": lambda y, x: y + _effectiveness(3 * x[..., 0], x[..., 1]),
+    "Kremser": lambda y, x: y + _kremser(2 * x[..., 0]),
+    "Box-Cox": lambda y, x: (
+        y + ((x[..., 0] + 0.5) ** (2 * x[..., 1] - 1) - 1) / (2 * x[..., 1] - 1)
+    ),
+    "logarithmic mean with a constant": lambda y, x: (
+        y + (50 * x[..., 0] - 20) / ((50 * x[..., 0] + 10) / 30).log() / 30
+    ),
+    "Langevin": lambda y, x: y + 1 / (3 * x[..., 0]).tanh() - 1 / (3 * x[..., 0]),
+    "third order": lambda y, x: y + (x[..., 0] - x[..., 0].tanh()) / x[..., 0] ** 3,
     "log1p over x": lambda y, x: (
         y + x[..., 0].log1p() / x[..., 0] + x[..., 1].tanh() / x[..., 1]
     ),

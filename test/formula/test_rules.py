@@ -15,10 +15,12 @@ from botorch_palm._formula import (
     gaussian,
     increments,
     limits,
-    products,
+    secants,
     simplification,
+    slopes,
 )
-from test.formula import checks
+from botorch_palm._formula.node import column
+from test.formula import checks, quotients
 from test.mutation import mutate
 
 SMOOTH = [
@@ -116,14 +118,13 @@ MUTANTS = [
     (limits, "share", " - weight.abs() * error", ""),
     (limits, "share", "high.where(is_alike, torch.inf)", "high"),
     (limits, "entropy", "[low, high, crest]", "[low, high]"),
-    (limits, "sin over t", "ROUND_UP / 2", "0"),
-    (limits, "log1p over t", "2 / 3 / (1 + ", "0.1 / (1 + "),
+    (secants, "sin over t", "ROUND_UP / 2", "0"),
+    (secants, "log1p over t", "2 / 3 / (1 + ", "0.1 / (1 + "),
+    (secants, "exp's remainder", "ROUND_UP * size", "0 * size"),
+    (secants, "log's remainder", "t.abs() <= self._radius", "t.abs() <= 9"),
+    (secants, "power's remainder", "(f[1] - n) * f[n]", "(f[1] + n) * f[n]"),
     (cancellation, "x log x", "-1 / count", "1 / count"),
-    (increments, "cosine over square", "as_node(-2)", "as_node(-1)"),
-    (increments, "logarithmic mean", "node.args[0] - 1", "2 * node.args[0] - 2"),
-    (increments, "series reaction", "factors.append(second)", "factors.append(first)"),
-    (products, "series reaction", "numerator * self._shared", "self._shared"),
-    (products, "no common factor", "len(ratios) == 1", "ratios"),
+    (increments, "guarded cosine", "as_node(-2)", "as_node(-1)"),
     (simplification, "masks", "where(opposite, 0, 1)", "where(opposite, 1, 0)"),
     (simplification, "kink by where", "ratio > 0", "ratio < 0"),
     (gaussian, "log improvement", "slope[0] / sigma[0]", "slope[1] / sigma[1]"),
@@ -142,3 +143,32 @@ def test_a_broken_rule_is_caught(module, name, old, new, monkeypatch):
     mutate(module, old, new, monkeypatch)
     with pytest.raises(AssertionError):
         sum(checks.check_rule(name, seed, 100) for seed in range(12))
+
+
+def test_random_quotients_hold_and_most_are_bounded():
+    assert [*map(quotients.check, range(120))].count("bounded") > 60
+
+
+@pytest.mark.parametrize(
+    ("module", "old", "new"),
+    [
+        (slopes, "Secant('expm1')), old]", "Secant('expm1')), new]"),
+        (slopes, "_product(g, slopes[1])", "_product(f, slopes[1])"),
+        (slopes, "1 - 2 * rule.is_cosine", "1"),
+        (slopes, "rule.order + 1", "rule.order"),
+        (slopes, "Node((slope,), IfDefined())", "slope"),
+    ],
+)
+def test_a_broken_cancellation_is_caught(module, old, new, monkeypatch):
+    mutate(module, old, new, monkeypatch)
+    with pytest.raises(AssertionError):
+        [*map(quotients.check, range(410, 600))]
+
+
+@pytest.mark.parametrize(("miss", "is_bounded"), [(0, True), (1e-15, False), (1e-9, False)])
+def test_a_zero_cancels_a_pole_only_if_they_meet_but_for_rounding(miss, is_bounded):
+    a = column(0)
+    (node,) = simplification.Simplifier().simplified([(a - (1 / 3 + miss)) / (3 * a - 1)])
+    compiled = formula.Formula(node, [a], torch.device("cpu"))
+    ends = torch.tensor([[[0.3]], [[0.4]]], dtype=torch.float64)
+    assert bool(compiled.floor(compiled.enclose(*ends)).isfinite()) == is_bounded

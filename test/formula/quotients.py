@@ -1,0 +1,134 @@
+"""Random quotients with a removable singularity, or nearly one, against ball arithmetic.
+
+Each is built from differences `G(a, b) - G(r, b)`, so both sides are zero at `a = r`.
+"""
+
+import math
+
+import numpy as np
+import torch
+from flint import arb
+
+from botorch_palm._formula.formula import Formula
+from botorch_palm._formula.node import column
+from botorch_palm._formula.trace import trace
+from test import oracle  # noqa: F401, for its precision
+
+NAN = arb("nan")
+
+
+def _where(value, if_positive, otherwise):
+    if isinstance(value, arb):
+        return if_positive if value > 0 else otherwise if not value > -(2**-150) else NAN
+    return torch.where(value > 0, if_positive, otherwise)
+
+
+def _power(base, exponent):
+    """Flint has no power of zero, and takes only an `int` for a whole number."""
+    return base if isinstance(base, arb) and base == 0 and exponent > 0 else base**exponent
+
+
+# Tensors and balls share these. Constants are floats that hold a short binary fraction.
+_STEPS = [
+    lambda u, v: u + v,
+    lambda u, v: 0.5 + 3 * u,
+    lambda u, v: u - 2 * v,
+    lambda u, v: u * v,
+    lambda u, v: u / v,
+    lambda u, v: u / (1 + v * v),
+    lambda u, v: u.exp(),
+    lambda u, v: (-u * v).exp(),
+    lambda u, v: u.log(),
+    lambda u, v: (1 + u).log(),
+    lambda u, v: _power(u, 0.5),
+    lambda u, v: _power(3 * u + 1, 1.5),
+    lambda u, v: u**2,
+    lambda u, v: u**5,
+    lambda u, v: (1 + u) ** -3,
+    lambda u, v: u.sin(),
+    lambda u, v: (3 * u).cos(),
+    lambda u, v: u.tanh(),
+    lambda u, v: 1 / (1 + (-u).exp()) if isinstance(u, arb) else u.sigmoid(),
+    lambda u, v: abs(u),
+    lambda u, v: _where(v - 0.375, u, 2 * u * v),
+]
+# Each is zero at zero, to the order beside it.
+_FLAT = [
+    (lambda u: u, 1),
+    (lambda u: u.exp() - 1 - u, 2),
+    (lambda u: u - (1 + u).log(), 2),
+    (lambda u: u.sin() - u * u.cos(), 3),
+    (lambda u: u - u.tanh(), 3),
+    (lambda u: (1 + u) ** -4 - 1 + 4 * u, 2),
+    (lambda u: u / u.tanh() - 1, 2),
+    (lambda u: 2 * u.cos() - 2 + u**2, 4),
+]
+_ROOTS = [
+    *(lambda b, r=r: r + 0 * b for r in (0.0, 0.0, 1.0, 0.5)),
+    lambda b: b,
+    lambda b: 1 - 2 * b,
+]
+
+
+def _pick(rng, options):
+    return options[rng.integers(len(options))]
+
+
+def _random_function(rng):
+    steps = [(_pick(rng, _STEPS), rng.integers(2 + n)) for n in range(rng.integers(3))]
+
+    def function(a, b):
+        values = [b, a]
+        for step, other in steps:
+            values.append(step(values[-1], values[other]))
+        return values[-1]
+
+    return function
+
+
+def draw(seed):
+    """Return a function of `a` and `b`, and the root as a function of `b`."""
+    rng = np.random.default_rng(seed)
+    root, above, below = _pick(rng, _ROOTS), _random_function(rng), _random_function(rng)
+    flat, order = _pick(rng, _FLAT[: _pick(rng, (1, len(_FLAT)))])
+    order += _pick(rng, (0, 0, 0, 0, 1, -1))
+    miss = _pick(rng, (0, 0, 0, 0, 0, 2.0**-30))
+    outer, is_upside_down = _random_function(rng), rng.uniform() < 0.2
+
+    def quotient(a, b):
+        top = flat(above(a, b) - above(root(b), b)) + miss
+        bottom = (below(a, b) - below(root(b), b)) ** order
+        return outer(bottom / top if is_upside_down else top / bottom, b)
+
+    return quotient, root
+
+
+def check(seed, count=24):
+    """No point is below the floor or a plane, on boxes on, beside and far from the root."""
+    (function, root), rng = draw(seed), np.random.default_rng(seed)
+    leaves, example = [column(0), column(1)], torch.tensor([0.37, 0.61]).double()
+    (node,) = trace(lambda x: function(*x), [(example, leaves)], "f")
+    b = rng.choice([*rng.uniform(-1, 2, 5), 0.0, 0.375, 1.0], count)
+    aside = rng.choice([0, 0, 0, 1e-4, -0.02, 0.3, -1.0], count)
+    middle = np.stack([root(b) + aside, b])
+    steps = 10 ** rng.uniform(-7, 0, count) * rng.choice([0, 0.3, 1, 1], (2, 2, count))
+    low, high = middle - steps[0], middle + steps[1]
+    inner = low + rng.uniform(size=(4, 2, count)) * (high - low)
+    corners = [low, high, np.stack([low[0], high[1]]), np.stack([high[0], low[1]])]
+    points = np.concatenate([inner.clip(low, high), corners]).transpose(2, 0, 1).tolist()
+    truths = [[function(*map(arb, point)) for point in box] for box in points]
+    for sign in (1, -1):
+        formula = Formula(sign * node, leaves, example.device)
+        table = formula.enclose(torch.tensor(low), torch.tensor(high))
+        floors, cutoff = formula.floor(table), _pick(rng, (math.inf, rng.normal()))
+        slopes, constants = formula.planes(table, cutoff)
+        for box, floor in enumerate(floors.tolist()):
+            planes = torch.cat([slopes[..., box], constants[None, :, box]]).T
+            for (a, b), truth in zip(points[box], truths[box], strict=True):
+                if not truth.is_finite():
+                    continue
+                assert not floor > sign * truth, (a, b, floor, sign * truth)
+                for p, q, height in planes.tolist() if sign * truth <= cutoff else ():
+                    claim = arb(p) * a + arb(q) * b + height - 1e-300  # For underflow.
+                    assert not claim > sign * truth, (a, b, claim, sign * truth)
+    return "bounded" if floors[aside == 0].isfinite().any() else "unbounded"
