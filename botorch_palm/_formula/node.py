@@ -88,7 +88,9 @@ class Node:
             return simple.get(exponent.source) or apply(Power(exponent.source), self)
         size = (exponent * apply(Abs(), self).log()).exp()
         sign = where(greater(0, self), apply(Parity(), exponent), 1)
-        return where(equal(self, 0) * equal(exponent, 0), 1, size * sign)
+        power = where(equal(self, 0) * equal(exponent, 0), 1, size * sign)
+        # In torch one to any power is one, as in `(1 + x)^(1 / x)` at zero.
+        return where(equal(self, 1), 1, power) if divides_by_columns(exponent) else power
 
     def __rpow__(self, base: Operand) -> Node:
         return as_node(base) ** self

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass
 from fractions import Fraction
 from functools import cache
@@ -18,11 +19,15 @@ from botorch_palm._rounding import ROUND_UP
 MAX_EXPONENT = 400
 # So many terms of a series are summed.
 _TERMS = 40
+# Below this size a secant has its value at zero, and its quotient might underflow.
+_ZERO = 1e-100
+# The largest sizes of these functions' third derivatives.
+_THIRD_DERIVATIVES = {"sin": 1.0, "tanh": 2.0, "erf": 2.26}
 
 
 @dataclass(frozen=True)
 class Secant(Chorded):
-    """`g(t) = f(t) / t`, where `f` is torch's `sin`, `tanh`, `expm1` or `log1p`; 1 at zero.
+    """`g(t) = f(t) / t`, where `f` is torch's `sin`, `tanh`, `erf`, `expm1` or `log1p`.
 
     As `g(t)` is the integral of `f'(s t)` over `s` in `[0, 1]`, `|g''|` is at most a third
     of the largest `|f'''|` between 0 and `t`. On a range of radius `r`, `g` stays within
@@ -31,13 +36,18 @@ class Secant(Chorded):
 
     name: str
 
+    @property
+    def at_zero(self) -> float:
+        """`f'(0)`."""
+        return 2 / math.sqrt(math.pi) if self.name == "erf" else 1.0
+
     def at(self, t: Tensor) -> Tensor:
-        return torch.where(t == 0, 1.0, getattr(torch, self.name)(t) / t)
+        return torch.where(t.abs() < _ZERO, self.at_zero, getattr(torch, self.name)(t) / t)
 
     def extremes(self, low: Tensor, high: Tensor) -> Pair:
-        if self.name in ("sin", "tanh"):
-            (least, most), one = _near_chord(self, low, high), torch.ones_like(low)
-            return least.fmax(-one), most.fmin(one)
+        if self.name in _THIRD_DERIVATIVES:  # These are steepest at zero.
+            (least, most), top = _near_chord(self, low, high), low.new_tensor(self.at_zero)
+            return least.fmax(-top), most.fmin(top)
         # The others are monotone, as their slopes are.
         least, most = self.at(torch.stack([low, high])).aminmax(dim=0)
         return least, most
@@ -47,25 +57,29 @@ class Secant(Chorded):
             return torch.zeros_like(low), high.clamp(min=0).exp_() / 3
         if self.name == "log1p":
             return torch.zeros_like(low), 2 / 3 / (1 + low.clamp(-1, 0)) ** 3
-        most = torch.full_like(low, 1 / 3 if self.name == "sin" else 2 / 3)
+        most = torch.full_like(low, _THIRD_DERIVATIVES[self.name] / 3)
         return -most, most
 
 
 @dataclass(frozen=True)
 class PowerSecant(Secant):
-    """The same for `f(t) = (1 + t)^p - 1`, where `t >= -1`. It is `p` at zero.
+    """The same for `f(t) = (1 + t)^p - 1`, where `t >= -1`.
 
     It is monotone, as `f'` is, and `|f'''| = |p (p - 1) (p - 2)| (1 + t)^(p - 3)` is too.
     """
 
     exponent: float
 
+    @property
+    def at_zero(self) -> float:
+        return self.exponent
+
     def at(self, t: Tensor) -> Tensor:
         p = self.exponent
         # Far from zero, the logarithm's rounding would be magnified.
         exponent = p * t.log1p()
         rise = exponent.expm1().where(~(exponent > 1), (1 + t) ** p - 1)
-        return torch.where(t.abs() < 1e-100, p, rise / t)
+        return torch.where(t.abs() < _ZERO, p, rise / t)
 
     def curvature(self, low: Tensor, high: Tensor) -> Pair:
         p, ends = self.exponent, torch.stack([low.clamp(max=0), high.clamp(min=0)])
@@ -91,7 +105,7 @@ class Remainder(Chorded):
     @property
     def _radius(self) -> float:
         """`|c_(j+1) / c_j|` is at most 1, or for a power `|p - j - 1| / (j + 2)`."""
-        return 1 / 3 / max(1.0, abs(getattr(self.secant, "exponent", 1.0)))
+        return 1 / 3 / max(1.0, abs(self.secant.at_zero))
 
     def at(self, t: Tensor) -> Tensor:
         powers = t[..., None] ** torch.arange(_TERMS).to(t)
@@ -119,7 +133,7 @@ def _near_chord(curve: Chorded, low: Tensor, high: Tensor) -> Pair:
 @cache
 def _series(secant: Secant, order: int) -> list[float]:
     """Return the coefficients from `c_order` on. Those of `f` follow from `f'`."""
-    f = [Fraction(0), Fraction(getattr(secant, "exponent", 1))]
+    f = [Fraction(0), Fraction(secant.at_zero)]
     for n in range(1, order + _TERMS):
         match secant.name:
             case "expm1":  # f' = 1 + f
@@ -128,6 +142,8 @@ def _series(secant: Secant, order: int) -> list[float]:
                 slope = -f[n - 1] / n
             case "tanh":  # f' = 1 - f²
                 slope = -sum((f[j] * f[n - j] for j in range(n)), f[0])
+            case "erf":  # f'' = -2 t f'
+                slope = -2 * (n - 1) * f[n - 1] / n
             case "log1p":  # (1 + t) f' = 1
                 slope = -n * f[n]
             case _:  # (1 + t) f' = p (1 + f)

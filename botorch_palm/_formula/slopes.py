@@ -14,6 +14,7 @@ without that division. It follows the chain rule. With `g = f(r)` and `d = f - g
 | `cos f`                       | `-Secant(d / 2) sin((f + g) / 2)`   |
 | `tanh f`                      | `Secant(d) (1 - tanh f tanh g)`     |
 | `sigmoid f`                   | `Secant(-d) sigmoid f sigmoid(-g)`  |
+| `erf f`, at `0`               | `Secant(f)`                         |
 | A secant or remainder, at `0` | The next `Remainder(f)`             |
 
 A product has `S(f h) = S(f) h + g S(h)`, and a `where` has the slope of its branch, if that
@@ -29,7 +30,7 @@ from typing import NamedTuple
 
 from botorch_palm._formula.arithmetic import Product
 from botorch_palm._formula.branches import Abs, Where
-from botorch_palm._formula.curves import Exp, Log, Power, Sigmoid, Tanh, Wave
+from botorch_palm._formula.curves import Erf, Exp, Log, Power, Sigmoid, Tanh, Wave
 from botorch_palm._formula.limits import IfDefined
 from botorch_palm._formula.node import Node, as_node, identity, in_order, where
 from botorch_palm._formula.residues import Residues
@@ -164,6 +165,8 @@ def _secant_factors(new: Node, old: Node, f: Node, g: Node) -> list[Node]:
     if rule == Power(2.0):
         return [both]
     if identity(g) == 0:
+        if isinstance(rule, Erf):
+            return [Node((f,), Secant("erf"))]
         if isinstance(rule, Remainder):
             return [Node((f,), Remainder(rule.secant, rule.order + 1))]
         return [Node((f,), Remainder(rule, 1))] if isinstance(rule, Secant) else []

@@ -111,6 +111,7 @@ LIMITS = {
     "entropy": (curve("Entropy", module=limits), lambda t: -t * t.log()),
     "sin over t": secant("sin", arb.sin),
     "tanh over t": secant("tanh", arb.tanh),
+    "erf over t": secant("erf", arb.erf),
     "expm1 over t": secant("expm1", arb.expm1),
     "log1p over t": secant("log1p", arb.log1p),
     **{
@@ -122,6 +123,7 @@ LIMITS = {
     },
     "sin's remainder": remainder(["sin"], 2, lambda t: t.sin() - t),
     "tanh's remainder": remainder(["tanh"], 1, lambda t: t.tanh() - t),
+    "erf's remainder": remainder(["erf"], 2, lambda t: t.erf() - 2 * t / arb.pi().sqrt()),
     "exp's remainder": remainder(["expm1"], 2, lambda t: t.expm1() - t - t * t / 2),
     "log's remainder": remainder(["log1p"], 1, lambda t: t.log1p() - t),
     "power's remainder": remainder(["power", -3.0], 1, lambda t: (1 + t) ** -3 - 1 + 3 * t),

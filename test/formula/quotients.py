@@ -50,6 +50,7 @@ _STEPS = [
     lambda u, v: u.tanh(),
     lambda u, v: 1 / (1 + (-u).exp()) if isinstance(u, arb) else u.sigmoid(),
     lambda u, v: abs(u),
+    lambda u, v: u.erf(),
     lambda u, v: _where(v - 0.375, u, 2 * u * v),
 ]
 # Each is zero at zero, to the order beside it.

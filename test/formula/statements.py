@@ -79,6 +79,8 @@ SINGULAR = {
         y + (50 * x[..., 0] - 20) / ((50 * x[..., 0] + 10) / 30).log() / 30
     ),
     "Langevin": lambda y, x: y + 1 / (3 * x[..., 0]).tanh() - 1 / (3 * x[..., 0]),
+    "erf over x": lambda y, x: y + (3 * x[..., 0]).erf() / x[..., 0],
+    "root over an increment": lambda y, x: y + x[..., 0] ** 1.5 / x[..., 0].expm1(),
     "third order": lambda y, x: y + (x[..., 0] - x[..., 0].tanh()) / x[..., 0] ** 3,
     "log1p over x": lambda y, x: (
         y + x[..., 0].log1p() / x[..., 0] + x[..., 1].tanh() / x[..., 1]
@@ -119,6 +121,7 @@ JUMPING = {
         y - 9 * x.sum(-1) - 5 * (x.log().diff()[..., 0].tanh() > -2)
     ),
     "sine of infinity": lambda y, x: y - 9 * x[..., 0] - 5 * (x[..., 0].log().sin() > -2),
+    "one to infinity": lambda y, x: y - (1 + x[..., 0]) ** (1 / x[..., 0]),
     "inequality": lambda y, x: torch.where(x[..., 0] != 0.3, y, y - 2),
     "number times comparison": lambda y, x: y - 0.3 * (x[..., 0] > 0.2) - 0.1 * (y > 1),
     "sum of steps": lambda y, x: y + (0.3 * (x[..., 0] > 0.4) + 0.7 * (x[..., 1] > 0.45)),
