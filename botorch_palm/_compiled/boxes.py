@@ -50,6 +50,16 @@ class Boxes:
         reach = torch.maximum(self.upper - self.center, self.center - self.lower)
         return reach.mul_(1 + gamma(2))
 
+    @property
+    def hull(self) -> Tensor:
+        """The `2 x d` bounds of all the boxes together."""
+        return torch.stack([self.lower.amin(0), self.upper.amax(0)])
+
+    @property
+    def span(self) -> Tensor:
+        """The `d` edges of the hull."""
+        return self.upper.amax(0) - self.lower.amin(0)
+
     def holding(self, others: Boxes, rows: Tensor) -> Boxes:
         """Return these boxes, with `rows[n]` grown to hold `others[n]`."""
         places = rows[:, None].expand_as(others.lower)

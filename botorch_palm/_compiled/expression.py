@@ -7,6 +7,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from botorch_palm._compiled.boxes import Boxes
 from botorch_palm._compiled.features import OnFeatures
 from botorch_palm._compiled.mean import CompiledMean
 from botorch_palm._compiled.variance import CompiledVariance
@@ -48,6 +49,13 @@ class CompiledExpression:
         ranges = [leaf.range_at(x, case) for leaf in self.leaves]
         low, high = (self.inputs(x, [pair[end] for pair in ranges]) for end in (0, 1))
         return self.formula.floor(self.formula.enclose(low, high))
+
+    def width_in_columns(self, boxes: Boxes) -> Tensor:
+        """Return the width of the range on each box, with the leaves held at its centre."""
+        leaves = [leaf.value(boxes.center, boxes.case) for leaf in self.leaves]
+        first, last = (self.inputs(end, leaves) for end in (boxes.lower, boxes.upper))
+        low, high, _ = self.formula.range(self.formula.enclose(first, last))
+        return high - low
 
     def inputs(self, x: Tensor, leaves: list[Tensor]) -> Tensor:
         """Stack `n x d` points and each leaf's `n` numbers as the formula takes them."""

@@ -103,7 +103,7 @@ class CompiledProblem:
         per_span = linear.to(total) * 0.1
         for expression in self.expressions:
             per_span[expression.columns] = 1
-        span = (roots.upper.amax(0) - roots.lower.amin(0)).clamp(1e-150, 1e150)
+        span = roots.span.clamp(1e-150, 1e150)
         return torch.maximum(
             total.sqrt(), per_span.clamp_(min=self.least_resolution) / span
         )

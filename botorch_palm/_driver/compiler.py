@@ -108,7 +108,7 @@ class Compiler:
         if not (own := decided_in(*nodes)):
             return None
         box, free = torch.zeros_like(self._box), coordinates.free_columns
-        box[:, free] = torch.stack([roots.lower.amin(0), roots.upper.amax(0)])
+        box[:, free] = roots.hull
         found = find_jumps(self._localised(own, self._exact_column), box)
         pairs = [(free.index(c), x) for c, x in found if coordinates.is_continuous(c)]
         columns, lasts = box.new_tensor(pairs).view(-1, 2).T
@@ -179,7 +179,7 @@ class Compiler:
             return next(filter(None, found), None)
 
         expression, roots = self.expression(substitute(node, capped)), self._roots
-        lower, upper = roots.lower.amin(0, keepdim=True), roots.upper.amax(0, keepdim=True)
+        lower, upper = roots.hull[:, None]
         floors = [
             lower.new_tensor(leaf.floors(roots))[:, None] for leaf in expression.leaves
         ]
@@ -247,7 +247,7 @@ class Compiler:
 
     @cached_property
     def _widths(self) -> list[float]:
-        return (self._roots.upper.amax(0) - self._roots.lower.amin(0)).tolist()
+        return self._roots.span.tolist()
 
     @cached_property
     def _samples(self) -> tuple[Tensor, Tensor]:

@@ -52,19 +52,21 @@ class Brancher:
                 first[columns] = first[columns].minimum(factor.origin - reach)
                 last[columns] = last[columns].maximum(factor.origin + reach)
         roots = problem.space.roots
-        ends = torch.stack([roots.lower.amin(0), roots.upper.amax(0)])
         self._warped = [
-            (column, warping, warping.inverse(ends[:, column]).diff().abs())
+            (column, warping, warping.inverse(roots.hull[:, column]).diff().abs())
             for column, warping in problem.space.warpings
         ]
         beyond = ((roots.lower < first) | (roots.upper > last)) & (first < last)
         self._horizon = (first, last) if beyond.any() else None
 
+    def size(self, boxes: Boxes) -> Tensor:
+        """Return each box's longest edge, times the resolution."""
+        return ((boxes.upper - boxes.lower) * self._resolution).amax(-1)
+
     def is_exhausted(self, boxes: Boxes) -> Tensor:
         """Say which boxes float64 cannot split in any column that still matters."""
-        lower, upper = boxes.lower, boxes.upper
-        longest = ((upper - lower) * self._resolution).amax(-1).clamp_(max=1e300)
-        return self._split_points(lower, upper)[1].amax(-1) <= 1e-3 * longest
+        lengths = self._split_points(boxes.lower, boxes.upper)[1]
+        return lengths.amax(-1) <= 1e-3 * self.size(boxes).clamp_(max=1e300)
 
     def split(self, boxes: Boxes, times: Tensor) -> tuple[Boxes, Tensor]:
         """Bisect each box up to so many times. Also return each child's parent."""

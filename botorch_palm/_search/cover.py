@@ -130,8 +130,7 @@ class Cover(Incumbent):
         self.hulls = Hulls(hull, point, point.new_tensor([first.value]))
         self.given_up, self._is_explored = roots[:0], False
         self._categories = problem.space.discrete & (widening.steps == 0)
-        span = roots.upper.amax(0) - roots.lower.amin(0)
-        self._longest = (_LONGEST / problem.resolution).minimum(_LONGEST_SHARE * span)
+        self._longest = (_LONGEST / problem.resolution).minimum(_LONGEST_SHARE * roots.span)
 
     @property
     def regions(self) -> Boxes:
@@ -153,14 +152,10 @@ class Cover(Incumbent):
         points = points.clamp(boxes.lower, boxes.upper)
         if self.polishes:
             points = Descent(self.problem, boxes).project(points, deadline)
-        values, spots = self._good_values(points, case), Boxes(points, points, case)
-        rows = values.argsort()[: int(values.isfinite().sum())]
-        may_push = self.polishes
-        while len(rows := rows[self.uncovered(spots[rows])[1]]):
-            some, rows = rows[:_MAX_NEW], rows[_MAX_NEW:]
-            found = Hulls(spots[some], points[some], values[some])
-            self._add(self._pushed(found, deadline) if may_push else found)
-            may_push = False
+        self._cover(points, case, self.polishes, deadline)
+
+    def take(self, points: Tensor, case: Tensor) -> None:
+        self._cover(self.problem.space.snap(points, case), case, False, 0.0)
 
     def uncovered(self, boxes: Boxes) -> tuple[Boxes, Tensor]:
         """A region that spans a box in all columns but one takes an end off it."""
@@ -215,6 +210,16 @@ class Cover(Incumbent):
     def merge(self, state: Any) -> None:
         self._add(state[0])
         self.give_up(state[1])
+
+    def _cover(self, points: Tensor, case: Tensor, may_push: bool, deadline: float) -> None:
+        """Add hulls around those of the points that are good and not yet covered."""
+        values, spots = self._good_values(points, case), Boxes(points, points, case)
+        rows = values.argsort()[: int(values.isfinite().sum())]
+        while len(rows := rows[self.uncovered(spots[rows])[1]]):
+            some, rows = rows[:_MAX_NEW], rows[_MAX_NEW:]
+            found = Hulls(spots[some], points[some], values[some])
+            self._add(self._pushed(found, deadline) if may_push else found)
+            may_push = False
 
     def _add(self, hulls: Hulls) -> None:
         every = self.hulls.joined(hulls)

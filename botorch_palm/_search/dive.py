@@ -17,6 +17,12 @@ from botorch_palm._search.tree import Tree
 _BEAM, _SPLITS = 3, 6
 # Floats are dense near zero. There, a box of this many lengthscales counts as a point.
 _POINT = 1e-30
+# Two open boxes of the first size, the second apart, show a line with too many to close.
+_TINY, _APART = 1e-12, 1e-7
+# An unbounded box below this size gives no trial point, as rounding would swamp its value.
+_NEAR_POLE = 1e-7
+# The ranges of at most twice so many boxes are compared.
+_COMPARED = 1024
 # Each step also shrinks a box at zero by this factor, since bisection would take too long.
 _SHRINK = 1e-4
 # The number of boxes at the first dive: with a jump or a singularity, and otherwise.
@@ -25,12 +31,14 @@ _EARLY, _LATE = 1024, 32768
 _WORTHWHILE = 0.1
 # With no feasible point, it ends when so many dives in a row have got stuck.
 _WITHOUT_POINT = 3
+# Regions with a box that cannot close give up all boxes below this share of a root's size.
+_COARSE = 0.01
 # About so many open boxes give a trial point before each dive.
 _PROJECTED = 128
 
 
 class Diver:
-    """A depth-first descent from the lowest open box, each time the tree has doubled.
+    """A depth-first descent from a few open boxes, each time the tree has doubled.
 
     Breadth-first, the boxes along a jump or a pole multiply long before one of them is
     small. A dive gets to the resolution of float64 in a few dozen batches. Its corners
@@ -43,11 +51,9 @@ class Diver:
     def __init__(self, tree: Tree) -> None:
         self._tree, self._times_stuck = tree, 0
         expressions = tree.problem.expressions
-        self._first: float = math.inf
-        # Regions end at their resolution, whatever lies in them.
-        if expressions and not isinstance(tree.tolerance, FixedCutoff):
-            is_rough = any(e.formula.has_conditions for e in expressions)
-            self._first = _EARLY if is_rough else _LATE
+        self._rough = [e for e in expressions if e.formula.has_conditions]
+        self._first = _EARLY if self._rough else _LATE if expressions else math.inf
+        self._generator = torch.Generator().manual_seed(0)
 
     def is_hopeless(self, max_nodes: float, deadline: float) -> bool:
         """Dive, unless it is too early. Say whether the search should give up."""
@@ -63,6 +69,11 @@ class Diver:
         self._times_stuck = self._times_stuck + 1 if stuck < math.inf else 0
         if stuck == math.inf or not tree.incumbent.exists:
             return self._times_stuck >= _WITHOUT_POINT
+        if isinstance(tree.tolerance, FixedCutoff):
+            if self._times_stuck > 1:  # Regions can still be made tight elsewhere.
+                size = float(tree.brancher.size(tree.problem.space.roots).max())
+                tree.finest, self._first = _COARSE * size, math.inf
+            return False
         # A better point may yet prune a finite bound, so the search gets one more turn.
         return stuck == -math.inf or (
             self._times_stuck > 1
@@ -75,20 +86,24 @@ class Diver:
         boxes, bounds = tree.frontier.boxes, tree.frontier.bounds
         last, stuck = None, math.inf
         while time.monotonic() < deadline:
-            rows = bounds.argsort(stable=True)[:_BEAM]
-            if len(rows):
-                trials.try_corners(tree.incumbent, boxes[rows])
-            rows = rows[bounds[rows] < tree.cutoff]
-            if len(rows) == 0:
+            rows = self._beam(boxes, bounds)
+            boxes, bounds, size = boxes[rows], bounds[rows], tree.brancher.size(boxes[rows])
+            is_tried = (bounds > -math.inf) | (size > _NEAR_POLE)
+            if is_tried.any():
+                trials.try_corners(tree.incumbent, boxes[is_tried])
+            if not (is_open := bounds < tree.cutoff).any():
                 break
-            boxes, bounds = boxes[rows], bounds[rows]
-            size = ((boxes.upper - boxes.lower) * tree.problem.resolution).amax(-1)
+            boxes, bounds, size = boxes[is_open], bounds[is_open], size[is_open]
             is_point = tree.brancher.is_exhausted(boxes) | (size < _POINT)
-            last = boxes[is_point][:1] if is_point.any() else boxes[:1]
+            if _are_apart(boxes.center[size < _TINY] * tree.problem.resolution):
+                stuck = float(bounds[size < _TINY].min())
+            if is_tried.all():
+                last = boxes[is_point][:1] if is_point.any() else boxes[:1]
             if is_point.any():
-                stuck = float(bounds[is_point].min())
+                stuck = min(stuck, float(bounds[is_point].min()))
                 break
-            children, parents = tree.brancher.split(boxes, torch.full_like(rows, _SPLITS))
+            times = torch.full_like(boxes.case, _SPLITS)
+            children, parents = tree.brancher.split(boxes, times)
             small, rows = _at_origin(boxes)
             children, parents = Boxes.cat([small, children]), torch.cat([rows, parents])
             boxes, bounds = tree.feasible(children, bounds[parents])
@@ -100,8 +115,30 @@ class Diver:
         if last is not None:
             trials.try_projected(tree.incumbent, last, deadline)
         if last is not None and tree.incumbent.is_one_point:
+            trials.try_between(tree.incumbent, last)
             trials.try_around(tree.incumbent, last, deadline)
         return stuck if stuck < tree.cutoff else math.inf
+
+    def _beam(self, boxes: Boxes, bounds: Tensor) -> Tensor:
+        """Return the rows of the lowest boxes, then of open ones with the widest ranges.
+
+        Beside a `0 / 0` the bounds are as low as on it, but only there do the ranges stay
+        wide. Ties are broken at random, so that the boxes spread along it.
+        """
+        order = bounds.argsort(stable=True)
+        lowest, others = order[:_BEAM], order[_BEAM:]
+        others = others[bounds[others] < self._tree.cutoff]
+        others = others[:: max(1, len(others) // _COMPARED)]
+        if not self._rough or len(others) == 0:
+            return lowest
+        widths = torch.stack([e.width_in_columns(boxes[others]) for e in self._rough])
+        noise = torch.rand(len(others), generator=self._generator).to(bounds)
+        widths = widths.sum(0).clamp(max=1e300) * (1 + noise)
+        return torch.cat([lowest, others[widths.argsort(descending=True)[:_BEAM]]])
+
+
+def _are_apart(points: Tensor) -> bool:
+    return len(points) > 1 and bool((points - points[0]).abs().max() > _APART)
 
 
 def _at_origin(boxes: Boxes) -> tuple[Boxes, Tensor]:

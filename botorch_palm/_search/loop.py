@@ -64,7 +64,7 @@ def search(
                 step(limits.max_nodes, limits.deadline)
                 continue
             step.settle(limits.deadline)
-            next_review = 2 * tree.num_nodes
+            turn = tree.num_nodes
             if not explored and tree.num_nodes * tree.problem.work > thorough:
                 explored = True
                 tree.incumbent.explore(1024, 64, limits.deadline)
@@ -72,6 +72,7 @@ def search(
             if diver.is_hopeless(limits.max_nodes, limits.deadline):
                 status = Status.PRECISION_LIMIT
                 break
+            next_review = turn + tree.num_nodes  # A dive's boxes do not shorten the turn.
     step.settle(time.monotonic())
     if status is not Status.OPTIMAL:
         # Without a proof, the candidate must at least be as good as multistart's.

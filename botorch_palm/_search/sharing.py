@@ -49,6 +49,7 @@ class _Share:
     bounds: Tensor
     best: Any
     schedules: list[Schedule]
+    finest: float
     closed_bound: float = math.inf
     num_nodes: int = 0
 
@@ -144,7 +145,7 @@ class SharedStep:
         order, best = bounds.argsort(), tree.incumbent.state()
         for hand in (order[n::count] for n in range(count)):
             own = boxes[hand], splits[hand], bounds[hand]
-            share = _Share(*own, best, self._relaxation.schedules)
+            share = _Share(*own, best, self._relaxation.schedules, tree.finest)
             task = _Task(share, budget, limit, deadline - time.monotonic(), time.time())
             tree.lent.append((share.boxes, share.bounds))
             self._tasks.append((task, self._submit(task)))
@@ -228,7 +229,7 @@ def _grown(tree: Tree, relaxation: Relaxation, task: _Task) -> _Share:
     deadline = time.monotonic() + task.seconds
     # The wait in the queue may be a clock's error, so it never prevents the first step.
     waited = max(0.0, time.time() - task.sent)
-    relaxation.schedules = share.schedules
+    relaxation.schedules, tree.finest = share.schedules, share.finest
     tree.incumbent.restore(share.best)
     frontier.push(share.boxes, share.bounds, share.splits)
     while tree.num_nodes < task.budget and not tree.is_finished:
@@ -238,8 +239,8 @@ def _grown(tree: Tree, relaxation: Relaxation, task: _Task) -> _Share:
     # Copies, because a view is pickled with all that it is a view of.
     boxes, splits, bounds = frontier.boxes, frontier.splits, frontier.bounds.clone()
     boxes = Boxes(boxes.lower.clone(), boxes.upper.clone(), boxes.case)
-    best, closed = tree.incumbent.state(), tree.closed_bound
-    return _Share(boxes, splits, bounds, best, relaxation.schedules, closed, tree.num_nodes)
+    known = tree.incumbent.state(), relaxation.schedules, tree.finest
+    return _Share(boxes, splits, bounds, *known, tree.closed_bound, tree.num_nodes)
 
 
 def _count_workers(executor: Executor) -> int:

@@ -33,6 +33,7 @@ class Tree:
         floor: A bound that is known in advance.
         closed_bound: The least bound of all that was closed or trimmed away.
         num_nodes: How many boxes have been assessed.
+        finest: A box below this size is closed, whatever its bound.
         on_close: If set, is shown each batch of closed boxes.
     """
 
@@ -44,7 +45,7 @@ class Tree:
         self.frontier = Frontier(self.problem.space.roots)
         self.lent: deque[tuple[Boxes, Tensor]] = deque()
         self.floor, self.closed_bound = self.problem.floor, math.inf
-        self.num_nodes = 0
+        self.num_nodes, self.finest = 0, 0.0
         self.on_close: Callable[[Boxes], None] | None = None
         self.brancher = Brancher(self.problem, method.resolution)
         self._num_kept, self._next_measurement = 0, _FIRST_MEASUREMENT
@@ -160,6 +161,8 @@ class Tree:
         Measuring it costs as much as a bound, so that backs off while it is small.
         """
         exhausted, cutoff = self.brancher.is_exhausted(boxes), self.cutoff
+        if self.finest:
+            exhausted |= self.brancher.size(boxes) < self.finest
         rows = (bounds < cutoff).nonzero()[:, 0]
         self._num_kept += len(rows)
         if self._num_kept < self._next_measurement or not self.incumbent.exists:

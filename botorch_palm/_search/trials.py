@@ -64,6 +64,17 @@ def _try_scaled(incumbent: Incumbent, factors: Tensor) -> None:
         incumbent.take(points, root.case.expand(len(points)))
 
 
+def try_between(incumbent: Incumbent, box: Boxes) -> None:
+    """Try points ever nearer to a small box, on the segment from the best point.
+
+    The box may be the tip of a thin feasible set, which random points miss.
+    """
+    if incumbent.exists and int(box.case) == incumbent.case:
+        shares = 0.5 ** torch.arange(1, 2 * _HALVINGS).to(box.center)[:, None]
+        points = box.center.lerp(incumbent.point, shares)
+        incumbent.take(points, box.case.expand(len(points)))
+
+
 def try_around(incumbent: Incumbent, box: Boxes, deadline: float) -> None:
     """Try points around a small box, and descend from the best, short of any jump."""
     problem = incumbent.problem

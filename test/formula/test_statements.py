@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 import torch
 
-from botorch_palm import optimize_posterior_mean_global
+from botorch_palm import near_optimal_regions, optimize_posterior_mean_global
 from botorch_palm._formula import replay
 from botorch_palm._formula.arithmetic import Linear, Product
 from botorch_palm._formula.curves import Wave
@@ -136,12 +136,12 @@ def solve():
     means = predict(model, grid)[:, 0]
     low, spread = float(means.min()), float(means.max() - means.min()) / 2
 
-    def solve(function):
+    def solve(function, max_nodes=30_000):
         def objective(Y, X):
             return function((Y[..., 0] - low) / spread, X)
 
         result = optimize_posterior_mean_global(
-            model, bounds, objective=objective, max_nodes=30_000, timeout_sec=None
+            model, bounds, objective=objective, max_nodes=max_nodes, timeout_sec=None
         )
         there = objective(predict(model, result.candidate), result.candidate)
         assert float(there) == pytest.approx(float(result.value), abs=1e-6, rel=1e-3)
@@ -177,3 +177,35 @@ def test_an_optimum_on_a_surface_takes_few_boxes(objective):
         fitted(bounds, 30), bounds, objective=objective, max_nodes=15_000
     )
     assert result.status == "optimal"
+
+
+def entropy_of_order(x):
+    """Renyi's. Its `0 / 0` at order one does not cancel."""
+    share, order = 0.1 + 0.8 * x[..., 0], 2 * x[..., 1]
+    return (share**order + (1 - share) ** order).log() / (1 - order)
+
+
+def test_regions_end_along_a_quotient_that_does_not_cancel(limits_expected):
+    bounds = unit_box(2)
+    model, grid = fitted(bounds, 20), torch.cartesian_prod(*[torch.arange(38) / 37] * 2)
+
+    def objective(Y, X):
+        return Y[..., 0] + entropy_of_order(X)
+
+    regions = near_optimal_regions(
+        model, bounds, 0.2, objective=objective, max_nodes=100_000, timeout_sec=None
+    )
+    assert regions.status == "precision_limit"
+    values = objective(predict(model, grid := grid.double()), grid)
+    good = grid[values >= regions[0].value - 0.2]
+    inside = [((r.bounds[0] <= good) & (good <= r.bounds[1])).all(-1) for r in regions]
+    assert len(good)
+    assert torch.stack(inside).any(0).all()
+
+
+def test_comparisons_that_tie_along_a_line_end_the_search(solve, limits_expected):
+    def function(y, x):
+        share = (x + 1) / (x.sum(-1, keepdim=True) + 2)
+        return y + 9 * (share[..., 0] > 0.5) + 9 * (share[..., 1] > 0.5)
+
+    assert solve(function, 100_000).status == "precision_limit"
