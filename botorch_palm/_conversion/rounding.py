@@ -30,6 +30,7 @@ class Comparison:
         expected: The user's values.
         translated: The translation's.
         rounding: How far apart they may be, on the same side of every jump.
+        own_error: An estimate of the translation's own rounding.
         agrees: Whether they are no further apart than that.
         mismatch: Describes a point at which no side of any jump explains the difference.
     """
@@ -37,13 +38,14 @@ class Comparison:
     expected: Tensor
     translated: Tensor
     rounding: Tensor
+    own_error: Tensor
     agrees: Tensor
     mismatch: str | None
 
     @property
     def error(self) -> Tensor:
         """Estimate the user's actual error. In float64 the translation may share it."""
-        return (self.expected - self.translated).abs() + _PESSIMISM**-1 * self.rounding
+        return (self.expected - self.translated).abs() + self.own_error
 
 
 class Comparer:
@@ -104,7 +106,11 @@ class Comparer:
                 f"At {self._points[row].tolist()} it gives {float(expected[row]):.9g}, "
                 f"where the proof would take {float(translated[row]):.9g}."
             )
-        return Comparison(expected, translated, rounding, agrees, mismatch)
+        own_error = rounding / _PESSIMISM
+        if expression.has_equal_forms:  # These keep the digits that the user's form loses.
+            low, high, _ = formula.range(formula.enclose(at, at))
+            own_error = own_error.fmin(high - low)
+        return Comparison(expected, translated, rounding, own_error, agrees, mismatch)
 
 
 def _leaf_range(source: Any, points: Tensor, eps: float) -> Tensor:

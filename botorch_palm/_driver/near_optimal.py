@@ -229,7 +229,7 @@ class NearOptimal:
         for place in (~verdict.is_accepted).nonzero()[:, 0].tolist():
             row = rows[place]
             near = beside(
-                self._cover.problem, hulls.points[row], int(hulls.boxes.case[row])
+                self._cover.problem, hulls.points[row], int(hulls.boxes.case[row]), 0.1
             )
             others = formulation.decode(*near).clamp(*bounds[place])
             own = judge.verdict(others)

@@ -231,7 +231,8 @@ class Pareto:
     def _repaired(self, row: int, cost: Tensor) -> tuple[Tensor, Tensor] | None:
         """Return the best point beside one of the archive's that the judge accepts."""
         archive = self._archive
-        points, case = beside(archive.problem, archive.points[row], int(archive.cases[row]))
+        point, own = archive.points[row], int(archive.cases[row])
+        points, case = beside(archive.problem, point, own, reach=0.1)
         candidates, values = self._decoded(points, case)
         is_accepted = self._judge.verdict(candidates).is_accepted
         excess = ((values * self._signs - cost) / self._atol).amax(-1)

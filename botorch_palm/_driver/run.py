@@ -73,12 +73,16 @@ def warn_of_gap(
 def nothing_feasible(is_proved: bool, status: Status) -> Exception:
     if is_proved:
         return InfeasibilityError(
-            "No point within the bounds satisfies all the constraints. Relax one of them."
+            "No point within the bounds satisfies all the constraints. Relax one of them. "
+            "A point at which one of your functions is NaN is not feasible."
         )
     status = final_status(status, False)
     advice = ADVICE[status].split(",")[0].rstrip(".") + ", or relax a constraint."
     if status is Status.PRECISION_LIMIT:
-        advice = "Some constraint is met or missed by no more than rounding. Relax it."
+        advice = (
+            "Some constraint is met or missed by no more than rounding, or rounding swamps "
+            "a quotient. Relax the constraint, or keep the divisor further from zero."
+        )
     return CandidateGenerationError(
         f"The search ended ({status}) before it found a feasible point or proved that "
         f"there is none. {advice}"

@@ -20,7 +20,7 @@ from botorch_palm._formula.arithmetic import Product
 from botorch_palm._formula.branches import Abs, Maximum
 from botorch_palm._formula.curves import Log, Power
 from botorch_palm._formula.increments import increments
-from botorch_palm._formula.limits import Either, Entropy, Share
+from botorch_palm._formula.limits import GUARD, Either, Entropy, Share
 from botorch_palm._formula.node import Node, as_node, minimum, weighted_sum
 from botorch_palm._formula.products import (
     MAX_TERMS,
@@ -32,8 +32,6 @@ from botorch_palm._formula.products import (
 
 # The identities are tried so many times for one product, and for one formula.
 _MAX_TRIES, _MAX_TOTAL_TRIES = 64, 2000
-# A constant below this keeps a divisor off zero.
-_TINY = 1e-3
 
 
 class Canceller:
@@ -128,7 +126,7 @@ def _shares(product: Monomial) -> Iterator[Monomial]:
     for base, power in product.varying(-1).items():
         parts = summands(base)
         constants = (abs(n.source * weight) for n, weight in parts if n.is_constant)
-        if len(parts) > MAX_TERMS or max(constants, default=0) > _TINY:
+        if len(parts) > MAX_TERMS or max(constants, default=0) > GUARD:
             continue
         for index, (node, weight) in enumerate(parts if len(parts) > 1 else ()):
             term = Node((node,), weights=(weight,))
@@ -147,7 +145,7 @@ def _clamps(product: Monomial) -> Iterator[Monomial]:
             term, least = sorted(base.args, key=lambda arg: arg.is_constant)
             factors = factorised(term)[0]
             count = min(product.multiples_of(factors), -power)
-            if count and least.is_constant and 0 < least.source <= _TINY:
+            if count and least.is_constant and 0 < least.source <= GUARD:
                 share = minimum([Node((term, Node((least,), Power(-1.0))), Product()), 1])
                 simpler = product * factors.size(-count) * Monomial({base: count})
                 yield simpler.times(raised(Node((share,), Abs()), count))

@@ -12,6 +12,7 @@ from botorch_palm._formula.branches import Jump
 from botorch_palm._formula.curves import Curve, Pair
 from botorch_palm._formula.rule import (
     ALWAYS,
+    NEVER,
     Line,
     Range,
     Rule,
@@ -22,28 +23,39 @@ from botorch_palm._formula.rule import (
 )
 from botorch_palm._rounding import ROUND_UP, gamma
 
+# A constant below this is there to keep a divisor off zero.
+GUARD = 1e-3
 # The second of two equal forms gives the line if its range is so many times narrower.
 _NARROWER = 2.0
+# Their values count as the same within this share.
+_SAME = 1e-12
 
 
 @dataclass(frozen=True)
 class Either(Rule):
     """The first argument, which equals the second wherever the first is a number.
 
-    So it lies in both ranges, and either argument is its line.
+    So it lies in both ranges, and either argument is its line. Beside a `0 / 0` only the
+    second keeps its digits, so that gives the value where they differ. If there is a third
+    argument, the first is no number where that is zero and the second is a number.
     """
 
+    is_partial = True
+
     def value(self, x: Tensor) -> Tensor:
-        return x[0]
+        error = (x[0] - x[1]).abs_()
+        return x[1].where(error.isfinite() & (error > _SAME * x[1].abs()), x[0])
 
     def gradient(self, x: Tensor, value: Tensor) -> Tensor:
-        return torch.stack([torch.ones_like(value), torch.zeros_like(value)])
+        gradient = torch.zeros_like(x)
+        gradient[0] = 1
+        return gradient
 
     def steepness(self, x: Range) -> Tensor:
         return self.gradient(x.low, x.low[0])
 
     def range(self, x: Range) -> Pair:
-        low, high = x.low.amax(0), x.high.amin(0)
+        low, high = x.low[:2].amax(0), x.high[:2].amin(0)
         # The ranges need not meet where it is no number, and `where` may not choose it.
         return low.where(low <= high, x.low[0]), high.where(low <= high, x.high[0])
 
@@ -52,16 +64,18 @@ class Either(Rule):
         return widened(x.low[0], x.high[0], slack)
 
     def defined(self, x: Range) -> Tensor:
-        return x.defined[0]
+        is_zero = ((x.low[2:] == 0) & (x.high[2:] == 0)).any(0)
+        return x.defined[0].masked_fill(is_zero & (x.defined[1] == ALWAYS), NEVER)
 
     def needs(self, x: Range, own: Range) -> Tensor:
         needed = super().needs(x, own).clone()
-        needed[1] = False
+        needed[1:] = False
         return needed
 
     def line(self, weight: Tensor, x: Range, own: Range, turn: Tensor) -> Line:
-        is_second = self._prefers_second(x)
-        return Line(weight * torch.stack([~is_second, is_second]), torch.zeros_like(weight))
+        is_second, slopes = self._prefers_second(x), torch.zeros_like(x.low)
+        slopes[:2] = weight * torch.stack([~is_second, is_second])
+        return Line(slopes, torch.zeros_like(weight))
 
     def narrowed(self, x: Range, own: Range) -> Pair:
         """A first argument that is too wide stays so, or `line` would take it."""
@@ -73,7 +87,7 @@ class Either(Rule):
 
     @staticmethod
     def _prefers_second(x: Range) -> Tensor:
-        first, second = x.high - x.low
+        first, second = (x.high - x.low)[:2]
         return _NARROWER * second < first
 
 

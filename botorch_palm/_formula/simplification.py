@@ -29,6 +29,7 @@ from botorch_palm._formula.node import (
     minimum,
     rebuilt,
     substitute,
+    substitute_all,
     total,
     weighted_sum,
     where,
@@ -68,8 +69,8 @@ class Simplifier:
         for node in in_order(*outputs):
             own = rebuilt(node, [new[arg] for arg in node.args])
             if node in forms:
-                form = self._canceller.cancelled(substitute(forms[node], new.get))
-                own = Node((own, form), Either())
+                form, *step = substitute_all(forms[node], new.get)
+                own = Node((own, self._canceller.cancelled(form), *step), Either())
             elif own.rule == Where():
                 own = self._as_kink(own)
             elif own.rule == Product():

@@ -78,7 +78,7 @@ class Judge:
         for reading in (r for r in readings if r.is_traced):
             comparisons = self._compare(reading, prediction, comparer)
             for node, comparison in zip(reading.nodes, comparisons, strict=True):
-                if divides_by_columns(node):
+                if divides_by_columns(node) or self._expression(node).has_equal_forms:
                     self._usual_errors[node] = _usual_error(comparison)
 
     def verdict(self, points: Tensor, num_candidates: int = 0) -> Verdict:

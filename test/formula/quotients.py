@@ -14,13 +14,17 @@ from botorch_palm._formula.node import column
 from botorch_palm._formula.trace import trace
 from test import oracle  # noqa: F401, for its precision
 
-NAN = arb("nan")
+NAN, _GUARD = arb("nan"), 2.0**-12
 
 
 def _where(value, if_positive, otherwise):
     if isinstance(value, arb):
         return if_positive if value > 0 else otherwise if not value > -(2**-150) else NAN
     return torch.where(value > 0, if_positive, otherwise)
+
+
+def _maximum(value, least):
+    return value.max(arb(least)) if isinstance(value, arb) else value.clamp(least)
 
 
 def _power(base, exponent):
@@ -41,6 +45,7 @@ _STEPS = [
     lambda u, v: u.log(),
     lambda u, v: (1 + u).log(),
     lambda u, v: _power(u, 0.5),
+    lambda u, v: u + _power(u, 0.5).sin(),
     lambda u, v: _power(3 * u + 1, 1.5),
     lambda u, v: u**2,
     lambda u, v: u**5,
@@ -64,10 +69,26 @@ _FLAT = [
     (lambda u: u / u.tanh() - 1, 2),
     (lambda u: 2 * u.cos() - 2 + u**2, 4),
 ]
+# Each takes the two sides of the quotient, and `b`.
+_QUOTIENTS = [
+    *[lambda top, bottom, b: top / bottom] * 6,
+    *[lambda top, bottom, b: bottom / top] * 2,
+    lambda top, bottom, b: top / (bottom + _GUARD),
+    lambda top, bottom, b: top / _maximum(bottom, _GUARD),
+    lambda top, bottom, b: b / (1 / (bottom + _GUARD) + 1),
+    lambda top, bottom, b: b / (1 / bottom + 1) + top / bottom,
+    lambda top, bottom, b: (b - _power(b**2 + top, 0.5)) / bottom,
+    lambda top, bottom, b: (b + _power(b**2 + top, 0.5)) / (bottom + _GUARD),
+]
 _ROOTS = [
     *(lambda b, r=r: r + 0 * b for r in (0.0, 0.0, 1.0, 0.5)),
     lambda b: b,
     lambda b: 1 - 2 * b,
+]
+# Kinds that are seldom drawn, each with a root: a divisor with a second one, and a square root.
+RARE = [
+    (lambda a, b: (a.exp() - 1) / (a * b + _GUARD), lambda b: 0 * b),
+    (lambda a, b: (a - b * b) / (_power(a, 0.5) - b), lambda b: b * b),
 ]
 
 
@@ -94,19 +115,23 @@ def draw(seed):
     flat, order = _pick(rng, _FLAT[: _pick(rng, (1, len(_FLAT)))])
     order += _pick(rng, (0, 0, 0, 0, 1, -1))
     miss = _pick(rng, (0, 0, 0, 0, 0, 2.0**-30))
-    outer, is_upside_down = _random_function(rng), rng.uniform() < 0.2
+    outer, divided = _random_function(rng), _pick(rng, _QUOTIENTS)
 
     def quotient(a, b):
         top = flat(above(a, b) - above(root(b), b)) + miss
         bottom = (below(a, b) - below(root(b), b)) ** order
-        return outer(bottom / top if is_upside_down else top / bottom, b)
+        return outer(divided(top, bottom, b), b)
 
     return quotient, root
 
 
-def check(seed, count=24):
+def check(seed):
+    return check_quotient(*draw(seed), seed)
+
+
+def check_quotient(function, root, seed=0, count=24):
     """No point is below the floor or a plane, on boxes on, beside and far from the root."""
-    (function, root), rng = draw(seed), np.random.default_rng(seed)
+    rng = np.random.default_rng(seed)
     leaves, example = [column(0), column(1)], torch.tensor([0.37, 0.61]).double()
     (node,) = trace(lambda x: function(*x), [(example, leaves)], "f")
     b = rng.choice([*rng.uniform(-1, 2, 5), 0.0, 0.375, 1.0], count)

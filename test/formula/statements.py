@@ -27,6 +27,12 @@ def _kremser(factor):
     return (factor**6 - factor) / (factor**6 - 1)
 
 
+def _bound_share(enzyme, inhibitor):
+    """Morrison's equation for tight binding."""
+    total = enzyme + inhibitor + 0.1
+    return (total - (total**2 - 4 * enzyme * inhibitor).sqrt()) / (2 * enzyme)
+
+
 # Each takes the mean and the point's columns.
 SINGULAR = {
     "x log x": lambda y, x: y - (x * x.log()).sum(-1),
@@ -69,6 +75,14 @@ SINGULAR = {
     "annuity of any term": lambda y, x: (
         y + (1 - (1 + x[..., 0] / 5) ** -(1 + 9 * x[..., 1])) / x[..., 0]
     ),
+    "guarded annuity": lambda y, x: (
+        y + (1 - (1 + x[..., 0]) ** -(1 + 9 * x[..., 1])) / (x[..., 0] + 1e-12)
+    ),
+    "guard that wins at zero": lambda y, x: (
+        y + 9 * (-x[..., 0]).expm1() / (x[..., 0] + 1e-9)
+    ),
+    "Morrison": lambda y, x: y + _bound_share(*x.unbind(-1)),
+    "slab with a root": lambda y, x: y + x[..., 0].sqrt().tanh() / x[..., 0].sqrt(),
     "product of a series reaction": lambda y, x: y + _product(*x.unbind(-1)),
     "heat exchanger": lambda y, x: y + _effectiveness(3 * x[..., 0], x[..., 1]),
     "Kremser": lambda y, x: y + _kremser(2 * x[..., 0]),

@@ -15,6 +15,7 @@ from botorch_palm._formula import (
     gaussian,
     increments,
     limits,
+    orders,
     secants,
     simplification,
     slopes,
@@ -145,6 +146,14 @@ def test_a_broken_rule_is_caught(module, name, old, new, monkeypatch):
         sum(checks.check_rule(name, seed, 100) for seed in range(12))
 
 
+def check_rare_quotients():
+    return [quotients.check_quotient(*q, seed) for q in quotients.RARE for seed in range(4)]
+
+
+def test_rare_quotients_hold():
+    assert check_rare_quotients().count("bounded") == 8
+
+
 def test_random_quotients_hold_and_most_are_bounded():
     assert [*map(quotients.check, range(120))].count("bounded") > 60
 
@@ -153,16 +162,20 @@ def test_random_quotients_hold_and_most_are_bounded():
     ("module", "old", "new"),
     [
         (slopes, "Secant('expm1')), old]", "Secant('expm1')), new]"),
-        (slopes, "_product(g, slopes[1])", "_product(f, slopes[1])"),
+        (slopes, "product_of(g, slopes[1])", "product_of(f, slopes[1])"),
         (slopes, "1 - 2 * rule.is_cosine", "1"),
         (slopes, "rule.order + 1", "rule.order"),
-        (slopes, "Node((slope,), IfDefined())", "slope"),
+        (slopes, "(value, 1.0)]", "(value, 2.0)]"),
+        (orders, "Node((equal,), IfDefined())", "equal"),
+        (orders, "Node((form,), IfDefined())", "form"),
+        (orders, "(root, -weight)", "(root, weight)"),
+        (orders, "[pair[1]] * -exponent", "[]"),
     ],
 )
 def test_a_broken_cancellation_is_caught(module, old, new, monkeypatch):
     mutate(module, old, new, monkeypatch)
     with pytest.raises(AssertionError):
-        [*map(quotients.check, range(410, 600))]
+        [*check_rare_quotients(), *map(quotients.check, [*range(40), 476])]
 
 
 @pytest.mark.parametrize(("miss", "is_bounded"), [(0, True), (1e-15, False), (1e-9, False)])

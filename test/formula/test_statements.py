@@ -209,3 +209,57 @@ def test_comparisons_that_tie_along_a_line_end_the_search(solve, limits_expected
         return y + 9 * (share[..., 0] > 0.5) + 9 * (share[..., 1] > 0.5)
 
     assert solve(function, 100_000).status == "precision_limit"
+
+
+def test_a_level_on_a_removable_singularity_is_not_feasible():
+    """Hodgkin and Huxley's opening rate is `0 / 0` at -40 mV, which would be best."""
+    bounds = torch.tensor([[-90.0, 0], [30, 1]]).double()
+
+    def objective(Y, X):
+        shifted = X[..., 0] + 40
+        return Y[..., 0] + 0.1 * shifted / (1 - (-shifted / 10).exp()) - 9 * shifted.abs()
+
+    result = optimize_posterior_mean_global(
+        fitted(bounds, 20),
+        bounds,
+        objective=objective,
+        discrete_dims={0: [*range(-90, 31, 10)]},
+    )
+    assert result.status == "optimal"
+    assert float(result.candidate[0, 0]) in (-50, -30)
+
+
+def test_rounding_noise_between_two_close_fixed_inputs_does_not_win(limits_expected):
+    bounds, rates = unit_box(3), {0: 0.3, 1: 0.3 + 1e-14}
+    model = fitted(bounds, 20)
+
+    def objective(Y, X):
+        a, b, time = X.unbind(-1)
+        return Y[..., 0] + 50 * a / (b - a) * ((-a * time).exp() - (-b * time).exp())
+
+    result = optimize_posterior_mean_global(
+        model, bounds, objective=objective, fixed_features=rates, timeout_sec=None
+    )
+    time = torch.linspace(0, 1, 101).double()
+    grid = torch.stack([0 * time + 0.3, 0 * time + 0.3, time], -1)
+    exact = predict(model, grid)[:, 0] + 15 * time * (-0.3 * time).exp()
+    assert result.value <= result.bound
+    assert exact.max() <= result.bound <= exact.max() + 1e-2
+
+
+def test_regions_around_a_removable_singularity_of_an_output():
+    bounds = unit_box(2)
+    model, grid = fitted(bounds, 20), torch.cartesian_prod(*[torch.arange(38) / 37] * 2)
+    middle = float(predict(model, grid := grid.double()).median())
+
+    def objective(Y, X=None):
+        modulus = Y[..., 0] - middle
+        return 3 * (modulus / modulus.tanh() - 1) / modulus**2
+
+    regions = near_optimal_regions(model, bounds, 0.01, objective=objective)
+    assert regions.status == "optimal"
+    assert float(regions[0].value) == pytest.approx(1, abs=1e-4)
+    good = grid[objective(predict(model, grid)) >= 0.99]
+    inside = [((r.bounds[0] <= good) & (good <= r.bounds[1])).all(-1) for r in regions]
+    assert len(good)
+    assert torch.stack(inside).any(0).all()
