@@ -85,9 +85,9 @@ _ROOTS = [
     lambda b: b,
     lambda b: 1 - 2 * b,
 ]
-# Kinds that are seldom drawn, each with a root: a divisor with a second one, and a square root.
+# Seldom drawn, and each with its root: a divisor with a second root, and a square root.
 RARE = [
-    (lambda a, b: (a.exp() - 1) / (a * b + _GUARD), lambda b: 0 * b),
+    (lambda a, b: (a * b).sin() / (a * b + _GUARD), lambda b: 0 * b),
     (lambda a, b: (a - b * b) / (_power(a, 0.5) - b), lambda b: b * b),
 ]
 

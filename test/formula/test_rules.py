@@ -147,11 +147,11 @@ def test_a_broken_rule_is_caught(module, name, old, new, monkeypatch):
 
 
 def check_rare_quotients():
-    return [quotients.check_quotient(*q, seed) for q in quotients.RARE for seed in range(4)]
+    return [quotients.check_quotient(*q, seed) for q in quotients.RARE for seed in range(8)]
 
 
 def test_rare_quotients_hold():
-    assert check_rare_quotients().count("bounded") == 8
+    assert set(check_rare_quotients()) == {"bounded"}
 
 
 def test_random_quotients_hold_and_most_are_bounded():
