@@ -23,7 +23,7 @@ class Trait(Flag):
 
     Attributes:
         POLE: A division by zero, but for any guard.
-        GUARD: A guard, which keeps that quotient finite.
+        GUARD: A guard, which keeps that quotient finite, or a form that may hide one.
         INDEFINITE: A `0 / 0` or an `inf - inf`, but for any guard.
         CONJUGATE: A zero that is one only where the conjugate is not zero too.
     """
@@ -90,7 +90,8 @@ class Orders:
         is_same = rests == args and not any(orders) and Trait.POLE not in traits
         if is_same or (exponent < 0 and Trait.GUARD in traits):
             return Factored(0, node)
-        traits |= _if(order < 0, Trait.POLE) | _if(bool(shares), Trait.GUARD)
+        traits |= _if(order < 0, Trait.POLE)
+        traits |= _if(bool(shares) or rule == IfDefined(), Trait.GUARD)
         traits |= _if(min(orders) < 0 < max(orders), Trait.INDEFINITE)
         factors = rests if rule == Product() else [Node(rests, rule)]
         return Factored(order, product_of(*factors, *shares), traits)

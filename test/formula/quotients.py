@@ -80,6 +80,14 @@ _QUOTIENTS = [
     lambda top, bottom, b: (b - _power(b**2 + top, 0.5)) / bottom,
     lambda top, bottom, b: (b + _power(b**2 + top, 0.5)) / (bottom + _GUARD),
 ]
+# Each may give one side a second root, at `b = 0`.
+_FACTORS = [
+    *[lambda u, b: u] * 4,
+    lambda u, b: u * b,
+    lambda u, b: u * b,
+    lambda u, b: (u * b).sin(),
+    lambda u, b: u * (b.exp() - 1),
+]
 _ROOTS = [
     *(lambda b, r=r: r + 0 * b for r in (0.0, 0.0, 1.0, 0.5)),
     lambda b: b,
@@ -116,11 +124,12 @@ def draw(seed):
     order += _pick(rng, (0, 0, 0, 0, 1, -1))
     miss = _pick(rng, (0, 0, 0, 0, 0, 2.0**-30))
     outer, divided = _random_function(rng), _pick(rng, _QUOTIENTS)
+    over, under = _pick(rng, _FACTORS), _pick(rng, _FACTORS)
 
     def quotient(a, b):
         top = flat(above(a, b) - above(root(b), b)) + miss
         bottom = (below(a, b) - below(root(b), b)) ** order
-        return outer(divided(top, bottom, b), b)
+        return outer(divided(over(top, b), under(bottom, b), b), b)
 
     return quotient, root
 
@@ -134,7 +143,7 @@ def check_quotient(function, root, seed=0, count=24):
     rng = np.random.default_rng(seed)
     leaves, example = [column(0), column(1)], torch.tensor([0.37, 0.61]).double()
     (node,) = trace(lambda x: function(*x), [(example, leaves)], "f")
-    b = rng.choice([*rng.uniform(-1, 2, 5), 0.0, 0.375, 1.0], count)
+    b = rng.choice([*rng.uniform(-1, 2, 5), 0.0, 0.0, 0.375, 1.0], count)
     aside = rng.choice([0, 0, 0, 1e-4, -0.02, 0.3, -1.0], count)
     middle = np.stack([root(b) + aside, b])
     steps = 10 ** rng.uniform(-7, 0, count) * rng.choice([0, 0.3, 1, 1], (2, 2, count))
