@@ -152,7 +152,8 @@ class StatedSpace:
             doubt = (is_rounded * reach) @ abs(rows).T + (
                 abs(rows) * _is_doubtful(rows)
             ) @ reach
-            tolerance = 1e-8 * size.clip(max=1) + _FLOAT64 * size
+            least = abs(rows[:, :-1]).min(-1, initial=np.inf, where=rows[:, :-1] != 0)
+            tolerance = 1e-8 * size.clip(max=least.clip(min=1)) + _FLOAT64 * size
             excess = abs(values) - 1e-15 * size if is_equality else -values
             yield excess, tolerance, _FLOAT32 * doubt + self._is_float32 * 1e-6 * size
         for indices, at_most, *rest in self._arguments.cardinality_constraints or ():

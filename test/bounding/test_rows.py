@@ -103,3 +103,15 @@ def test_a_missed_row_on_fixed_columns_is_infeasible(levels):
             inequality_constraints=[(torch.tensor([0]), torch.tensor([-1.0]), -0.8)],
             **FEW,
         )
+
+
+@pytest.mark.parametrize("scale", [1e-3, 1, 1e3])
+def test_a_row_on_levels_has_one_tolerance_at_any_scale(scale):
+    row = torch.tensor([scale, scale], dtype=F64)
+    result = optimize_posterior_mean_global(
+        model_of(2),
+        unit_box(2),
+        discrete_dims={0: [0.0, 0.5], 1: [0.0, 0.5]},
+        equality_constraints=[(torch.arange(2), row, scale * (1 + 3e-9))],
+    )
+    assert result.candidate.tolist() == [[0.5, 0.5]]
