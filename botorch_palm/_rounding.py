@@ -6,6 +6,8 @@ import torch
 from torch import Tensor
 
 EPS = 2.0**-52
+# The least normal number. Below it, an operation errs by up to `EPS / 2` times this.
+TINY = 2.0**-1022
 # Rounds up a result of sums, products and roots of positive numbers, in which nothing
 # cancels. It covers four million operations, and no such chain here has a tenth of that.
 ROUND_UP = 1 + 2**22 * EPS

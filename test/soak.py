@@ -109,7 +109,9 @@ def main():
         boxes = soak_boxes(arguments.boxes, first)
         print(f"No violation in {boxes.total():,} boxes: {dict(boxes)}", flush=True)
         soak(check_random_search, arguments.problems, first)
-        for check in (check_call, quotients.check, *stated_calls.CHECKS):
+        for check in (quotients.check, quotients.check_extreme):
+            soak(check, arguments.calls, first)
+        for check in (check_call, *stated_calls.CHECKS):
             soak(check, arguments.calls, first)
         soak(stated_ratios.check, arguments.ratios, first)
         soak(features.check, arguments.features, first)

@@ -22,7 +22,7 @@ from botorch_palm._formula.rule import (
     reach,
     sign_of,
 )
-from botorch_palm._rounding import ROUND_UP
+from botorch_palm._rounding import ROUND_UP, TINY
 
 Pair = tuple[Tensor, Tensor]
 
@@ -37,7 +37,8 @@ class Curve(Rule):
         g >= chord - max(0, most g'') r² / 2.
 
     Of these and the constant, the one that is highest in the middle is used. Its error is
-    of second order in `r`.
+    of second order in `r`. An underflow in `g`, `g'` or `g''` is multiplied by 1, `r` or
+    `r² / 2`, which matters where the argument is huge, as in `1 / (1 + exp(250))`.
     """
 
     @abstractmethod
@@ -116,6 +117,7 @@ class Curve(Rule):
                 weight * torch.where(weight > 0, own.low, own.high),
             ]
         )
+        heights[:2] -= (sag + 2) * (weight.abs() + 1) * TINY
         tangent, chord = self.slope(middle) * weight, (values[2] - values[0]) / (high - low)
         slopes = torch.stack([tangent, chord, torch.zeros_like(chord)])
         usable = (heights + slopes).isfinite()

@@ -26,7 +26,7 @@ from botorch_palm._formula.rule import (
     flat,
     reach,
 )
-from botorch_palm._rounding import gamma
+from botorch_palm._rounding import TINY, gamma
 
 # The most planes that one box gets, each with one kink turned another way.
 _MAX_PLANES = 8
@@ -221,7 +221,8 @@ class Formula:
         slope is added into its slot's weight, once for each use of that slot. If the slot
         is a constant, one product and the sum over the constants follow. A shift is added
         to the other operations' shifts. So no term passes through more than `operands + 1`
-        roundings, and seven more cover those in the rule's own coefficients.
+        roundings, and seven more cover those in the rule's own coefficients. A slope that
+        underflows errs as if it were `TINY`.
 
         If narrowing empties a range, no point of the box is at most `cutoff`, so any plane
         is valid there. A constant above the cutoff is returned, which prunes the box.
@@ -241,7 +242,8 @@ class Formula:
         planes += len(tilts)
         table = table.repeat(1, 1, planes)
         sizes = reach(table[0], table[1])
-        constant, size = weights.new_zeros(2, planes * count)
+        size = TINY * sizes.nan_to_num(0.0, 0.0).amax(0).clamp_(min=1)
+        constant = torch.zeros_like(size)
         if tilts:
             size += torch.where(weights == 0, 0.0, weights.abs() * sizes).sum(0)
         weights[self._output] += 1

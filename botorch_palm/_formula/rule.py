@@ -7,8 +7,9 @@ from typing import ClassVar, NamedTuple
 
 import torch
 from torch import Tensor
+from torch.nn.functional import hardshrink
 
-from botorch_palm._rounding import gamma
+from botorch_palm._rounding import TINY, gamma
 
 # Covers a library function's few units in the last place, also after a rounded exponent.
 FUNCTION_ERROR = gamma(1024)
@@ -138,11 +139,13 @@ class Rule(ABC):
 
 
 def outward(low: Tensor, high: Tensor, error: Tensor | float) -> tuple[Tensor, Tensor]:
-    """Widen by a relative error. An underflow keeps its sign, which shows the way."""
-    return (
-        torch.where(low.signbit(), low * (1 + error) - _UNDERFLOW, low * (1 - error)),
-        torch.where(high.signbit(), high * (1 - error), high * (1 + error) + _UNDERFLOW),
-    )
+    """Widen by a relative error. An underflow keeps its sign, which shows the way.
+
+    A subnormal number has no such error, so it becomes a zero of its sign.
+    """
+    low = torch.where(low.signbit(), low * (1 + error) - _UNDERFLOW, low * (1 - error))
+    high = torch.where(high.signbit(), high * (1 - error), high * (1 + error) + _UNDERFLOW)
+    return hardshrink(low, TINY), hardshrink(high.neg_(), TINY).neg_()
 
 
 def widened(low: Tensor, high: Tensor, error: float) -> tuple[Tensor, Tensor]:

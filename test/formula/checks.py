@@ -180,6 +180,10 @@ BINARY = {
         lambda a, b: (1 - sine(a * b, True)) / a**2,
         lambda a, b: (1 - (a * b).cos()) / (a * a),
     ),
+    "cosine over a sum": simplified(
+        lambda a, b: (1 - sine(a, True)) / (a * a + b * b),
+        lambda a, b: (1 - a.cos()) / (a * a + b * b),
+    ),
     "guarded cosine": simplified(
         lambda a, b: (1 - sine(a * b, True)) / (a**2 + 1e-9),
         lambda a, b: (1 - (a * b).cos()) / (a * a + 1e-9),

@@ -93,10 +93,11 @@ _ROOTS = [
     lambda b: b,
     lambda b: 1 - 2 * b,
 ]
-# Seldom drawn, and each with its root: a divisor with a second root, and a square root.
+# Seldom drawn, and each with its root: a second root, a square root, and a huge divisor.
 RARE = [
     (lambda a, b: (a * b).sin() / (a * b + _GUARD), lambda b: 0 * b),
     (lambda a, b: (a - b * b) / (_power(a, 0.5) - b), lambda b: b * b),
+    (lambda a, b: (a + 250).exp() / (1 + (b + 250).exp()), lambda b: b),
 ]
 
 
@@ -136,6 +137,20 @@ def draw(seed):
 
 def check(seed):
     return check_quotient(*draw(seed), seed)
+
+
+def check_extreme(seed):
+    """Divide functions of huge or tiny exponentials, whose derivatives may underflow."""
+    rng = np.random.default_rng(seed)
+    above, below, divided = *(_random_function(rng) for _ in "ab"), _pick(rng, _QUOTIENTS)
+    first = float(rng.uniform(-760, 720) / _pick(rng, (1, 2, 3, 5)))
+    second = _pick(rng, (first, first, -first, 0.0))
+
+    def quotient(a, b):
+        u, v = (a + first).exp(), (b + second).exp()
+        return divided(above(u, v), below(v, u), b)
+
+    return check_quotient(quotient, lambda b: b, seed)
 
 
 def check_quotient(function, root, seed=0, count=24):

@@ -125,7 +125,7 @@ MUTANTS = [
     (secants, "log's remainder", "t.abs() <= self._radius", "t.abs() <= 9"),
     (secants, "power's remainder", "(f[1] - n) * f[n]", "(f[1] + n) * f[n]"),
     (cancellation, "x log x", "-1 / count", "1 / count"),
-    (increments, "guarded cosine", "as_node(-2)", "as_node(-1)"),
+    (increments, "cosine over a sum", "as_node(-2)", "as_node(-1)"),
     (simplification, "masks", "where(opposite, 0, 1)", "where(opposite, 1, 0)"),
     (simplification, "kink by where", "ratio > 0", "ratio < 0"),
     (gaussian, "log improvement", "slope[0] / sigma[0]", "slope[1] / sigma[1]"),
@@ -158,6 +158,10 @@ def test_random_quotients_hold_and_most_are_bounded():
     assert [*map(quotients.check, range(120))].count("bounded") > 60
 
 
+def test_quotients_of_extreme_sizes_hold():
+    assert [*map(quotients.check_extreme, range(120))].count("bounded") > 60
+
+
 @pytest.mark.parametrize(
     ("module", "old", "new"),
     [
@@ -170,12 +174,14 @@ def test_random_quotients_hold_and_most_are_bounded():
         (orders, "Node((form,), IfDefined())", "form"),
         (orders, "(root, -weight)", "(root, weight)"),
         (orders, "[pair[1]] * -exponent", "[]"),
+        (orders, " or rule == IfDefined()", ""),
+        (curves, "heights[:2] -= ", "_ = "),
     ],
 )
 def test_a_broken_cancellation_is_caught(module, old, new, monkeypatch):
     mutate(module, old, new, monkeypatch)
     with pytest.raises(AssertionError):
-        [*check_rare_quotients(), *map(quotients.check, [*range(40), 476])]
+        [*check_rare_quotients(), *map(quotients.check, [*range(40), 144])]
 
 
 @pytest.mark.parametrize(("miss", "is_bounded"), [(0, True), (1e-15, False), (1e-9, False)])
