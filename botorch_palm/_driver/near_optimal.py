@@ -8,6 +8,7 @@ from contextlib import closing
 from dataclasses import replace
 
 import torch
+from scipy.spatial import KDTree
 from torch import Tensor
 
 from botorch_palm._arguments.options import Options
@@ -37,6 +38,8 @@ _OF_TOLERANCE = 0.5
 _OF_WITHIN = 1e-9
 # A column that the objective hardly reads must still be split: so many times to its range.
 _LEAST_RESOLUTION = 0.01
+# A box that is left at a limit joins one of so many regions, whose centres are nearest.
+_NEAREST = 16
 
 
 def find_regions(
@@ -162,8 +165,7 @@ class NearOptimal:
             rows = torch.arange(len(candidates), device=candidates.device)
             hulls = Hulls(self._in_users_units(cover.regions), rows, cover.hulls.values)
             if self._can_overlap:
-                none = torch.zeros_like(hulls.boxes.lower[0], dtype=torch.bool)
-                hulls = hulls.merged(lambda b: replace(b, case=0 * b.case), none, rows >= 0)
+                hulls = hulls.merged(lambda b: replace(b, case=0 * b.case), rows >= 0)
             boxes = _joined(hulls.boxes, self._in_users_units(left[is_left]))
             bounds = torch.stack([boxes.lower, boxes.upper], 1).to(candidates.dtype)
             candidates = self._judged(candidates[hulls.points], hulls.points, bounds)
@@ -242,14 +244,17 @@ class NearOptimal:
 
 
 def _joined(regions: Boxes, boxes: Boxes) -> Boxes:
-    """Grow the regions until they hold the boxes, each in the nearest one."""
-    ends = torch.cat([regions.lower, regions.upper, boxes.lower, boxes.upper])
-    span = (ends.amax(0) - ends.amin(0)).clamp(min=1e-300)
-    step, grown = max(1, MAX_PAIRS // regions.lower.numel()), regions
+    """Grow the regions until they hold the boxes, each in the near one that grows least."""
+    span = Boxes.cat([regions, boxes]).span.clamp(min=1e-300)
+    origin, count = regions.center[0], min(len(regions), _NEAREST)
+    tree = KDTree(((regions.center - origin) / span).cpu())
+    step, grown = max(1, MAX_PAIRS // (count * len(span))), regions
     for start in range(0, len(boxes), step):
         some = boxes[start : start + step]
-        below = regions.lower - some.lower[:, None]
-        above = some.upper[:, None] - regions.upper
+        found = tree.query(((some.center - origin) / span).cpu(), range(1, count + 1))[1]
+        near = some.case.new_tensor(found)
+        below = regions.lower[near] - some.lower[:, None]
+        above = some.upper[:, None] - regions.upper[near]
         growth = ((below.clamp_(min=0) + above.clamp_(min=0)) / span).sum(-1)
-        grown = grown.holding(some, growth.argmin(-1))
+        grown = grown.holding(some, near.gather(1, growth.argmin(-1, True))[:, 0])
     return grown

@@ -12,12 +12,12 @@ from scipy.sparse.csgraph import connected_components
 from torch import Tensor
 
 from botorch_palm._compiled.boxes import Boxes
-from botorch_palm._compiled.front import MAX_PAIRS
 from botorch_palm._compiled.problem import CompiledProblem
 from botorch_palm._problem.warping import Warping
 from botorch_palm._rounding import round_down, round_up
 from botorch_palm._search.descent import Descent
 from botorch_palm._search.incumbent import Incumbent
+from botorch_palm._search.touching import touching
 
 # The faces are pushed out from so many new points at a time, in at most so many steps.
 _MAX_SEEDS, _STEPS = 4, 30
@@ -39,22 +39,16 @@ class Hulls(NamedTuple):
         points, values = (torch.cat(pair) for pair in zip(self[1:], other[1:], strict=True))
         return Hulls(Boxes.cat([self.boxes, other.boxes]), points, values)
 
-    def merged(
-        self, widened: Callable[[Boxes], Boxes], categories: Tensor, is_new: Tensor
-    ) -> Hulls:
+    def merged(self, widened: Callable[[Boxes], Boxes], is_new: Tensor) -> Hulls:
         """Merge the boxes that touch once they are widened, until none do.
 
         Args:
             widened: Widens boxes.
-            categories: A mask of the columns in which boxes must agree, as in their case.
             is_new: A mask of the boxes. The others are known not to touch each other.
         """
         wide, count, rows = widened(self.boxes), len(self.values), is_new.nonzero()[:, 0]
-        first, second = _alike(wide[rows], wide, categories)
-        pairs = torch.stack([rows[first], second])
-        for lower, upper in zip(wide.lower.T, wide.upper.T, strict=True):
-            pairs = pairs[:, (lower[pairs] <= upper[pairs.flip(0)]).all(0)]
-        edges = tuple(pairs.cpu().numpy())
+        first, second = touching(wide[rows], wide)
+        edges = rows[first].cpu().numpy(), second.cpu().numpy()
         graph = coo_array((edges[0] >= 0, edges), shape=(count, count))
         groups, found = connected_components(graph, directed=False)
         if groups == count:
@@ -64,7 +58,7 @@ class Hulls(NamedTuple):
         best = order[labels[order].argsort(stable=True)][sizes.cumsum(0) - sizes]
         boxes = self.boxes[best].holding(self.boxes, labels)
         hulls = Hulls(boxes, self.points[best], self.values[best])
-        return hulls.merged(widened, categories, sizes > 1)
+        return hulls.merged(widened, sizes > 1)
 
 
 @dataclass(frozen=True)
@@ -159,12 +153,8 @@ class Cover(Incumbent):
 
     def uncovered(self, boxes: Boxes) -> tuple[Boxes, Tensor]:
         """A region that spans a box in all columns but one takes an end off it."""
-        if len(boxes) > (most := max(64, MAX_PAIRS // self.hulls.points.numel())):
-            starts = range(0, len(boxes), most)
-            parts = [self.uncovered(boxes[n : n + most]) for n in starts]
-            return Boxes.cat([b for b, _ in parts]), torch.cat([m for _, m in parts])
         regions = self.regions
-        rows, own = _alike(boxes, regions, self._categories)
+        rows, own = touching(boxes, regions)
         lower, upper, region = boxes.lower[rows], boxes.upper[rows], regions[own]
         below, above = lower < region.lower, upper > region.upper
         outside = (below.long() + above).sum(-1, keepdim=True)
@@ -225,7 +215,7 @@ class Cover(Incumbent):
         every = self.hulls.joined(hulls)
         is_new = torch.ones_like(every.values, dtype=torch.bool)
         is_new[: len(self.hulls.values)] = False
-        self.hulls = every.merged(self._neighbourhood, self._categories, is_new)
+        self.hulls = every.merged(self._neighbourhood, is_new)
 
     def _widened(self, boxes: Boxes) -> Boxes:
         return self._widening(boxes, self.problem.space.roots[boxes.case])
@@ -286,20 +276,6 @@ class Cover(Incumbent):
             ends = Descent(self.problem, boxes, limit).project(ends, deadline)
         ends = ends.where(self._good_values(ends, case).isfinite()[:, None], starts)
         return Hulls(hulls.holding(Boxes(ends, ends, case), seeds), points, values)
-
-
-def _alike(first: Boxes, second: Boxes, categories: Tensor) -> tuple[Tensor, Tensor]:
-    """Return the rows of all pairs of boxes that share their case and first categories."""
-    keys = torch.cat([first.case, second.case])
-    for column in torch.cat([first.lower, second.lower])[:, categories].T:
-        levels, ranks = column.unique(return_inverse=True)
-        keys = (keys * len(levels) + ranks).unique(return_inverse=True)[1]
-    own, (others, order) = keys[: len(first)], keys[len(first) :].sort()
-    start = torch.searchsorted(others, own)
-    counts = torch.searchsorted(others, own, right=True) - start
-    rows = torch.repeat_interleave(counts)
-    places = torch.arange(len(rows), device=rows.device) - (counts.cumsum(0) - counts)[rows]
-    return rows, order[start[rows] + places]
 
 
 def _level_range(boxes: Boxes, column: int, levels: Tensor) -> tuple[Tensor, Tensor]:
