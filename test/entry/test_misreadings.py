@@ -66,7 +66,7 @@ MUTANTS = {
     "a looser row": (linear, "row[-1] = as_number(", "row[-1] = 0.9 * as_number("),
     "a tighter row": (linear, "row[-1] = as_number(", "row[-1] = 1.1 * as_number("),
     "a dropped constraint": (compilation, "(*limits, *inequalities)", "(*inequalities,)"),
-    "a tighter constraint": (compilation, "allowed) - allowed", "allowed) + 0.01"),
+    "a tighter constraint": (compilation, "shift - allowed", "shift + 0.01"),
     "the direction": (compilation, "-unit if objective.maximize else unit", "unit"),
     "a mean's sign": (
         compiler,
@@ -81,7 +81,7 @@ MUTANTS = {
 def test_a_misread_problem_is_refused(name, solve, monkeypatch):
     real = compilation.Compilation
     mutate(*MUTANTS[name], monkeypatch)
-    for method in ("scaled", "compiled_problem", "_relaxed"):  # For its subclasses.
+    for method in ("scaled", "compiled_problem", "_add"):  # For its subclasses.
         monkeypatch.setattr(real, method, getattr(compilation.Compilation, method))
     with pytest.raises(UnsupportedError, match=r"differs|misread"):
         solve()
