@@ -18,7 +18,7 @@ from fractions import Fraction
 
 from botorch_palm._formula.arithmetic import Product
 from botorch_palm._formula.branches import Abs, Maximum
-from botorch_palm._formula.curves import Log, Power
+from botorch_palm._formula.curves import Exp, Log, Power
 from botorch_palm._formula.increments import increments
 from botorch_palm._formula.limits import GUARD, Either, Entropy, Share
 from botorch_palm._formula.node import Node, as_node, minimum, weighted_sum
@@ -122,13 +122,22 @@ def _is_regular(product: Monomial) -> bool:
 
 
 def _shares(product: Monomial) -> Iterator[Monomial]:
-    """Cancel a sum in the denominator against one of its own terms."""
+    """Cancel a sum in the denominator against one of its own terms.
+
+    Terms of low degree come first. They decide near the origin, where a share is only known
+    to be between 0 and 1, and the factors that they leave over take the product to zero.
+    Beside a larger constant there is no pole, and only an exponential's range needs this.
+    """
     for base, power in product.varying(-1).items():
         parts = summands(base)
-        constants = (abs(n.source * weight) for n, weight in parts if n.is_constant)
-        if len(parts) > MAX_TERMS or max(constants, default=0) > GUARD:
+        if not 1 < len(parts) <= MAX_TERMS:
             continue
-        for index, (node, weight) in enumerate(parts if len(parts) > 1 else ()):
+        has_pole = all(abs(n.source * w) <= GUARD for n, w in parts if n.is_constant)
+        for index, (node, weight) in sorted(
+            enumerate(parts), key=lambda p: _degree(p[1][0])
+        ):
+            if not has_pole and node.rule != Exp():
+                continue
             term = Node((node,), weights=(weight,))
             factors = factorised(term)[0]
             if count := min(product.multiples_of(factors), -power):
@@ -136,6 +145,10 @@ def _shares(product: Monomial) -> Iterator[Monomial]:
                 share = Node((term, Node(args, weights=weights)), Share())
                 simpler = product * factors.size(-count) * Monomial({base: count})
                 yield simpler.times(raised(share, count))
+
+
+def _degree(node: Node) -> float:
+    return float(sum(factorised(node)[0].varying(1).values()))
 
 
 def _clamps(product: Monomial) -> Iterator[Monomial]:

@@ -12,6 +12,7 @@ from botorch_palm._formula.branches import Maximum
 from botorch_palm._formula.curves import Power
 from botorch_palm._formula.limits import GUARD, IfDefined, Share, Sign
 from botorch_palm._formula.node import Node, in_order, minimum
+from botorch_palm._formula.rule import Rule
 from botorch_palm._formula.slopes import NAN, ONE, ZERO, Root, power_of, product_of, sum_of
 
 # No more factors than this are taken out of one sum, and no larger slope is used.
@@ -58,14 +59,19 @@ class Orders:
 
         Also return `v - r`, if the node is no number where that is zero.
         """
-        (order, rest, traits), step = self._factored(node), self._root.step
+        order, _, traits = factored = self._factored(node)
         if Trait.POLE not in traits or order < 0:
             return None
-        form = product_of(rest, *[step] * order)
+        form = self._whole(factored)
         if traits & (Trait.GUARD | Trait.CONJUGATE):  # These fail at other zeros too.
             form = Node((form,), IfDefined())
         is_indefinite = Trait.INDEFINITE in traits and Trait.GUARD not in traits
-        return form, step if is_indefinite else None
+        return form, self._root.step if is_indefinite else None
+
+    def _whole(self, factored: Factored) -> Node:
+        step, order = self._root.step, factored.order
+        factor = step if order > 0 else power_of(step, -1)
+        return product_of(factored.rest, *[factor] * abs(order))
 
     def _find_factors(self, node: Node, depth: int = 0) -> Factored:
         """Orders add in a product. What is left of a sum may be zero again."""
@@ -80,7 +86,9 @@ class Orders:
         exponent = int(rule.exponent) if isinstance(rule, Power) else 1
         args, shares = node.args, []
         if exponent < 0 and (pair := guarded(args[0])) and root.is_zero(pair[0]):
-            args, shares = pair[:1], [pair[1]] * -exponent
+            # Once `u` is factored, its range has the right sign beside the root.
+            u = self._whole(self._factored(self._forms.get(pair[0], pair[0]), depth))
+            args, shares = pair[:1], [_share(u, pair[1], args[0].rule)] * -exponent
         parts = [self._factored(self._forms.get(arg, arg), depth) for arg in args]
         if rule is None:
             return self._of_sum(node, parts, depth)
@@ -97,9 +105,11 @@ class Orders:
         return Factored(order, product_of(*factors, *shares), traits)
 
     def _of_sum(self, node: Node, parts: list[Factored], depth: int) -> Factored:
-        orders, rests, inherited = zip(*parts, strict=True)
+        orders, _, inherited = zip(*parts, strict=True)
         least, rest, traits = min(orders), node, reduce(or_, inherited)
-        if least or rests != node.args:
+        # A term that is merely zero at the root stays as it is, beside one that is not.
+        pairs = zip(parts, node.args, strict=True)
+        if least or traits or any(k == 0 and r is not arg for (k, r, _), arg in pairs):
             terms = (product_of(r, *[self._root.step] * (k - least)) for k, r, _ in parts)
             rest = sum_of(zip(terms, node.weights, strict=True))
         traits = traits & ~Trait.POLE | _if(least < 0, Trait.POLE)
@@ -132,18 +142,22 @@ def _if(is_true: bool, trait: Trait) -> Trait:
 
 
 def guarded(divisor: Node) -> tuple[Node, Node] | None:
-    """Return `u` and `u / divisor`, given `u + c` or `max(u, c)` with a tiny `c`."""
+    """Return `u` and `c`, given `u + c` or `max(u, c)` with a tiny `c`."""
     if len(divisor.args) != 2 or divisor.rule not in (None, Maximum()):
         return None
     pairs = zip(divisor.args, divisor.weights or (1.0, 1.0), strict=True)
     term, guard = sorted(pairs, key=lambda pair: pair[0].is_constant)
     if not (guard[0].is_constant and 0 < guard[0].source * guard[1] <= GUARD):
         return None
-    u, c = sum_of([term]), sum_of([guard])
-    if divisor.rule == Maximum():
-        return u, minimum([product_of(u, power_of(c, -1)), ONE])
-    signs = (Node((node,), Sign()) for node in (u, divisor))
-    return u, product_of(Node((u, c), Share()), *signs)
+    return sum_of([term]), sum_of([guard])
+
+
+def _share(u: Node, c: Node, rule: Rule | None) -> Node:
+    """Return `u` over the guarded divisor that has this rule."""
+    if rule == Maximum():
+        return minimum([product_of(u, power_of(c, -1)), ONE])
+    signs = (Node((node,), Sign()) for node in (u, sum_of([(u, 1.0), (c, 1.0)])))
+    return product_of(Node((u, c), Share()), *signs)
 
 
 def _conjugated(node: Node) -> tuple[Node, Node] | None:

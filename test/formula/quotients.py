@@ -40,6 +40,8 @@ _STEPS = [
     lambda u, v: u * v,
     lambda u, v: u / v,
     lambda u, v: u / (1 + v * v),
+    lambda u, v: u / (1 + u),
+    lambda u, v: v * u.exp() / (u.exp() - 2),
     lambda u, v: u.exp(),
     lambda u, v: (-u * v).exp(),
     lambda u, v: u.log(),

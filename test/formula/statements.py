@@ -27,6 +27,10 @@ def _kremser(factor):
     return (factor**6 - factor) / (factor**6 - 1)
 
 
+def _instalment(rate, term, guard=0):
+    return rate * (1 + rate) ** term / ((1 + rate) ** term - 1 + guard)
+
+
 def _bound_share(enzyme, inhibitor):
     """Morrison's equation for tight binding."""
     total = enzyme + inhibitor + 0.1
@@ -77,6 +81,15 @@ SINGULAR = {
     ),
     "guarded annuity": lambda y, x: (
         y + (1 - (1 + x[..., 0]) ** -(1 + 9 * x[..., 1])) / (x[..., 0] + 1e-12)
+    ),
+    "instalment": lambda y, x: y + _instalment(x[..., 0] / 5, 1 + 9 * x[..., 1]),
+    "guarded instalment": lambda y, x: (
+        y + _instalment(x[..., 0] / 5, 1 + 9 * x[..., 1], 1e-12)
+    ),
+    "guarded x over expm1": lambda y, x: y + x[..., 0] / (x[..., 0].exp() - 1 + 1e-12),
+    "ping-pong": lambda y, x: y + 9 * x.prod(-1) / (x.sum(-1) + x.prod(-1)),
+    "steep logistic": lambda y, x: (
+        y + (300 * x.diff()[..., 0]).exp() / (1 + (300 * x.diff()[..., 0]).exp())
     ),
     "guard that wins at zero": lambda y, x: (
         y + 9 * (-x[..., 0]).expm1() / (x[..., 0] + 1e-9)
