@@ -32,12 +32,13 @@ class Call:
     """
 
     dims, max_nodes = (1, 2, 2, 2, 3, 3), 100_000
+    dtypes = *[torch.float64] * 3, torch.float32
     ranges = (0.0, 1.0), (0.0, 1.0), (0.0, 10.0), (-2.0, 3.0), (0.1, 1.1), (10.0, 1010.0)
 
     def __init__(self, seed, smoothness=None):
         self.rng, self.keywords, self.margins = np.random.default_rng(seed), {}, []
         self.dim, self.sign = self.pick(*self.dims), self.pick(1, -1)
-        self.dtype = self.pick(*[torch.float64] * 3, torch.float32)
+        self.dtype = self.pick(*self.dtypes)
         self.rounding = 1e-7 if self.dtype == torch.float64 else 2e-3
         self.bounds = torch.tensor(
             np.array([self.pick(*self.ranges) for _ in range(self.dim)]).T
@@ -256,6 +257,27 @@ class AtVertices(Call):
         self._draw_nonlinear(self.pick(1.0, 1e-6, 1e5))
 
 
+class RowsAtVertices(AtVertices):
+    """Its linear row has a right-hand side that was summed in float32, at a vertex."""
+
+    dtypes = (torch.float32,)
+
+    def _draw_constraints(self):
+        weights = torch.tensor([self.pick(1, -1, 0.3, -0.7, 1 / 3) for _ in self.bounds.T])
+        weights = self.pick(1.0, 1.0, 1e-6, 1e5) * weights.float()
+        rhs = float((self.grids[0][self._some_row()].float() * weights).sum())
+        size = float(weights.abs().double() @ self.bounds.abs().amax(0))
+        is_equality = self.sometimes(0.3)
+        name = "equality_constraints" if is_equality else "inequality_constraints"
+        self.keywords[name] = [(torch.arange(self.dim), weights, rhs)]
+
+        def margin(means, deviations, x):
+            excess = ((x * weights).sum(-1) - rhs) / size
+            return -excess.abs() if is_equality else excess
+
+        self.margins.append((margin, 1e-6))
+
+
 def check(seed, smoothness=None, kind=Call):
     """The candidate is feasible and has its value, and no grid point is much better."""
     with warnings.catch_warnings(action="ignore"):
@@ -288,4 +310,8 @@ def check_at_vertices(seed):
     return check(seed, kind=AtVertices)
 
 
-CHECKS = check, check_matern, check_at_vertices
+def check_rows_at_vertices(seed):
+    return check(seed, kind=RowsAtVertices)
+
+
+CHECKS = check, check_matern, check_at_vertices, check_rows_at_vertices

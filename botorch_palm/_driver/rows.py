@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from dataclasses import replace
 from fractions import Fraction
 
 import torch
@@ -13,8 +14,16 @@ from botorch_palm._decimals import FLOAT32_EPS, is_doubtful
 from botorch_palm._problem.space import Space
 from botorch_palm._rounding import gamma
 
+# So many rows are evaluated at all vertices at a time.
+_BLOCK = 64
 
-def with_tolerances(space: Space, corners: Tensor, dtype: torch.dtype) -> LinearConstraints:
+
+def with_tolerances(
+    space: Space,
+    corners: Tensor,
+    dtype: torch.dtype,
+    vertices: Callable[[list[int]], Tensor],
+) -> LinearConstraints:
     """Return the space's rows, each with the tolerance that docs/guarantee.md states."""
     matrix, low, high = (
         x.to(corners.device) for x in (space.matrix, space.low, space.high)
@@ -43,7 +52,36 @@ def with_tolerances(space: Space, corners: Tensor, dtype: torch.dtype) -> Linear
     is_rigid = (variation == 0)[:, None]
     doubt = (matrix.abs() * (rounded | (is_doubtful(matrix) & is_rigid))) @ reach
     doubt += low.abs() * (is_doubtful(low) & is_rigid[:, 0])
-    return LinearConstraints(matrix, low, high, tolerance + 2 * FLOAT32_EPS * doubt)
+    rows = LinearConstraints(matrix, low, high, tolerance + 2 * FLOAT32_EPS * doubt)
+
+    if dtype == torch.float32 and (may_tie := variation > 0).any():
+        points = vertices(matrix[may_tie].any(0).nonzero()[:, 0].tolist())
+        hull = corners[0].amin(0), corners[1].amax(0)
+        for block in may_tie.nonzero()[:, 0].split(_BLOCK):
+            # A sample of the vertices would miss those at which a row is most or least.
+            ends = [torch.where(matrix[block] > 0, *pair) for pair in (hull, hull[::-1])]
+            rows.tolerance[block] += _miss_at_ties(rows[block], torch.cat([points, *ends]))
+    return rows
+
+
+def _miss_at_ties(rows: LinearConstraints, points: Tensor) -> Tensor:
+    """Return each row's largest miss at a point that meets it in float32.
+
+    With float32 bounds, `x0 + x1 >= bounds[1].sum()` holds at the upper corner, though the
+    sum may have been rounded up. No point nearby could be taken instead.
+    """
+    misses = replace(rows, tolerance=0 * rows.tolerance).violation(points)
+    rounding = (points.shape[1] + 2) * FLOAT32_EPS * (points.abs() @ rows.matrix.abs().T)
+    point, row = ((rows.tolerance / 2 < misses) & (misses <= rounding)).nonzero().T
+    x, weights = points[point].float(), rows.matrix[row].float()
+    # As a sum of rounded products, and as a product of vectors that is rounded once.
+    sums = torch.stack([(x * weights).sum(-1), (x.double() * weights).sum(-1).float()])
+    is_met = (rows.low[row].float() <= sums.amax(0)) & (
+        sums.amin(0) <= rows.high[row].float()
+    )
+    return torch.zeros_like(rows.low).scatter_reduce(
+        0, row, misses[point, row] * is_met, "amax"
+    )
 
 
 def on_free_columns(

@@ -4,16 +4,11 @@ from __future__ import annotations
 
 import math
 
-import torch
-from torch import Tensor
-from torch.quasirandom import SobolEngine
-
 from botorch_palm._driver.coordinates import Coordinates
 from botorch_palm._formula.node import Node, as_node
 from botorch_palm._formula.replay import Replay, replayed
 from botorch_palm._problem.expression import Expression
 
-MAX_VERTICES = 4096
 # A constraint on levels is moved by so many times its rounding error.
 _ERROR_ROOM = 8
 
@@ -33,7 +28,7 @@ def shift_at_ties(constraint: Node, coordinates: Coordinates, tolerance: float) 
     holds = holds.args[-1] if holds.args else holds
     if not isinstance(holds.rule, Replay):
         return as_node(0)
-    points = _vertices(coordinates, holds.rule.columns)
+    points = coordinates.vertices(holds.rule.columns)
     expression = Expression(constraint, points.device)
     formula, x = expression.formula, expression.inputs(points)
     low, high, _ = formula.range(formula.enclose(x, x, holds.rule.slack))
@@ -46,17 +41,3 @@ def shift_at_ties(constraint: Node, coordinates: Coordinates, tolerance: float) 
         return as_node(0)
     is_accepted = Expression(holds, points.device)(points[is_tie])
     return as_node(-float((misses[is_tie] * is_accepted).max()))
-
-
-def _vertices(coordinates: Coordinates, columns: list[int]) -> Tensor:
-    """Return all combinations of these columns' special values, or else an even sample."""
-    axes = [coordinates.special_values(column) for column in columns]
-    if math.prod(map(len, axes)) <= MAX_VERTICES:
-        values = torch.cartesian_prod(*axes).view(-1, len(axes))
-    else:
-        shares = SobolEngine(len(axes)).draw(MAX_VERTICES, dtype=torch.float64)
-        pairs = zip(axes, shares.T.to(axes[0].device), strict=True)
-        values = torch.stack([axis[(len(axis) * s).long()] for axis, s in pairs], -1)
-    points = coordinates.corners[0, 0].repeat(len(values), 1)
-    points[:, columns] = values
-    return points
