@@ -22,7 +22,7 @@ Rows = Callable[[Tensor], tuple[Tensor, Tensor]]
 
 # A step aims this far inside an inequality, so that it ends up feasible.
 _CLEARANCE = 1e-10
-_ACTIVE_SET_PASSES, _PROJECTIONS = 4, 6
+_ACTIVE_SET_PASSES, _PROJECTIONS = 4, (_CLEARANCE,) * 6 + (0.0,) * 2
 # A descent ends when all steps are shorter than this share of the longest that is allowed.
 _SHORT = 1e-3
 # The first step, in lengthscales.
@@ -90,9 +90,12 @@ class Descent:
         return self.project(x, deadline)
 
     def project(self, x: Tensor, deadline: float) -> Tensor:
-        """Take Newton steps toward the nearest feasible points."""
-        for _ in range(_PROJECTIONS * self._is_constrained):
-            model, _ = self._model(x, None)
+        """Take Newton steps toward the nearest feasible points.
+
+        The last steps aim at the constraints themselves, which may leave no room inside.
+        """
+        for clearance in _PROJECTIONS * self._is_constrained:
+            model, _ = self._model(x, None, clearance)
             is_done = _violations(model, 0) < _CLEARANCE / 10
             if (linear := self._problem.space.linear) is not None:
                 is_done &= ~linear.violation(x).any(-1, keepdim=True)
@@ -101,7 +104,9 @@ class Descent:
             x = x.where(is_done, self._step(x, model, 0, torch.ones_like(x[:, :1]))[0])
         return x
 
-    def _model(self, x: Tensor, objectives: Rows | None) -> tuple[_Model, int]:
+    def _model(
+        self, x: Tensor, objectives: Rows | None, clearance: float = _CLEARANCE
+    ) -> tuple[_Model, int]:
         """Also return the number of objectives. Each constraint is scaled to a distance."""
         problem, case = self._problem, self._boxes.case
 
@@ -122,7 +127,7 @@ class Descent:
         for n, (values, gradients, is_equality) in enumerate(rows):
             gradients = gradients * self._unit
             norms = gradients.norm(dim=-1).clamp_(min=1e-12)
-            values = values / norms + _CLEARANCE * ~is_equality
+            values = values / norms + clearance * ~is_equality
             rows[n] = _Model(values, gradients / norms[..., None], is_equality)
         count = 0
         if objectives is not None:

@@ -150,6 +150,24 @@ def test_a_penalty_does_not_loosen_the_default_tolerance(two, weights, penalty):
     assert (front.gap < 0.03 * means.std(0)).all()
 
 
+@pytest.mark.parametrize("units", [(1, 1, 1), (1e6, 1e-9, 10), (1e-6, 1e3, 1)])
+def test_a_front_on_rows_that_leave_no_room(units):
+    """The equality and the inequality meet in one point, on a level."""
+    units = CUBE.new_tensor(units)
+    bounds, rows = CUBE * units, CUBE.new_tensor([[7, 7, 1], [2, 3, 1]]) / units
+    front = optimize_pareto_global(
+        fitted(bounds, 30, outputs=2),
+        bounds,
+        equality_constraints=[(torch.arange(3), -rows[0], -1.4)],
+        inequality_constraints=[(torch.arange(3), rows[1], 1.0)],
+        fixed_features_list=[{0: 0.0}, {0: float(units[0])}],
+        discrete_dims={1: units[1] * torch.arange(11).double() / 10},
+        max_nodes=5000,
+    )
+    assert front.status == "optimal"
+    assert (front.candidates / units - CUBE.new_tensor([0, 0.1, 0.7])).abs().max() < 1e-8
+
+
 def test_a_disconnected_front(two):
     def objective(Y, X):
         return torch.stack([X[..., 0], (20 * X[..., 0]).sin() - 4 * X[..., 0]], -1)
