@@ -127,5 +127,5 @@ def differs(name: str, detail: str) -> UnsupportedError:
     """Return the error for a function that is not the formula that was read from it."""
     return UnsupportedError(
         f"{name} differs from the formula that was read from it. {detail} It must compute "
-        "in torch alone, in the model's dtype, and keep no state."
+        "in torch alone, in the model's dtype and within its range, and keep no state."
     )

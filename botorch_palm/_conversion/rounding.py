@@ -105,12 +105,21 @@ class Comparer:
             mismatch = (
                 f"At {self._points[row].tolist()} it gives {float(expected[row]):.9g}, "
                 f"where the proof would take {float(translated[row]):.9g}."
-            )
+            ) + _beyond_range(formula.values(at[:, row, None]), dtype)
         own_error = rounding / _PESSIMISM
         if expression.has_equal_forms:  # These keep the digits that the user's form loses.
             low, high, _ = formula.range(formula.enclose(at, at))
             own_error = own_error.fmin(high - low)
         return Comparison(expected, translated, rounding, own_error, agrees, mismatch)
+
+
+def _beyond_range(steps: Tensor, dtype: torch.dtype) -> str:
+    """Name an overflow or an underflow among a formula's steps, if there is one."""
+    sizes, limits = steps[steps.isfinite() & (steps != 0)].abs(), torch.finfo(dtype)
+    for size in sizes[(sizes < limits.tiny) | (sizes > limits.max)][:1].tolist():
+        fault = "overflows" if size > 1 else "underflows"
+        return f" One of its steps is {size:.2g} there, which {fault} in {dtype}."
+    return ""
 
 
 def _leaf_range(source: Any, points: Tensor, eps: float) -> Tensor:

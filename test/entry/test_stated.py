@@ -20,7 +20,7 @@ from botorch_palm._conversion.rounding import Comparer
 from botorch_palm._formula.node import column
 from botorch_palm._problem.expression import Expression
 from test import sets, stated_calls
-from test.models import fit, predict, sample, unit_box
+from test.models import data, fit, predict, sample, unit_box
 
 BOX, LINE = unit_box(2), torch.arange(51).double() / 50
 FIRST = ScalarizedPosteriorTransform(BOX.new_tensor([1, 0]))
@@ -368,6 +368,18 @@ def test_a_warped_origin_with_no_value_is_passed_over():
     result = optimize(model, BOX, objective=objective, discrete_dims={0: levels, 1: levels})
     truth = of_mean(model, objective)
     assert_best(result, truth, grid(levels, levels)[1:])
+
+
+@pytest.mark.parametrize(("power", "fault"), [(100, "overflows"), (-101, "underflows")])
+def test_a_step_beyond_the_range_of_float32_is_named(power, fault):
+    def objective(Y, X):
+        first, second = (power + X).exp().unbind(-1)
+        return Y[..., 0] + first / (first + second)
+
+    x, y = data(BOX, 12)
+    model = fit(SingleTaskGP(x.float(), y.float()))
+    with pytest.raises(UnsupportedError, match=f"{fault} in torch.float32"):
+        optimize(model, BOX.float(), objective=objective)
 
 
 def test_a_float32_underflow_is_no_misreading():
