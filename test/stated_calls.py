@@ -278,6 +278,28 @@ class RowsAtVertices(AtVertices):
         self.margins.append((margin, 1e-6))
 
 
+class CountsAtVertices(AtVertices):
+    """Its cardinality constraint has a threshold that a vertex just reaches."""
+
+    dtypes = torch.float32, torch.float64
+
+    def _draw_constraints(self):
+        sizes = self.grids[0][self._some_row()].abs()
+        threshold = self.pick(*sizes.tolist()) or 0.3
+        at_least = max(1, int((sizes >= threshold).sum()))
+        at_most = self.pick(self.dim, max(at_least, int(sizes.count_nonzero())))
+        threshold = self.pick(threshold, float(np.float32(threshold)))
+        self.keywords["cardinality_constraints"] = [
+            (range(self.dim), at_most, at_least, threshold)
+        ]
+
+        def margin(means, deviations, x):
+            last = x.abs().topk(at_least).values[:, -1]
+            return ((last - threshold) / threshold).minimum(at_most - x.count_nonzero(-1))
+
+        self.margins.append((margin, 1e-7))
+
+
 def check(seed, smoothness=None, kind=Call):
     """The candidate is feasible and has its value, and no grid point is much better."""
     with warnings.catch_warnings(action="ignore"):
@@ -314,4 +336,14 @@ def check_rows_at_vertices(seed):
     return check(seed, kind=RowsAtVertices)
 
 
-CHECKS = check, check_matern, check_at_vertices, check_rows_at_vertices
+def check_counts_at_vertices(seed):
+    return check(seed, kind=CountsAtVertices)
+
+
+CHECKS = (
+    check,
+    check_matern,
+    check_at_vertices,
+    check_rows_at_vertices,
+    check_counts_at_vertices,
+)

@@ -1,4 +1,4 @@
-"""Float32 values of the space that the user's own formulas hold as constants."""
+"""Float32 values of the space that the user's own formulas or thresholds hold too."""
 
 from __future__ import annotations
 
@@ -56,6 +56,33 @@ def with_formulas_constants(
     return replace(space, box=box, settings=settings, levels=levels, avoided=avoided)
 
 
+def with_thresholds_reached(space: Space, dtype: torch.dtype) -> Space:
+    """Lower a cardinality threshold to a value of its column that equals it in float32.
+
+    A float32 level of 0.7 is a little below 0.7, but `x >= 0.7` holds there. With a float64
+    model, one of the two numbers must seem to have been rounded to float32.
+    """
+
+    def reached(column: int, threshold: float) -> float:
+        limit = space.box.new_tensor(threshold)
+        sizes = _own_values(space, column).abs()
+        is_tie = sizes.float() == limit.float()
+        if dtype == torch.float64:
+            is_tie &= is_doubtful(sizes) | is_doubtful(limit)
+        return min([threshold, *sizes[is_tie & (sizes > 0)].tolist()])
+
+    cardinalities = (
+        own._replace(thresholds=tuple(map(reached, own.columns, own.thresholds)))
+        for own in space.cardinalities
+    )
+    return replace(space, cardinalities=tuple(cardinalities))
+
+
+def _own_values(space: Space, column: int) -> Tensor:
+    own = space.box[:, column], space.settings[:, column], space.levels.get(column)
+    return torch.cat([x.cpu() for x in own if x is not None])
+
+
 def _given_in_float32(arguments: SpaceArguments, index: int, dim: int) -> list[float]:
     """List a column's bounds, levels and fixed values that may have become decimals."""
     given: list[Any] = []
@@ -72,8 +99,7 @@ def _given_in_float32(arguments: SpaceArguments, index: int, dim: int) -> list[f
 
 def _held_in_float32(space: Space, column: int, constants: Tensor) -> list[float]:
     """List a column's values, rounded to float32, whose sizes are among the constants."""
-    own = space.box[:, column], space.settings[:, column], space.levels.get(column)
-    values = torch.cat([x.cpu() for x in own if x is not None]).float().double()
+    values = _own_values(space, column).float().double()
     is_held = is_doubtful(values) & torch.isin(values.abs(), constants)
     return values[is_held].unique().tolist()
 

@@ -6,7 +6,7 @@ from collections.abc import Callable
 from typing import Any
 
 from botorch_palm._arguments.constraints import read_constraints
-from botorch_palm._arguments.float32 import with_formulas_constants
+from botorch_palm._arguments.float32 import with_formulas_constants, with_thresholds_reached
 from botorch_palm._arguments.model import convert, read_model_space, unwrap
 from botorch_palm._arguments.objective import Objectives
 from botorch_palm._arguments.traps import warn_if_unfitted, warn_of_bounds
@@ -48,6 +48,7 @@ def read_problem(
         nodes = tuple(node for constraint in constraints for node in constraint.nodes)
         formulas = [*reading.nodes, *nodes]
         space = with_formulas_constants(space, where, columns, formulas, model.dtype)
+        space = with_thresholds_reached(space, model.dtype)
         names = framework.names if framework else ()
         problem = Problem(
             objectives, nodes, space, columns, model.dtype, model.device, model.note, names

@@ -96,6 +96,11 @@ def test_random_float32_rows_that_tie_at_vertices(seed):
     assert stated_calls.check_rows_at_vertices(seed) in ("optimal", "infeasible")
 
 
+@pytest.mark.parametrize("seed", [*range(6), 41, 71, 80, 129])
+def test_random_cardinality_thresholds_at_vertices(seed):
+    assert stated_calls.check_counts_at_vertices(seed) in ("optimal", "infeasible")
+
+
 @pytest.mark.parametrize("is_accepted", [True, False])
 def test_float32_decides_a_level_that_only_a_face_makes_feasible(is_accepted):
     """In exact arithmetic, the best level misses both limits by less than 4e-7."""
