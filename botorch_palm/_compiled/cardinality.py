@@ -68,14 +68,22 @@ class CompiledCardinality:
         return last.where(is_open & ~self._is_used(lower, upper), points)
 
     def decided(self, boxes: Boxes, x: Tensor) -> Boxes:
-        """Shrink boxes to the choice of columns that suits their `B x d` points best."""
+        """Shrink boxes to the choice of columns that suits their `B x d` points best.
+
+        A point that obeys the constraint stays in its box.
+        """
         lower, upper = boxes.lower, boxes.upper
         size = ((x - self.zero).abs() / (upper - lower)).nan_to_num_(0.0)
         size = size.masked_fill(self._is_used(lower, upper), torch.inf)
         rank = size.masked_fill_(~self.members, -1).argsort(descending=True).argsort()
         unused = self.members & (rank >= self.at_most)
         lower, upper = self.zero.where(unused, lower), self.zero.where(unused, upper)
-        large = self._can_be_large(lower, upper) & (rank < self.at_least)
+        large = self._can_be_large(lower, upper)
+        short = torch.minimum(self.above - x, x - self.below).clamp_(min=0) / (
+            upper - lower
+        )
+        short = short.nan_to_num_(0.0).masked_fill_(~large, torch.inf)
+        large &= short.argsort().argsort() < self.at_least
         rising = (upper >= self.above) & ((x >= self.zero) | (lower > self.below))
         lower = lower.maximum(self.above).where(large & rising, lower)
         upper = upper.minimum(self.below).where(large & ~rising, upper)
