@@ -22,6 +22,7 @@ from botorch_palm._formula.curves import Exp, Log, Power
 from botorch_palm._formula.increments import increments
 from botorch_palm._formula.limits import GUARD, Either, Entropy, Share
 from botorch_palm._formula.node import Node, as_node, minimum, weighted_sum
+from botorch_palm._formula.orders import guarded, guarded_share
 from botorch_palm._formula.products import (
     MAX_TERMS,
     Monomial,
@@ -63,7 +64,7 @@ class Canceller:
         if _is_regular(product) or self._tries >= _MAX_TRIES:
             return None
         self._tries += 1
-        for identity in (_shares, _clamps, _entropies):
+        for identity in (_entropies, _shares, _clamps):
             for simpler in identity(product):
                 return self._reduced(simpler) or simpler.node()
         for base, power in product.varying(1).items():
@@ -165,13 +166,17 @@ def _clamps(product: Monomial) -> Iterator[Monomial]:
 
 
 def _entropies(product: Monomial) -> Iterator[Monomial]:
-    """Cancel a logarithm against a power of its argument."""
+    """Cancel a logarithm against a power of its argument, or of what that guards."""
     for base, power in product.varying(1).items():
         if base.rule == Log() and power >= 1:
-            factors = factorised(base.args[0])[0]
+            (arg,), pair = base.args, guarded(base.args[0])
+            factors = factorised(pair[0] if pair else arg)[0]
             if count := product.multiples_of(factors) / power:
-                entropy = Node((raised(base.args[0], count),), Entropy())
+                entropy = Node((raised(arg, count),), Entropy())
                 simpler = product.over(base) * factors.size(-count)
+                if pair:
+                    share = Node((guarded_share(*pair, arg.rule),), Abs())
+                    simpler = simpler.times(raised(share, count))
                 yield simpler.times(Node((entropy,), weights=(float(-1 / count),)))
 
 

@@ -88,7 +88,7 @@ class Orders:
         if exponent < 0 and (pair := guarded(args[0])) and root.is_zero(pair[0]):
             # Once `u` is factored, its range has the right sign beside the root.
             u = self._whole(self._factored(self._forms.get(pair[0], pair[0]), depth))
-            args, shares = pair[:1], [_share(u, pair[1], args[0].rule)] * -exponent
+            args, shares = pair[:1], [guarded_share(u, pair[1], args[0].rule)] * -exponent
         parts = [self._factored(self._forms.get(arg, arg), depth) for arg in args]
         if rule is None:
             return self._of_sum(node, parts, depth)
@@ -152,7 +152,7 @@ def guarded(divisor: Node) -> tuple[Node, Node] | None:
     return sum_of([term]), sum_of([guard])
 
 
-def _share(u: Node, c: Node, rule: Rule | None) -> Node:
+def guarded_share(u: Node, c: Node, rule: Rule | None) -> Node:
     """Return `u` over the guarded divisor that has this rule."""
     if rule == Maximum():
         return minimum([product_of(u, power_of(c, -1)), ONE])

@@ -45,6 +45,8 @@ _STEPS = [
     lambda u, v: u.exp(),
     lambda u, v: (-u * v).exp(),
     lambda u, v: u.log(),
+    lambda u, v: u * v * (u + _GUARD).log(),
+    lambda u, v: u**2 * _maximum(u, _GUARD).log(),
     lambda u, v: (1 + u).log(),
     lambda u, v: _power(u, 0.5),
     lambda u, v: u + _power(u, 0.5).sin(),
@@ -95,8 +97,12 @@ _ROOTS = [
     lambda b: b,
     lambda b: 1 - 2 * b,
 ]
-# Seldom drawn, and each with its root: a second root, a square root, and a huge divisor.
+# Seldom drawn, and each with its root.
 RARE = [
+    (lambda a, b: (a.cos() - b.cos()) / (a - b), lambda b: b),
+    (lambda a, b: (a.exp() - 1 - a - a * a / 2) / a**3 + b, lambda b: 0 * b),
+    (lambda a, b: (a.log() - b.log()) / (a - b), lambda b: b),
+    (lambda a, b: _where(a + 0.25, a, 2 * a * b) / a, lambda b: 0 * b),
     (lambda a, b: (a * b).sin() / (a * b + _GUARD), lambda b: 0 * b),
     (lambda a, b: (a - b * b) / (_power(a, 0.5) - b), lambda b: b * b),
     (lambda a, b: (a + 250).exp() / (1 + (b + 250).exp()), lambda b: b),

@@ -31,6 +31,10 @@ def _instalment(rate, term, guard=0):
     return rate * (1 + rate) ** term / ((1 + rate) ** term - 1 + guard)
 
 
+def _shares(x):
+    return x / (x.sum(-1, keepdim=True) + 1e-12)
+
+
 def _bound_share(enzyme, inhibitor):
     """Morrison's equation for tight binding."""
     total = enzyme + inhibitor + 0.1
@@ -87,6 +91,10 @@ SINGULAR = {
         y + _instalment(x[..., 0] / 5, 1 + 9 * x[..., 1], 1e-12)
     ),
     "guarded x over expm1": lambda y, x: y + x[..., 0] / (x[..., 0].exp() - 1 + 1e-12),
+    "guarded entropy": lambda y, x: y - (_shares(x) * (_shares(x) + 1e-12).log()).sum(-1),
+    "clamped entropy": lambda y, x: (
+        y - (_shares(x) * _shares(x).clamp(1e-12).log())[..., 0]
+    ),
     "ping-pong": lambda y, x: y + 9 * x.prod(-1) / (x.sum(-1) + x.prod(-1)),
     "steep logistic": lambda y, x: (
         y + (300 * x.diff()[..., 0]).exp() / (1 + (300 * x.diff()[..., 0]).exp())

@@ -173,7 +173,7 @@ def test_quotients_of_extreme_sizes_hold():
         (orders, "Node((equal,), IfDefined())", "equal"),
         (orders, "Node((form,), IfDefined())", "form"),
         (orders, "(root, -weight)", "(root, weight)"),
-        (orders, "[_share(u, pair[1], args[0].rule)] * -exponent", "[]"),
+        (orders, "[guarded_share(u, pair[1], args[0].rule)] * -exponent", "[]"),
         (orders, " or rule == IfDefined()", ""),
         (curves, "heights[:2] -= ", "_ = "),
     ],
