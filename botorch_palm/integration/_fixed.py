@@ -12,6 +12,9 @@ from typing import Any
 import numpy as np
 from torch import Tensor
 
+from botorch_palm._decimals import FLOAT32_EPS, is_doubtful
+from botorch_palm._numbers import as_float64, is_float32
+
 # A level that was computed, such as `0.1 * 3`, is still the one that the user typed.
 _ROUNDING = 1e-12
 
@@ -51,7 +54,7 @@ def read_fixed(fixed: Any, allowed: Mapping[str, Sequence[Any]]) -> dict[str, An
                 f"fixed_parameters names {name!r}, which is not a parameter that can be "
                 f"set. {suggestion(name, allowed)}"
             )
-        found[name] = _match(name, plain(value), allowed[name])
+        found[name] = _match(name, value, allowed[name])
     return found
 
 
@@ -75,13 +78,20 @@ def is_number(value: Any) -> bool:
     return isinstance(value, numbers.Real) and not isinstance(value, bool)
 
 
-def _match(name: str, value: Any, entries: Sequence[Any]) -> Any:
+def _is_same(level: float, value: float, given: Any) -> bool:
+    """Allow for the rounding of a computed level, or of either number to float32."""
+    is_narrow = is_float32(given) or is_doubtful(as_float64(level, "")).item()
+    return math.isclose(level, value, rel_tol=FLOAT32_EPS if is_narrow else _ROUNDING)
+
+
+def _match(name: str, given: Any, entries: Sequence[Any]) -> Any:
+    value = plain(given)
     if is_number(value) and math.isfinite(value):
         levels = [
             e.nearest(value) if isinstance(e, Interval) else plain(e) for e in entries
         ]
         level = min(filter(is_number, levels), key=lambda x: abs(x - value), default=None)
-        if level is not None and math.isclose(level, value, rel_tol=_ROUNDING):
+        if level is not None and _is_same(level, value, given):
             return level
     elif np.ndim(value) == 0:
         for label in map(plain, entries):

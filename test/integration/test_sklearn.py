@@ -221,6 +221,19 @@ def test_fixed_parameters():
         best_point(estimator, {"heat": (20, 80)})
 
 
+@pytest.mark.parametrize("top", [4.1, 4.7, 4.12345678, 4.87654321])
+def test_a_fixed_value_on_a_bound_that_float32_has_rounded(top):
+    for bound, value in (
+        (np.float32(top), top),
+        (top, np.float32(top)),
+        [np.float32(top)] * 2,
+    ):
+        ranges = {"heat": (20, 80), "time": (1, bound)}
+        best = best_point(scaled(), ranges, fixed_parameters={"time": value})
+        assert best.parameters["time"] == pytest.approx(top, rel=2e-7)
+        assert best.parameters["time"] <= float(bound)
+
+
 @pytest.mark.parametrize(
     ("method", "misread"),
     [
