@@ -81,7 +81,7 @@ class Optimum:
         self.watch: Callable[[Tree], None] | None = None
         self._tree: Tree | None = None
         self._history: list[Milestone] = []
-        self._is_rescaled = False
+        self._is_rescaled = self._has_stepped_aside = False
         # The best bound so far, in the search's units.
         self._bound = self.formulation.compiled.floor
 
@@ -103,6 +103,8 @@ class Optimum:
             )
             if verdict.is_accepted:
                 is_short = result.status is Status.PRECISION_LIMIT
+                if is_short and self._step_aside(result):
+                    return self.conclude(status)
                 if not (is_short and (is_rescaled or self._aim_lower(result))):
                     return _ending_at(time.monotonic() - self.options.started, result)
             elif self.incumbent.vet or not (self._repair() or verdict.is_on_jump):
@@ -211,6 +213,25 @@ class Optimum:
             return False
         self.aim = AIM * (1 - lost / allowed)
         return True
+
+    def _step_aside(self, result: Result) -> bool:
+        """Take a point beside the incumbent, if rounding carried that across a jump."""
+        old, formulation = self.incumbent, self.formulation
+        value, units = float(result.value), formulation.units
+        allowed = formulation.tolerance(self.options).allowed(value)
+        if self._has_stepped_aside or not abs(value - units.outcome(old.value)) > allowed:
+            return False
+        self._has_stepped_aside = True
+        points, case = beside(old.problem, old.point, old.case, reach=1e-3)
+        candidates = formulation.decode(points, case)
+        gains = formulation.expression(candidates.double()).to(candidates.dtype) - value
+        is_better = math.copysign(1, -units.unit) * gains > allowed
+        is_better &= self.judge.verdict(candidates).is_accepted
+        new = Incumbent(old.problem, old.polishes, old.vet)
+        if is_better.any():
+            new.take(points[is_better], case[is_better])
+        self.incumbent = new if new.exists else old
+        return new.exists
 
     def _repair(self) -> bool:
         """Let the judge vet every point from now on, and look for one beside the last."""

@@ -101,6 +101,10 @@ def test_random_cardinality_thresholds_at_vertices(seed):
     assert stated_calls.check_counts_at_vertices(seed) in ("optimal", "infeasible")
 
 
+def test_a_candidate_that_rounding_carries_across_an_outcomes_jump_is_replaced():
+    assert stated_calls.check_counts_at_vertices(500149) in ("optimal", "precision_limit")
+
+
 @pytest.mark.parametrize("is_accepted", [True, False])
 def test_float32_decides_a_level_that_only_a_face_makes_feasible(is_accepted):
     """In exact arithmetic, the best level misses both limits by less than 4e-7."""
