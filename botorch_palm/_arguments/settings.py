@@ -87,6 +87,9 @@ def read_levels(
                 raise ValueError(f"{name}[{key}] must list at least one value, all finite.")
             if is_float32(raw) and dtype == torch.float64:
                 values = grid_as_typed(values)
+            # Levels that a candidate's dtype cannot tell apart are one level.
+            counts = values.to(dtype).unique_consecutive(return_counts=True)[1]
+            values = values[counts.cumsum(0) - counts]
             ends = box[:, column]
             levels[column] = values[is_inside(values, ends) | _is_end_level(values, ends)]
             if len(levels[column]) == 0:

@@ -123,7 +123,7 @@ class OnFeatures:
         ]
         faces = ends[:, :, None].where(is_moved, middle[:, None, None])  # in x 2 x edge x B
         values = self._features_at(torch.cat([middle, faces.flatten(1)], 1))
-        sags = values[:, len(lower) :].view(-1, *faces.shape[1:]).mean(1)
+        sags = values[:, len(lower) :].unflatten(1, faces.shape[1:]).mean(1)
         sags -= values[:, None, : len(lower)]
         sag = (
             torch.tensordot(self._weights, sags.square_(), 1).nan_to_num_(0.0, 0.0).sqrt_()

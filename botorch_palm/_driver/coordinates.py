@@ -177,9 +177,13 @@ class Coordinates:
             return x
         free = lower < upper
         free[:, list(self._space.levels)] = False
-        for cardinality in self._space.cardinalities:
-            free[:, list(cardinality.columns)] &= x[:, list(cardinality.columns)] != 0
         rows, lower, upper = self._rows, lower.to(x), upper.to(x)
+        for cardinality in self._space.cardinalities:  # Zeros and large columns stay so.
+            for c, size in zip(cardinality.columns, cardinality.thresholds, strict=True):
+                free[:, c] &= x[:, c] != 0
+                if cardinality.at_least:
+                    lower[x[:, c] >= size, c] = lower[x[:, c] >= size, c].clamp(min=size)
+                    upper[x[:, c] <= -size, c] = upper[x[:, c] <= -size, c].clamp(max=-size)
 
         def missed(trials: Tensor) -> Tensor:
             values = trials.double() @ rows.matrix.T

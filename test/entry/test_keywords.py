@@ -7,9 +7,10 @@ import torch
 from botorch.acquisition.objective import GenericMCObjective, ScalarizedPosteriorTransform
 from botorch.exceptions import UnsupportedError
 from botorch.exceptions.errors import InfeasibilityError
-from botorch.models import ModelList, SingleTaskGP
+from botorch.models import ModelList, ModelListGP, SingleTaskGP
 from botorch.models.deterministic import GenericDeterministicModel
-from botorch.models.transforms import Bilog, Warp
+from botorch.models.transforms import Bilog, Normalize, Warp
+from botorch.models.transforms.input import Log10
 from gpytorch import kernels
 
 from botorch_palm import optimize_posterior_mean_global as optimize
@@ -180,3 +181,44 @@ def test_the_advice_on_several_objectives_works():
     ways = {"posterior_transform": first}, {"objective": lambda Y: Y[..., 0]}
     a, b = (optimize(model, BOX, outcome_constraints=limit, **way).value for way in ways)
     assert float(a) == pytest.approx(float(b), abs=1e-3)
+
+
+@pytest.fixture(scope="module")
+def rising32():
+    x = sample(unit_box(2), 20).float()
+    return fit(SingleTaskGP(x, x.sum(-1, keepdim=True)))
+
+
+def test_levels_that_are_equal_in_float32_are_avoided_together(rising32):
+    levels = {0: [0.1, 0.3, 0.1 + 0.2], 1: [0.0]}
+    result = optimize(rising32, unit_box(2), discrete_dims=levels, X_avoid=[[0.3, 0.0]])
+    assert result.candidate.equal(torch.tensor([[0.1, 0.0]]))
+
+
+def test_rounding_toward_a_row_keeps_a_column_large(rising32):
+    result = optimize(
+        rising32,
+        unit_box(2),
+        inequality_constraints=[([0, 1], [-1.0, -1.0], -0.6)],
+        cardinality_constraints=[([0, 1], 2, 2, 0.3)],
+    )
+    assert (result.candidate >= 0.3).all()
+
+
+@pytest.mark.parametrize("name", ["choices", "discrete_dims"])
+def test_members_with_different_warpings_and_no_continuous_column(name):
+    bounds, levels = unit_box(2) + 1, torch.linspace(1, 2, 5).double()
+    x, y = data(bounds, 15, 2)
+    model = ModelListGP(
+        fit(SingleTaskGP(x, y[:, :1], input_transform=Normalize(2))),
+        fit(SingleTaskGP(x, y[:, 1:], input_transform=Log10([0, 1]))),
+    )
+
+    def objective(Y, X=None):
+        return Y[..., 0] - Y[..., 1].abs()
+
+    points = torch.cartesian_prod(levels, levels)
+    space = {"choices": points, "discrete_dims": {0: levels, 1: levels}}[name]
+    result = optimize(model, bounds, objective=objective, **{name: space})
+    assert result.status == "optimal"
+    assert result.value == pytest.approx(float(objective(predict(model, points)).max()))
