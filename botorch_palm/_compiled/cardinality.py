@@ -79,10 +79,8 @@ class CompiledCardinality:
         unused = self.members & (rank >= self.at_most)
         lower, upper = self.zero.where(unused, lower), self.zero.where(unused, upper)
         large = self._can_be_large(lower, upper)
-        short = torch.minimum(self.above - x, x - self.below).clamp_(min=0) / (
-            upper - lower
-        )
-        short = short.nan_to_num_(0.0).masked_fill_(~large, torch.inf)
+        short = torch.minimum(self.above - x, x - self.below).clamp_(min=0)
+        short = (short / (upper - lower)).nan_to_num_(0.0).masked_fill_(~large, torch.inf)
         large &= short.argsort().argsort() < self.at_least
         rising = (upper >= self.above) & ((x >= self.zero) | (lower > self.below))
         lower = lower.maximum(self.above).where(large & rising, lower)

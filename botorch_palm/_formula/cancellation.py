@@ -5,7 +5,7 @@ take a singular factor out of it, wherever the product is a number:
 
     |t|^m |t + r|^-m = Share(t, r)^m,
     t / max(t, c) = min(t / c, 1), if c > 0,
-    |u|^m log u = -Entropy(|u|^m) / m,
+    |u|^m log v = -|u / v|^m Entropy(v^m) / m, if v is u or guards it,
     f(u) = u Secant(u), if f(0) = 0,
 
 and a sum or a logarithm of a product is multiplied out to reach them.
@@ -134,9 +134,8 @@ def _shares(product: Monomial) -> Iterator[Monomial]:
         if not 1 < len(parts) <= MAX_TERMS:
             continue
         has_pole = all(abs(n.source * w) <= GUARD for n, w in parts if n.is_constant)
-        for index, (node, weight) in sorted(
-            enumerate(parts), key=lambda p: _degree(p[1][0])
-        ):
+        for index in sorted(range(len(parts)), key=lambda n: _degree(parts[n][0])):
+            node, weight = parts[index]
             if not has_pole and node.rule != Exp():
                 continue
             term = Node((node,), weights=(weight,))

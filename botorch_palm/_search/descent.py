@@ -22,7 +22,9 @@ Rows = Callable[[Tensor], tuple[Tensor, Tensor]]
 
 # A step aims this far inside an inequality, so that it ends up feasible.
 _CLEARANCE = 1e-10
-_ACTIVE_SET_PASSES, _PROJECTIONS = 4, (_CLEARANCE,) * 6 + (0.0,) * 2
+# The clearance of each step of a projection.
+_PROJECTIONS = (_CLEARANCE,) * 6 + (0.0,) * 2
+_ACTIVE_SET_PASSES = 4
 # A descent ends when all steps are shorter than this share of the longest that is allowed.
 _SHORT = 1e-3
 # The first step, in lengthscales.
