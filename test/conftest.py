@@ -20,6 +20,12 @@ def _seeded():
     torch.manual_seed(0)
 
 
+@pytest.fixture(autouse=True)
+def _default_dtype():
+    """BayBE's priors set torch's default dtype for the whole process."""
+    torch.set_default_dtype(torch.float32)
+
+
 @pytest.fixture
 def limits_expected():
     with warnings.catch_warnings(action="ignore", category=OptimizationWarning):
