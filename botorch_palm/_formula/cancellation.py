@@ -16,12 +16,11 @@ from __future__ import annotations
 from collections.abc import Iterator
 from fractions import Fraction
 
-from botorch_palm._formula.arithmetic import Product
 from botorch_palm._formula.branches import Abs, Maximum
 from botorch_palm._formula.curves import Exp, Log, Power
 from botorch_palm._formula.increments import increments
 from botorch_palm._formula.limits import GUARD, Either, Entropy, Share
-from botorch_palm._formula.node import Node, as_node, minimum, weighted_sum
+from botorch_palm._formula.node import Node, as_node, weighted_sum
 from botorch_palm._formula.orders import guarded, guarded_share
 from botorch_palm._formula.products import (
     MAX_TERMS,
@@ -154,12 +153,10 @@ def _degree(node: Node) -> float:
 def _clamps(product: Monomial) -> Iterator[Monomial]:
     """Cancel a divisor that is clamped against what it clamps."""
     for base, power in product.varying(-1).items():
-        if base.rule == Maximum() and len(base.args) == 2:
-            term, least = sorted(base.args, key=lambda arg: arg.is_constant)
-            factors = factorised(term)[0]
-            count = min(product.multiples_of(factors), -power)
-            if count and least.is_constant and 0 < least.source <= GUARD:
-                share = minimum([Node((term, Node((least,), Power(-1.0))), Product()), 1])
+        if base.rule == Maximum() and (pair := guarded(base)):
+            factors = factorised(pair[0])[0]
+            if count := min(product.multiples_of(factors), -power):
+                share = guarded_share(*pair, base.rule)
                 simpler = product * factors.size(-count) * Monomial({base: count})
                 yield simpler.times(raised(Node((share,), Abs()), count))
 
