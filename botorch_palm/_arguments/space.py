@@ -127,6 +127,8 @@ def read_box(bounds: Any) -> Tensor:
 
 def _read_fixed(fixed_features: Any, alternatives: Any, box: Tensor) -> Tensor:
     """Narrow the box to `fixed_features`, and return the settings of the alternatives."""
+    if fixed_features is None and alternatives is None:
+        return torch.full_like(box[:1], math.nan)
     if alternatives is not None and (
         isinstance(alternatives, Mapping) or len(alternatives) == 0
     ):

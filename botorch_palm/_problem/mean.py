@@ -193,6 +193,8 @@ class Mean:
 
     def rescaled(self, multiplier: float, shift: float = 0.0) -> Mean:
         """Return `multiplier * self + shift`."""
+        if multiplier == 1 and shift == 0:
+            return self
         return replace(
             self,
             offset=multiplier * self.offset + shift,

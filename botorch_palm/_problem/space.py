@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple
 
 import torch
@@ -49,11 +50,11 @@ class Space:
     def dim(self) -> int:
         return self.box.shape[1]
 
-    @property
-    def continuous(self) -> set[int]:
+    @cached_property
+    def continuous(self) -> frozenset[int]:
         """The columns that can take any value of an interval."""
         free = self.settings.isnan().any(0) & (self.box[0] < self.box[1])
-        return {*free.nonzero()[:, 0].tolist()} - {*self.levels}
+        return frozenset(free.nonzero()[:, 0].tolist()).difference(self.levels)
 
     def confine(self, x: Tensor, cycle: bool) -> Tensor:
         """Move `n x d` points into the box and onto the levels, and give each a setting.

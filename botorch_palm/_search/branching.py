@@ -2,7 +2,11 @@
 
 from __future__ import annotations
 
+from typing import Any
+
+import numpy as np
 import torch
+from numpy.typing import NDArray
 from torch import Tensor
 
 from botorch_palm._compiled.boxes import Boxes
@@ -10,6 +14,8 @@ from botorch_palm._compiled.features import OnFeatures
 from botorch_palm._compiled.problem import CompiledProblem
 from botorch_palm._rounding import round_up
 from botorch_palm._search.incumbent import Incumbent
+
+Array = NDArray[Any]
 
 # This many lengthscales from its centre, every kernel is below float64's resolution.
 _HORIZON = 40.0
@@ -21,6 +27,34 @@ _WITH_JUMP = 0.1
 _NEAR = 0.005
 # Boxes whose risk is within this factor of the highest are bisected in the same pass.
 _AS_RISKY = 4.0
+
+
+class _Children:
+    """Boxes that are being divided. Dozens of tiny steps cost less in NumPy than in torch.
+
+    Attributes:
+        ends: `2 x n x d`.
+        parents: The row of the first boxes that each came from.
+    """
+
+    def __init__(self, boxes: Boxes) -> None:
+        self.ends = torch.stack([boxes.lower, boxes.upper]).cpu().numpy()
+        self.parents, self._case = np.arange(len(boxes)), boxes.case
+
+    def divide(self, rows: Array, columns: Array, last: Array, first: Array) -> None:
+        """End each row's column at `last`, and append a box that resumes at `first`."""
+        right = self.ends[:, rows]
+        right[0, np.arange(len(rows)), columns] = first
+        self.ends[1, rows, columns] = last
+        self.ends = np.concatenate([self.ends, right], 1)
+        self.parents = np.concatenate([self.parents, self.parents[rows]])
+
+    def as_tensors(self) -> tuple[Boxes, Tensor]:
+        """Return the boxes and their parents."""
+        lower, upper, parents = (
+            torch.from_numpy(x).to(self._case.device) for x in (*self.ends, self.parents)
+        )
+        return Boxes(lower, upper, self._case[parents]), parents
 
 
 class Brancher:
@@ -70,52 +104,51 @@ class Brancher:
 
     def split(self, boxes: Boxes, times: Tensor) -> tuple[Boxes, Tensor]:
         """Bisect each box up to so many times. Also return each child's parent."""
-        parents = torch.arange(len(boxes), device=boxes.case.device)
-        for done in range(int(times.max())):
-            boxes, rows = self._bisect(boxes, (times[parents] > done).nonzero()[:, 0])
-            parents = torch.cat([parents, parents[rows]])
-        return boxes, parents
+        children, counts = _Children(boxes), times.cpu().numpy()
+        for done in range(counts.max()):
+            self._bisect(children, np.flatnonzero(counts[children.parents] > done))
+        return children.as_tensors()
 
-    def refine(
-        self, boxes: Boxes, parents: Tensor, count: int, best: Incumbent
-    ) -> tuple[Boxes, Tensor]:
+    @np.errstate(all="ignore")
+    def refine(self, boxes: Boxes, count: int, best: Incumbent) -> tuple[Boxes, Tensor]:
         """Bisect the boxes that are least likely to close, until there are about `count`.
 
         A bound errs by the cube of a box's radius, and the room for error grows with the
         square of its distance from the optimum. So the boxes get finer toward the best
         point, and one batch goes as deep there as several even ones would.
         """
-        while (room := count - len(boxes)) > count // 16:
-            size = ((boxes.upper - boxes.lower) * self._resolution).square_().sum(-1)
-            risk = size.clamp_(1e-100, 1e100).sqrt()
-            if best.exists and best.is_one_point:
-                away = best.point.clamp(boxes.lower, boxes.upper).sub_(best.point)
-                away = away.mul_(self._resolution).square_().sum(-1).clamp_(max=1e100)
-                risk /= away.add_(boxes.case != best.case).div_(size).add_(_NEAR)
-            risk, rows = risk.topk(min(room, len(boxes)))
-            boxes, rows = self._bisect(boxes, rows[risk >= risk[0] / _AS_RISKY])
-            if len(rows) == 0:
-                break
-            parents = torch.cat([parents, parents[rows]])
-        return boxes, parents
-
-    def _bisect(self, boxes: Boxes, rows: Tensor) -> tuple[Boxes, Tensor]:
-        """Split the rows where possible, append the right children, and return the rows."""
-        lower, upper = boxes.lower.index_select(0, rows), boxes.upper.index_select(0, rows)
-        points, lengths, apart = self._split_points(lower, upper)
-        longest, column = lengths.max(-1, keepdim=True)
-        if not longest.all():
-            return self._bisect(boxes, rows[longest[:, 0] > 0])
-        point = resume = points.gather(1, column)
-        if apart is not None:
-            resume = torch.where(apart.gather(1, column), round_up(point) + 0.0, point)
-        halves = Boxes(
-            torch.cat([boxes.lower, lower.scatter_(1, column, resume)]),
-            torch.cat([boxes.upper, upper]),
-            torch.cat([boxes.case, boxes.case[rows]]),
+        children, is_drawn = _Children(boxes), best.exists and best.is_one_point
+        resolution, point, is_elsewhere = (
+            x.cpu().numpy() for x in (self._resolution, best.point, boxes.case != best.case)
         )
-        halves.upper[rows, column[:, 0]] = point[:, 0]
-        return halves, rows
+
+        def squared(steps: Array) -> Array:
+            steps *= resolution
+            return np.minimum(np.einsum("nd,nd->n", steps, steps), 1e100)
+
+        while (room := count - len(children.parents)) > count // 16:
+            lower, upper = children.ends
+            size = np.maximum(squared(upper - lower), 1e-100)
+            risk = np.sqrt(size)
+            if is_drawn:
+                away = squared(np.minimum(np.maximum(point, lower), upper) - point)
+                risk /= (away + is_elsewhere[children.parents]) / size + _NEAR
+            rows = (-risk).argsort(kind="stable")[:room]
+            if not self._bisect(children, rows[risk[rows] >= risk[rows[0]] / _AS_RISKY]):
+                break
+        return children.as_tensors()
+
+    def _bisect(self, children: _Children, rows: Array) -> bool:
+        """Split the rows where possible, and say whether any was."""
+        ends = torch.from_numpy(children.ends[:, rows]).to(self._resolution.device)
+        points, lengths, apart = self._split_points(ends[0], ends[1])
+        resumed = points if apart is None else (round_up(points) + 0.0).where(apart, points)
+        edges = lengths.cpu().numpy()
+        kept = np.flatnonzero(edges.max(-1) > 0)
+        columns = edges.argmax(-1)[kept]
+        last, first = (x.cpu().numpy()[kept, columns] for x in (points, resumed))
+        children.divide(rows[kept], columns, last, first)
+        return len(kept) > 0
 
     def _split_points(
         self, lower: Tensor, upper: Tensor

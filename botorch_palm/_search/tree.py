@@ -100,10 +100,8 @@ class Tree:
             children, parents = self.brancher.split(boxes, splits)
             least, most = self.method.min_batch, self.method.max_batch
             count = min(max(least, len(children) + least // 4), most)
-            children, parents = self.brancher.refine(
-                children, parents, count, self.incumbent
-            )
-            self._assess(children, bounds[parents], max_nodes, deadline)
+            children, rows = self.brancher.refine(children, count, self.incumbent)
+            self._assess(children, bounds[parents[rows]], max_nodes, deadline)
 
     def review(self, deadline: float, growth: float = 1.0) -> None:
         """Let the method raise all open boxes' bounds, as after so many times the work."""
