@@ -331,6 +331,37 @@ class Powers(Power):
 
 
 @dataclass(frozen=True)
+class ComplementPower(Curve):
+    """`1 - (1 - t)^p` for `p > 0` and `t` in `[0, 1]`, which keeps its digits near zero.
+
+    It rises, and `φ'' = p (1 - p) (1 - t)^(p - 2)` has the sign of `1 - p`.
+    """
+
+    exponent: float
+
+    def at(self, t: Tensor) -> Tensor:
+        return -(self.exponent * (-t).log1p()).expm1()
+
+    def slope(self, t: Tensor) -> Tensor:
+        return self.exponent * ((self.exponent - 1) * (-t).log1p()).exp()
+
+    def inverse(self, y: Tensor) -> Tensor:
+        return ComplementPower(1 / self.exponent).at(y)
+
+    def curvature(self, low: Tensor, high: Tensor) -> Pair:
+        return _convex(low) if self.exponent < 1 else _concave(low)
+
+    def within_domain(self, x: Range) -> Pair:
+        return x.low[0].clamp(0, 1), x.high[0].clamp(0, 1)
+
+    def rough_range(self, x: Range, slack: float) -> Pair:
+        """BoTorch computes it as it is written, so its errors are those of `1 - t`."""
+        wider = Range(x.low - slack, x.high + slack, x.defined)
+        low, high = self.range(wider)
+        return low - 2 * slack, high + 2 * slack
+
+
+@dataclass(frozen=True)
 class Wave(Curve):
     """The sine or the cosine, for which `φ'' = -φ`."""
 

@@ -7,7 +7,8 @@ from typing import Any, Protocol
 
 from torch import Tensor
 
-from botorch_palm._formula.node import Node
+from botorch_palm._formula.curves import ComplementPower
+from botorch_palm._formula.node import Node, apply
 
 
 class Step(Protocol):
@@ -55,11 +56,16 @@ class Kumaraswamy:
 
     def forward(self, x: Tensor) -> Tensor:
         u = (x * (1 - 2 * self.eps) + self.eps).clamp(self.eps, 1 - self.eps)
-        return 1 - (1 - u**self.inner) ** self.outer
+        return _complement_power(u**self.inner, self.outer)
 
     def inverse(self, y: Tensor) -> Tensor:
-        u = (1 - (1 - y.clamp(0, 1)) ** (1 / self.outer)) ** (1 / self.inner)
+        u = _complement_power(y.clamp(0, 1), 1 / self.outer) ** (1 / self.inner)
         return ((u - self.eps) / (1 - 2 * self.eps)).clamp(0, 1)
+
+
+def _complement_power(t: Any, exponent: float) -> Any:
+    rule = ComplementPower(exponent)
+    return apply(rule, t) if isinstance(t, Node) else rule.at(t)
 
 
 @dataclass(frozen=True)

@@ -24,6 +24,13 @@ def power(p):
     return lambda x: apply(curves.Power(p), x), exact
 
 
+def complement_power(p):
+    return (
+        lambda x: apply(curves.ComplementPower(p), x.clamp(0, 1)),
+        lambda t: arb(1) if t >= 1 else -(p * (-t.max(0)).log1p()).expm1(),
+    )
+
+
 def curve(name, *fields, module=curves):
     return lambda *args: apply(getattr(module, name)(*fields), *args)
 
@@ -68,6 +75,7 @@ CASES = {
     "difference": (lambda a: 1 - a, lambda a: 1 - a),
     "product": (curve("Product", module=arithmetic), lambda a, b: a * b),
     **{f"power {p}": power(p) for p in (2.0, 3.0, 4.0, -1.0, -2.0, 0.5, -0.5, 1.7)},
+    **{f"complement power {p}": complement_power(p) for p in (0.4, 1.0, 2.5)},
     "exp": (curve("Exp"), arb.exp),
     "log": (curve("Log"), arb.log),
     "sin": (curve("Wave", False), arb.sin),
