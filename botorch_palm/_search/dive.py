@@ -63,6 +63,8 @@ class Diver:
         rows = tree.frontier.bounds.argsort()
         rows = rows[:: max(1, len(rows) // _PROJECTED)]
         trials.try_projected(tree.incumbent, tree.frontier.boxes[rows], deadline)
+        if self._rough and tree.incumbent.is_one_point:
+            trials.try_edges(tree.incumbent, tree.frontier.boxes[rows])
         if tree.incumbent.is_one_point and tree.incumbent.exists:
             trials.try_towards_zero(tree.incumbent)
         lowest, stuck = tree.frontier.lowest(), self._dive(max_nodes, deadline)

@@ -13,6 +13,8 @@ from botorch_palm._search.local import LocalProblem
 
 # So many corners of a box are tried.
 _CORNERS = 16
+# The edge of a domain is located to so many bits.
+_BISECTIONS = 36
 # A column is small within this share of its half-width, and is halved so many times.
 _SMALL, _HALVINGS = 0.2, 24
 # The small columns' direction is turned so many ways, in each round that gains so much.
@@ -21,11 +23,35 @@ _TURNS, _ROUNDS, _GAIN = 512, 30, 1e-9
 
 def try_corners(incumbent: Incumbent, boxes: Boxes) -> None:
     """Try the boxes' centres, their points nearest to zero and some of their corners."""
-    lower, upper = boxes.lower, boxes.upper
-    is_upper = SobolEngine(lower.shape[1]).draw(_CORNERS).to(lower.device) >= 0.5
-    corners = upper.where(is_upper[:, None], lower).flatten(0, 1)
-    points = torch.cat([boxes.center, torch.zeros_like(lower).clamp(lower, upper), corners])
+    nearest = torch.zeros_like(boxes.lower).clamp(boxes.lower, boxes.upper)
+    points = torch.cat([boxes.center, nearest, *_corners(boxes)])
     incumbent.take(points, boxes.case.repeat(_CORNERS + 2))
+
+
+def _corners(boxes: Boxes) -> Tensor:
+    is_upper = SobolEngine(boxes.lower.shape[1]).draw(_CORNERS) >= 0.5
+    return boxes.upper.where(is_upper[:, None].to(boxes.case.device), boxes.lower)
+
+
+def try_edges(incumbent: Incumbent, boxes: Boxes) -> None:
+    """Bisect from each box's best corner toward one that has no value.
+
+    A root is infinitely steep at the edge of its domain, so only points within a few
+    roundings of that edge come close to its best value.
+    """
+    corners, case = _corners(boxes), boxes.case
+    merits = incumbent.merit(corners.flatten(0, 1), case.repeat(_CORNERS))
+    merits = merits.view(_CORNERS, -1)
+    (least, best), (most, worst) = merits.min(0), merits.max(0)
+    rows = (least.isfinite() & most.isinf()).nonzero()[:, 0]
+    if len(rows) == 0:
+        return
+    inside, outside, case = corners[best[rows], rows], corners[worst[rows], rows], case[rows]
+    for _ in range(_BISECTIONS):
+        middle = inside.lerp(outside, 0.5)
+        has_value = incumbent.merit(middle, case).isfinite()[:, None]
+        inside, outside = middle.where(has_value, inside), outside.where(has_value, middle)
+    incumbent.take(inside, case)
 
 
 def try_projected(incumbent: Incumbent, boxes: Boxes, deadline: float) -> None:
