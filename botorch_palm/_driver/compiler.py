@@ -30,6 +30,7 @@ from botorch_palm._formula.node import (
     as_node,
     column,
     in_order,
+    leaves_of,
     maximum,
     minimum,
     substitute,
@@ -197,7 +198,7 @@ class Compiler:
 
     def expression(self, node: Node) -> CompiledExpression:
         node = substitute(node, self._restricted)
-        leaves = [n for n in in_order(node) if not n.args and not n.is_constant]
+        leaves = leaves_of(node)
         columns = sorted(n.source for n in leaves if isinstance(n.source, int))
         functions = [n for n in leaves if not isinstance(n.source, int)]
         return CompiledExpression(

@@ -349,7 +349,7 @@ class ComplementPower(Curve):
         return ComplementPower(1 / self.exponent).at(y)
 
     def curvature(self, low: Tensor, high: Tensor) -> Pair:
-        return _convex(low) if self.exponent < 1 else _concave(low)
+        return _concave(low) if self.exponent > 1 else _convex(low)
 
     def within_domain(self, x: Range) -> Pair:
         return x.low[0].clamp(0, 1), x.high[0].clamp(0, 1)

@@ -6,22 +6,25 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from fractions import Fraction
+from operator import mul
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from botorch_palm._formula.arithmetic import Product
 from botorch_palm._formula.branches import Abs, Greater, Jump, Maximum, Where
-from botorch_palm._formula.curves import Power
+from botorch_palm._formula.curves import Log, Power
 from botorch_palm._formula.formula import Formula
 from botorch_palm._formula.increments import as_multiple
-from botorch_palm._formula.limits import Either, Sign
+from botorch_palm._formula.limits import Either, IfDefined, Sign
 from botorch_palm._formula.node import (
     Node,
     apply,
     identity,
     in_order,
+    leaves_of,
     maximum,
     rebuilt,
     sources,
@@ -57,6 +60,7 @@ class OnDirections:
         self.directions = [Node(source="direction") for _ in columns]
         pairs = zip(columns, self.directions, strict=True)
         self._forms = {column: _Form(leaf, Fraction(1)) for column, leaf in pairs}
+        self._differences: set[Node] = set()
         self._size = maximum([apply(Abs(), column) for column in columns])
         self.columns, self.box = columns, box[:, [column.source for column in columns]]
 
@@ -77,7 +81,7 @@ class OnDirections:
         if isinstance(rule, Greater):
             return self._comparison(node)
         if not any(forms):
-            return None
+            return self._of_logarithms(node)
         args = [f.node if f else arg for arg, f in zip(node.args, forms, strict=True)]
         degrees = [form.degree if form else Fraction(0) for form in forms]
         if rule == Product():
@@ -86,6 +90,8 @@ class OnDirections:
             degree = degrees[0] * Fraction(rule.exponent)
         elif rule == Sign():
             degree = Fraction(0)
+        elif rule == IfDefined():
+            degree = degrees[0]
         elif rule == Either():
             if not forms[0] or degrees[0] != degrees[1]:
                 return forms[0]
@@ -96,7 +102,7 @@ class OnDirections:
             shared := self._shared(node.args)
         ):
             args, degree = shared
-        elif any(form and form.degree == 0 for form in forms):
+        elif any(map(self._needs_direction, node.args)):
             args, degree = [*map(self._of_degree_zero, node.args)], Fraction(0)
         else:
             return None
@@ -126,6 +132,20 @@ class OnDirections:
             for node, own in forms
         ], degree
 
+    def _of_logarithms(self, node: Node) -> _Form | None:
+        """In `log a - log b`, the terms in `log t` cancel."""
+        logs = [
+            arg for arg in node.args if arg.rule == Log() and arg.args[0] in self._forms
+        ]
+        if node.rule is not None or len(logs) < len(node.args):
+            return None
+        inner, degrees = zip(*(self._forms[log.args[0]] for log in logs), strict=True)
+        if sum(map(mul, degrees, map(Fraction, node.weights))):
+            return None
+        difference = rebuilt(node, [arg.log() for arg in inner])
+        self._differences.add(difference)
+        return _Form(difference, Fraction(0))
+
     def _as_multiple(self, node: Node) -> _Form | None:
         """A function that is zero at zero has the degree of its first term."""
         multiple = as_multiple(node)
@@ -139,17 +159,32 @@ class OnDirections:
         if not (shared := self._shared(comparison.args)):
             return None
         output = Node(tuple(shared[0]), comparison.rule)
-        nodes = in_order(output)
-        # The user's `exp(x) - 1` rounds far worse than a multiple of `x` does.
-        if slack and any(isinstance(own.rule, Secant) for own in nodes):
+        # The user's `exp(x) - 1` and `log a - log b` round ever worse toward the origin.
+        if slack and any(
+            isinstance(own.rule, Secant) or own in self._differences
+            for own in in_order(output)
+        ):
             return None
-        leaves = [own for own in nodes if not own.args and not own.is_constant]
+        leaves = leaves_of(output)
         rule = Outcome(Formula(output, leaves, self.box.device), slack)
         return _Form(Node((node, *leaves), rule), Fraction(0))
 
     def _of_degree_zero(self, node: Node) -> Node:
+        if not self._needs_direction(node):
+            return node
+        form = self._forms[node]
+        return form.node * self._size ** float(form.degree)
+
+    def _needs_direction(self, node: Node) -> bool:
+        """A ratio does. So does what goes to zero with `t`, if intervals cannot show it."""
         form = self._forms.get(node)
-        return form.node if form and form.degree == 0 else node
+        if form is None or form.degree <= 0:
+            return form is not None and form.degree == 0
+        others = [n for n in leaves_of(node) if n not in self.columns]
+        formula = Formula(node, [*self.columns, *others], self.box.device)
+        ends = pad(self.box, (0, len(others)), value=1.0)[..., None]
+        low, high, _ = formula.range(formula.enclose(*ends))
+        return bool((high - low).isinf())
 
 
 @dataclass(frozen=True, eq=False)

@@ -187,3 +187,20 @@ class Entropy(Chorded):
 
     def curvature(self, low: Tensor, high: Tensor) -> Pair:
         return -1 / low, torch.zeros_like(low)
+
+
+@dataclass(frozen=True)
+class Decay(Chorded):
+    """`t e^t`. It is least at -1, and `φ'' = (t + 2) e^t` is at least `-e^-3` below -2."""
+
+    def at(self, t: Tensor) -> Tensor:
+        return t.clamp(min=-1e3) * t.exp()
+
+    def extremes(self, low: Tensor, high: Tensor) -> Pair:
+        trough = torch.full_like(low, -1).clamp_(low, high)
+        least, most = self.at(torch.stack([low, high, trough])).aminmax(dim=0)
+        # An underflow is a negative zero, which `aminmax` may not keep.
+        return least.copysign(low), most
+
+    def curvature(self, low: Tensor, high: Tensor) -> Pair:
+        return (low < -2).to(low) * -0.05, torch.full_like(low, torch.inf)

@@ -201,9 +201,14 @@ def in_order(*outputs: Node, known: Container[Node] = ()) -> list[Node]:
     return list(done)
 
 
+def leaves_of(*outputs: Node) -> list[Node]:
+    """List the leaves that the outputs depend on, but for the constants."""
+    return [node for node in in_order(*outputs) if not node.args and not node.is_constant]
+
+
 def sources(*outputs: Node) -> list[Any]:
     """List the columns and the functions that the outputs depend on."""
-    return [n.source for n in in_order(*outputs) if not n.args and not n.is_constant]
+    return [leaf.source for leaf in leaves_of(*outputs)]
 
 
 def thresholds(*outputs: Node) -> list[float]:

@@ -17,6 +17,7 @@ from botorch_palm._formula.branches import Abs, Greater, Maximum, Rounded, Where
 from botorch_palm._formula.cancellation import Canceller
 from botorch_palm._formula.common_roots import cancelled_forms
 from botorch_palm._formula.curves import Exp, Power
+from botorch_palm._formula.decays import decayed
 from botorch_palm._formula.limits import Either
 from botorch_palm._formula.node import (
     Node,
@@ -39,6 +40,8 @@ from botorch_palm._formula.node import (
 _MAX_VISITS, _MAX_GROWTH = 50_000, 500
 # The search for a kink opens so many sums, of so many operands each.
 _MAX_SUMS, _MAX_TERMS = 12, 64
+# Exponentials cancel poles in a formula of so many nodes.
+_MAX_DECAYING = 1000
 
 
 class _Facts(NamedTuple):
@@ -66,7 +69,9 @@ class Simplifier:
     def simplified(self, outputs: list[Node]) -> list[Node]:
         outputs = [self._by_cases(output) for output in self._merged(outputs)]
         new, forms = dict[Node, Node](), cancelled_forms(outputs)
-        for node in in_order(*outputs):
+        nodes = in_order(*outputs)
+        may_decay = len(nodes) <= _MAX_DECAYING and Exp() in (node.rule for node in nodes)
+        for node in nodes:
             own = rebuilt(node, [new[arg] for arg in node.args])
             if node in forms:
                 form, *step = substitute_all(forms[node], new.get)
@@ -75,6 +80,8 @@ class Simplifier:
                 own = self._as_kink(own)
             elif own.rule == Product():
                 own = self._canceller.cancelled(own)
+            if may_decay and node.rule == Product() and (other := decayed(own)):
+                own = Node((own, other), Either())
             new[node] = own
         return [new[output] for output in outputs]
 

@@ -7,16 +7,15 @@ from torch import Tensor
 
 from botorch_palm._formula.formula import Formula
 from botorch_palm._formula.limits import Either
-from botorch_palm._formula.node import Node, in_order
+from botorch_palm._formula.node import Node, in_order, leaves_of
 
 
 class Expression:
     """Evaluates a node whose leaves are raw columns and functions such as a `Mean`."""
 
     def __init__(self, node: Node, device: torch.device) -> None:
-        nodes = in_order(node)
-        leaves = [n for n in nodes if not n.args and not n.is_constant]
-        self.has_equal_forms = any(isinstance(n.rule, Either) for n in nodes)
+        leaves = leaves_of(node)
+        self.has_equal_forms = any(isinstance(n.rule, Either) for n in in_order(node))
         self.sources = [leaf.source for leaf in leaves]
         self.formula = Formula(node, leaves, device)
 

@@ -117,6 +117,7 @@ CASES = {
 # These rules only give bounds, so they have no gradient.
 LIMITS = {
     "entropy": (curve("Entropy", module=limits), lambda t: -t * t.log()),
+    "decay": (curve("Decay", module=limits), lambda t: t * t.exp()),
     "sin over t": secant("sin", arb.sin),
     "tanh over t": secant("tanh", arb.tanh),
     "erf over t": secant("erf", arb.erf),

@@ -97,6 +97,29 @@ _ROOTS = [
     lambda b: b,
     lambda b: 1 - 2 * b,
 ]
+_POLES = [
+    *(lambda a, b, p=p: a**p for p in (-1, -2, -5)),
+    lambda a, b: 1 / _power(a, 0.5),
+    lambda a, b: 1 / (a * b),
+    lambda a, b: b / (3 * a) ** 3,
+]
+_EXPONENTS = [
+    lambda a, b: 1 / a,
+    lambda a, b: b / a,
+    lambda a, b: (b - 0.375) ** 2 / (3 * a),
+    lambda a, b: 1 / (a * b) ** 2,
+    lambda a, b: (b + a) / _power(a, 0.5),
+    lambda a, b: a.log() ** 2,
+    lambda a, b: ((3 * a).log() - b) ** 2 / (1 + b * b),
+    lambda a, b: b * (a * a).log() * (a * a).log() + (a / b).log(),
+]
+_OF_EXPONENTIALS = [
+    *[lambda e, b: e] * 3,
+    lambda e, b: e**-3,
+    lambda e, b: 1 / (e - 1),
+    lambda e, b: e / (b - 2 * e) ** 2,
+    lambda e, b: _power(e, 0.5),
+]
 # Seldom drawn, and each with its root.
 RARE = [
     (lambda a, b: (a.cos() - b.cos()) / (a - b), lambda b: b),
@@ -159,6 +182,20 @@ def check_extreme(seed):
         return divided(above(u, v), below(v, u), b)
 
     return check_quotient(quotient, lambda b: b, seed)
+
+
+def check_decay(seed):
+    """Multiply a pole at `a = 0` by a function of an exponential that may cancel it."""
+    rng = np.random.default_rng(seed)
+    pole, exponent = _pick(rng, _POLES), _pick(rng, _EXPONENTS)
+    of_exponential, factor = _pick(rng, _OF_EXPONENTIALS), _random_function(rng)
+    size = _pick(rng, (-1.0, -1.0, -0.0625, -30.0, 1.0, 0.25))
+
+    def product(a, b):
+        weight = factor(b, b + 1) + _GUARD  # Zero times an overflow would be no number.
+        return weight * of_exponential((size * exponent(a, b)).exp(), b) * pole(a, b)
+
+    return check_quotient(product, lambda b: 0 * b, seed)
 
 
 def check_quotient(function, root, seed=0, count=24):

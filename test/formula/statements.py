@@ -31,6 +31,10 @@ def _instalment(rate, term, guard=0):
     return rate * (1 + rate) ** term / ((1 + rate) ** term - 1 + guard)
 
 
+def _heat_capacity(u):
+    return u**2 * u.exp() / (u.exp() - 1) ** 2
+
+
 def _shares(x):
     return x / (x.sum(-1, keepdim=True) + 1e-12)
 
@@ -122,6 +126,23 @@ SINGULAR = {
     ),
     "cosine over square": lambda y, x: y + (1 - x[..., 0].cos()) / x[..., 0] ** 2,
     "square over x": lambda y, x: y + (x[..., 0] ** 2 + x[..., 0]) / x[..., 0],
+    "logarithmic mean at the origin": lambda y, x: (
+        y - 9 * x.diff()[..., 0] / (x[..., 1] / x[..., 0]).log()
+    ),
+    "logarithms at the origin": lambda y, x: y - 9 * (x.diff() / x.log().diff())[..., 0],
+    "Arrhenius at zero": lambda y, x: (
+        y + (-(1 + x[..., 1]) / x[..., 0]).exp() / x[..., 0] ** 2
+    ),
+    "heat kernel": lambda y, x: (
+        y + (-((x[..., 0] + 0.2) ** 2) / x[..., 1]).exp() / x[..., 1].sqrt()
+    ),
+    "Planck": lambda y, x: (
+        y + x[..., 0] ** -5 / (3 / (x[..., 0] * (x[..., 1] + 0.5))).expm1()
+    ),
+    "Einstein": lambda y, x: y + _heat_capacity((1 + x[..., 1]) / x[..., 0]),
+    "log-normal": lambda y, x: (
+        y + (-(((99 * x[..., 0]).log() - 3 - x[..., 1]) ** 2)).exp() / x[..., 0]
+    ),
     "target": lambda y, x: (100 * (y - 0.99)).sigmoid() / (1 + (100 * (y - 1.01)).exp()),
     "root at zero": lambda y, x: y - 3 * x.sqrt().sum(-1),
     "root's edge": lambda y, x: y - 3 * (x.sum(-1) - 1.2).sqrt(),

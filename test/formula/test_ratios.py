@@ -50,6 +50,11 @@ OTHERS = {
     ).double(),
     "a tiny clamp": lambda x: x.sum(-1) / x.norm(dim=-1).clamp(min=1e-7),
     "a guard": lambda x: (x.sum(-1) / x.norm(dim=-1)).where(x.norm(dim=-1) > 0, -5.0),
+    "logarithmic mean": lambda x: x[..., :2].diff()[..., 0] / (x[..., 1] / x[..., 0]).log(),
+    "two logarithms": lambda x: (x.diff() / x.log().diff())[..., 0] + x[..., 2],
+    "unequal logarithms": lambda x: (
+        1 / (x[..., 0].log() - 2 * x[..., 1].log()).exp().add(1)
+    ),
     "two origins": lambda x: (
         x[..., 1] / x[..., :2].norm(dim=-1) + x[..., 2] / x.norm(dim=-1)
     ),

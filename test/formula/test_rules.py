@@ -11,6 +11,7 @@ from botorch_palm._formula import (
     branches,
     cancellation,
     curves,
+    decays,
     formula,
     gaussian,
     increments,
@@ -182,6 +183,25 @@ def test_a_broken_cancellation_is_caught(module, old, new, monkeypatch):
     mutate(module, old, new, monkeypatch)
     with pytest.raises(AssertionError):
         [*check_rare_quotients(), *map(quotients.check, [*range(40), 144])]
+
+
+def test_exponentials_beside_poles_hold():
+    assert [*map(quotients.check_decay, range(120))].count("bounded") > 90
+
+
+@pytest.mark.parametrize(
+    ("old", "new"),
+    [
+        ("Node((bounded,), IfDefined())", "bounded"),
+        ("float(count / power)", "1.0"),
+        ("product_of(t, inverse)", "t"),
+        ("float(-count)", "float(count)"),
+    ],
+)
+def test_a_broken_decay_is_caught(old, new, monkeypatch):
+    mutate(decays, old, new, monkeypatch)
+    with pytest.raises(AssertionError):
+        [*map(quotients.check_decay, range(120))]
 
 
 @pytest.mark.parametrize(("miss", "is_bounded"), [(0, True), (1e-15, False), (1e-9, False)])

@@ -1,0 +1,98 @@
+"""Products in which an exponential falls faster than a pole rises, as `exp(-1 / a) / a`.
+
+Intervals see zero times infinity there. These identities move the pole into a function of
+the exponent, whose range is finite:
+
+    1 / (w e^g + r) = e^-g / (w + r e^-g),
+    |g|^n e^(p g) = |n / p Decay(p g / n)|^n, where Decay(t) = t e^t,
+    u^-n e^(p g) = e^h, where h = p g - n log u = h(c) + (log u - c) S.
+
+In the last, `g` is a polynomial in `log u`, as in a log-normal density, and `S` is the
+slope of `h` from `log u = c`.
+"""
+
+from __future__ import annotations
+
+from fractions import Fraction
+
+from botorch_palm._formula.arithmetic import Product
+from botorch_palm._formula.branches import Abs
+from botorch_palm._formula.curves import Exp, Log, Power
+from botorch_palm._formula.limits import Decay, IfDefined
+from botorch_palm._formula.node import Node, in_order
+from botorch_palm._formula.products import Monomial, factorised, raised, summands
+from botorch_palm._formula.residues import Residues
+from botorch_palm._formula.slopes import ONE, Root, power_of, product_of, sum_of
+
+
+def decayed(node: Node) -> Node | None:
+    """Return an equal form of a product, if one of its exponentials cancels a pole."""
+    product = factorised(node, is_thorough=True)[0]
+    for base, power in product.varying(-1).items():
+        product *= _divided_through(base, power, product)
+    for base, power in product.sizes.items():
+        if base.rule == Exp():
+            others = product * Monomial({base: -power})
+            for identity in (_of_logarithm, _of_pole):
+                if found := identity(base.args[0], power, others):
+                    return found.node()
+    return None
+
+
+def _poles(exponent: Node, product: Monomial) -> dict[Node, Fraction]:
+    """Return the divisors that the two share, with the exponent's powers."""
+    divisors = factorised(exponent)[0].varying(-1)
+    return {b: p for b, p in divisors.items() if b in product.varying(-1)}
+
+
+def _divided_through(base: Node, power: Fraction, product: Monomial) -> Monomial:
+    """Return a factor that takes such an exponential out of a sum. The sign stays."""
+    terms = summands(base)
+    for term, _ in terms if len(terms) > 1 else ():
+        if term.rule == Exp() and _poles(term.args[0], product):
+            inverse = power_of(term, -1)
+            rest = sum_of(
+                (ONE if t is term else product_of(t, inverse), w) for t, w in terms
+            )
+            return Monomial({base: -power, term: power, rest: power})
+    return Monomial()
+
+
+def _of_pole(exponent: Node, power: Fraction, others: Monomial) -> Monomial | None:
+    """With `n >= 1` the new form underflows no sooner than the exponential does."""
+    if not (poles := _poles(exponent, others)):
+        return None
+    count = max(Fraction(1), *(others.sizes[b] / p for b, p in poles.items()))
+    factors, inverse = factorised(exponent)[0], Monomial(poles).size(Fraction(-1))
+    decay = Node((sum_of([(factors.node(), float(power / count))]),), Decay())
+    size = Node((sum_of([(decay, float(count / power))]),), Abs())
+    # Where the exponent is zero, this divides by zero.
+    bounded = (factors * inverse).size(-count).times(raised(size, count)).node()
+    return (others * inverse.size(count)).times(Node((bounded,), IfDefined()))
+
+
+def _of_logarithm(exponent: Node, power: Fraction, others: Monomial) -> Monomial | None:
+    """`c` is where the first sum that has the logarithm is zero: the density's median."""
+    nodes = in_order(exponent)
+    for log in (node for node in nodes if node.rule == Log()):
+        factors = factorised(log.args[0])[0]
+        count = others.multiples_of(factors.size(Fraction(-1)))
+        if not (count and _is_polynomial(nodes, log)):
+            continue
+        own = next((n for n in nodes if n.weights and n.args.count(log) == 1), log)
+        root = Root(
+            log, [*zip(own.args, own.weights, strict=False)] or [(log, 1.0)], Residues()
+        )
+        whole = sum_of([(exponent, float(power)), (log, float(-count))])
+        if slope := root.slope(whole):
+            total = sum_of([(root.at(whole), 1.0), (product_of(root.step, slope), 1.0)])
+            return (others * factors.size(count)).times(Node((total,), Exp()))
+    return None
+
+
+def _is_polynomial(nodes: list[Node], variable: Node) -> bool:
+    reading = {variable}
+    for node in nodes:
+        if not reading.isdisjoint(node.args):
+            reading.add(node)
+    return all(node.rule in (None, Product(), Power(2.0)) for node in reading - {variable})
