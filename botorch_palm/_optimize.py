@@ -23,6 +23,7 @@ from botorch_palm._arguments.problem import read_problem
 from botorch_palm._driver.optimum import find_optimum
 from botorch_palm._kernel_sum import KernelSum
 from botorch_palm._palm.settings import PalmMean
+from botorch_palm._preparation import preparing_until
 from botorch_palm._records import (
     FIVE_SECONDS,
     MINUTE,
@@ -180,9 +181,9 @@ def optimize_posterior_mean_global(
         DropInArguments(optimize_posterior_mean_global, q, acqf_args, acqf_kwargs)
     )
     read = partial(read_objective, goal)
-    return find_optimum(
-        *read_problem(first, where, read, limits, bool(risk_aversion)), settings
-    )
+    with preparing_until(settings.deadline):
+        problem, judge = read_problem(first, where, read, limits, bool(risk_aversion))
+        return find_optimum(problem, judge, settings)
 
 
 def optimize_acqf_global(
@@ -275,6 +276,8 @@ def optimize_acqf_global(
     settings = read_options(search, where, limits)
     check_drop_in(DropInArguments(optimize_acqf_global, q, acqf_args, acqf_kwargs))
     is_cautious = type(function) is not PosteriorMean
-    return find_optimum(
-        *read_problem(acq_function, where, read_acquisition, limits, is_cautious), settings
-    )
+    with preparing_until(settings.deadline):
+        problem, judge = read_problem(
+            acq_function, where, read_acquisition, limits, is_cautious
+        )
+        return find_optimum(problem, judge, settings)

@@ -29,6 +29,7 @@ from botorch_palm._optimize import (
     NonlinearConstraint,
     OutcomeConstraints,
 )
+from botorch_palm._preparation import preparing_until
 from botorch_palm._records import (
     MINUTE,
     ConstraintArguments,
@@ -126,15 +127,16 @@ def optimize_pareto_global(
     )
     settings = read_options(search, where, limits)
     read = partial(read_objectives, goal)
-    problem, judge = read_problem(model, where, read, limits, bool(risk_aversion))
-    count = len(problem.objectives)
-    return find_front(
-        problem,
-        judge,
-        settings,
-        read_tolerances(atol, count),
-        read_reference(ref_point, count),
-    )
+    with preparing_until(settings.deadline):
+        problem, judge = read_problem(model, where, read, limits, bool(risk_aversion))
+        count = len(problem.objectives)
+        return find_front(
+            problem,
+            judge,
+            settings,
+            read_tolerances(atol, count),
+            read_reference(ref_point, count),
+        )
 
 
 def near_optimal_regions(
@@ -235,5 +237,6 @@ def near_optimal_regions(
     if settings.palm is not None:
         raise UnsupportedError('method="palm" proves one optimum only. Use method="auto".')
     read = partial(read_objective, goal)
-    problem, judge = read_problem(model, where, read, limits, bool(risk_aversion))
-    return find_regions(problem, judge, settings, short, share)
+    with preparing_until(settings.deadline):
+        problem, judge = read_problem(model, where, read, limits, bool(risk_aversion))
+        return find_regions(problem, judge, settings, short, share)

@@ -7,9 +7,10 @@ import botorch_palm
 
 # Each may import only from itself and from those before it.
 LAYERS = """
-    _decimals _numbers _rounding _records _warnings _result _thinning _front _regions
-    _formula _problem _compiled _bounding.algebra _bounding.bounds _bounding.choice
-    _search _palm _conversion _judge _storage _kernel_sum _arguments _driver
+    _decimals _numbers _preparation _rounding _records _warnings _result _thinning
+    _front _regions _formula _problem _compiled _bounding.algebra _bounding.bounds
+    _bounding.choice _search _palm _conversion _judge _storage _kernel_sum _arguments
+    _driver
 """.split()  # noqa: SIM905
 
 

@@ -49,6 +49,10 @@ class Options:
     callback: Callable[[State], Any] | None
     executor: Executor | None
 
+    @property
+    def deadline(self) -> float:
+        return self.started + self.timeout_sec
+
 
 def read_options(
     search: SearchArguments, where: SpaceArguments, limits: ConstraintArguments

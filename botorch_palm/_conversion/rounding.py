@@ -70,17 +70,31 @@ class Comparer:
             last = self._last = expression, dtype, comparison
         return last[2]
 
-    def _compared(
-        self, expression: Expression, expected: Tensor, dtype: torch.dtype
-    ) -> Comparison:
-        eps, tiny = max(torch.finfo(dtype).eps, _LEAST_EPS), torch.finfo(dtype).tiny
-        formula, expected = expression.formula, expected.double()
+    def beyond_model(self, expression: Expression, expected: Tensor) -> Tensor:
+        """Return how far values lie beyond all that the model's rounding alone explains."""
+        formula, (lowest, at, highest) = (
+            expression.formula,
+            self._inputs(expression, self._dtype),
+        )
+        low, high, _ = formula.range(formula.enclose(lowest, highest, at=at))
+        return torch.maximum(low - expected, expected - high).clamp_(min=0)
+
+    def _inputs(self, expression: Expression, dtype: torch.dtype) -> Tensor:
+        """Return `_leaf_range` for each of the sources: `3 x sources x n`."""
         inputs = self._points.new_empty(3, len(expression.sources), len(self._points))
+        eps = _epsilon(dtype)
         for row, source in enumerate(expression.sources):
             if (id(source), eps) not in self._leaves:
                 self._leaves[id(source), eps] = _leaf_range(source, self._points, eps)
             inputs[:, row] = self._leaves[id(source), eps]
-        lowest, at, highest = inputs
+        return inputs
+
+    def _compared(
+        self, expression: Expression, expected: Tensor, dtype: torch.dtype
+    ) -> Comparison:
+        eps, tiny = _epsilon(dtype), torch.finfo(dtype).tiny
+        formula, expected = expression.formula, expected.double()
+        lowest, at, highest = self._inputs(expression, dtype)
         translated = formula.value(at)
 
         def within(sides: Tensor | None) -> tuple[Tensor, Range]:
@@ -111,6 +125,10 @@ class Comparer:
             low, high, _ = formula.range(formula.enclose(at, at))
             own_error = own_error.fmin(high - low)
         return Comparison(expected, translated, rounding, own_error, agrees, mismatch)
+
+
+def _epsilon(dtype: torch.dtype) -> float:
+    return max(torch.finfo(dtype).eps, _LEAST_EPS)
 
 
 def _beyond_range(steps: Tensor, dtype: torch.dtype) -> str:

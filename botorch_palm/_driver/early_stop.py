@@ -28,7 +28,7 @@ class EarlyStop:
     ) -> None:
         self._tree, self._step, self._monitor = tree, step, monitor
         self._started, self._limit = time.monotonic(), options.timeout_sec
-        self._deadline = options.started + options.timeout_sec
+        self._deadline = options.deadline
         self._next_verdict, self._was_hopeless = math.inf, False
         if options.may_give_up and tree.incumbent.is_one_point:
             self._next_verdict = min(_PATIENCE, _PATIENCE_SHARE * self._limit)

@@ -78,17 +78,15 @@ class Formulation(Compilation):
         rounding += 8 * torch.finfo(self.problem.dtype).eps * abs(value)
         return max(scale, rounding / DEFAULT_TOLERANCE)
 
-    def answer(self, incumbent: Incumbent, bound: float) -> tuple[Tensor, Tensor, Tensor]:
-        """Return the candidate, its value, and the user's `bound` made to agree with it."""
+    def answer(self, incumbent: Incumbent) -> tuple[Tensor, Tensor]:
+        """Return the candidate and its value."""
         candidate = self._candidate(incumbent)
-        value = self.expression(candidate.double())[0].to(candidate.dtype)
-        # The value may pass the bound by its own rounding. A weaker bound is still valid.
+        return candidate, self.expression(candidate.double())[0].to(candidate.dtype)
+
+    def bound_beside(self, value: Tensor, bound: float) -> Tensor:
+        """Weaken a bound that the value passes by its own rounding. That keeps it valid."""
         weaker = min if self.units.unit > 0 else max
-        return (
-            candidate,
-            value,
-            value.new_tensor(weaker(bound, float(value)), dtype=torch.float64),
-        )
+        return value.new_tensor(weaker(bound, float(value)), dtype=torch.float64)
 
     def _candidate(self, incumbent: Incumbent) -> Tensor:
         case = self.compiled.space.roots.case[incumbent.case, None]

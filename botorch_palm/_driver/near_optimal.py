@@ -17,7 +17,7 @@ from botorch_palm._compiled.front import MAX_PAIRS
 from botorch_palm._driver.monitor import Monitor, logger
 from botorch_palm._driver.optimum import Optimum
 from botorch_palm._driver.run import keeping_result, run, warn_of_gap
-from botorch_palm._judge.judge import Judge
+from botorch_palm._judge.judge import Judge, Verdict
 from botorch_palm._problem.problem import Problem
 from botorch_palm._regions import Region, Regions
 from botorch_palm._result import Result, State, Status
@@ -112,6 +112,7 @@ class NearOptimal:
         # A default must not be lost in rounding, so it grows to cover the margins.
         if is_default := optimum.options.atol is None:
             allowed = max(allowed, _OF_WITHIN * within)
+        self._allowed = allowed
         good = units.value(float(result.bound) + away * (within + allowed))
         self._is_tight = result.status is Status.OPTIMAL and (
             is_default or good > cutoff or good == math.inf
@@ -139,9 +140,7 @@ class NearOptimal:
             self._open = self._tree.open_boxes
         if self._cover.polishes:
             with torch.no_grad(), team_if_free():
-                self._cover.polish(
-                    max(options.started + options.timeout_sec, time.monotonic()) + 0.2
-                )
+                self._cover.polish(max(options.deadline, time.monotonic()) + 0.2)
         return self.conclude(status)
 
     def record(self, runtime: float) -> str:
@@ -168,8 +167,11 @@ class NearOptimal:
                 hulls = hulls.merged(lambda b: replace(b, case=0 * b.case), rows >= 0)
             boxes = _joined(hulls.boxes, self._in_users_units(left[is_left]))
             bounds = torch.stack([boxes.lower, boxes.upper], 1).to(candidates.dtype)
-            candidates = self._judged(candidates[hulls.points], hulls.points, bounds)
+            candidates, verdict = self._judged(
+                candidates[hulls.points], hulls.points, bounds
+            )
             values = formulation.expression(candidates.double()).to(candidates.dtype)
+            values = verdict.reported(values[:, None], self._allowed)[:, 0]
         if status is Status.OPTIMAL and (is_left.any() or not self._is_tight):
             status = Status.PRECISION_LIMIT
         columns = formulation.problem.columns
@@ -212,8 +214,10 @@ class NearOptimal:
         lower, upper = ends.clamp(least, most)
         return Boxes(lower, upper, boxes.case)
 
-    def _judged(self, candidates: Tensor, rows: Tensor, bounds: Tensor) -> Tensor:
-        """Return the candidates, with one beside each that the judge does not accept."""
+    def _judged(
+        self, candidates: Tensor, rows: Tensor, bounds: Tensor
+    ) -> tuple[Tensor, Verdict]:
+        """Replace each candidate that the judge does not accept by one beside it."""
         judge = self._optimum.judge
         formulation = self._formulation
         hulls = self._cover.hulls
@@ -240,7 +244,9 @@ class NearOptimal:
             candidates[place] = others[
                 (away * own.values[:, 0]).where(own.is_accepted, torch.inf).argmin()
             ]
-        return candidates
+        return candidates, verdict if verdict.is_accepted.all() else judge.verdict(
+            candidates
+        )
 
 
 def _joined(regions: Boxes, boxes: Boxes) -> Boxes:

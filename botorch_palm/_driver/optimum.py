@@ -96,17 +96,19 @@ class Optimum:
                     self._bound >= self.formulation.compiled.ceiling, status
                 )
             is_rescaled = self._rescale()
-            candidate, result = self._result(status)
+            candidate, value = self.formulation.answer(self.incumbent)
             sign = 1 if self.formulation.objective.maximize else -1
             verdict = self.judge.review(
                 candidate, lambda _, values: sign * (values[:, 0] - self._users_bound) > 0
             )
             if verdict.is_accepted:
+                value = verdict.reported(value, self._allowed(value))[0, 0]
+                result = self._result(status, candidate, value)
                 is_short = result.status is Status.PRECISION_LIMIT
                 if is_short and self._step_aside(result):
                     return self.conclude(status)
                 if not (is_short and (is_rescaled or self._aim_lower(result))):
-                    return _ending_at(time.monotonic() - self.options.started, result)
+                    return result
             elif self.incumbent.vet or not (self._repair() or verdict.is_on_jump):
                 raise self.judge.refusal(candidate[0])
             elif status is not Status.OPTIMAL:  # The point may have hidden better ones.
@@ -127,9 +129,8 @@ class Optimum:
         candidate = None
         value, bound = torch.tensor(self._history[-1][2:], dtype=torch.float64)
         if self.incumbent.exists:
-            candidate, value, bound = self.formulation.answer(
-                self.incumbent, self._users_bound
-            )
+            candidate, value = self.formulation.answer(self.incumbent)
+            bound = self.formulation.bound_beside(value, self._users_bound)
             candidate = candidate[:, self.formulation.problem.columns]
         return State(
             candidate, value, bound, (bound - value).abs(), self._num_nodes, runtime
@@ -160,16 +161,17 @@ class Optimum:
                 self.watch(tree)
             return run(tree, self.monitor, options)
 
-    def _result(self, status: Status) -> tuple[Tensor, Result]:
-        """Return the candidate in all the model's columns, and the result."""
+    def _allowed(self, value: Tensor) -> float:
+        return self.formulation.tolerance(self.options).allowed(float(value))
+
+    def _result(self, status: Status, candidate: Tensor, value: Tensor) -> Result:
         formulation = self.formulation
-        candidate, value, bound = formulation.answer(self.incumbent, self._users_bound)
+        bound = formulation.bound_beside(value, self._users_bound)
         gap = (bound - value).abs()
-        allowed = formulation.tolerance(self.options).allowed(float(value))
-        status = final_status(status, bool(gap <= allowed))
+        status = final_status(status, bool(gap <= self._allowed(value)))
         runtime = time.monotonic() - self.options.started
         last = Milestone(runtime, self._num_nodes, float(value), float(bound))
-        return candidate, Result(
+        return Result(
             candidate[:, formulation.problem.columns],
             value,
             bound,
@@ -206,9 +208,8 @@ class Optimum:
 
     def _aim_lower(self, result: Result) -> bool:
         """Leave more of the tolerance to the answer's rounding, if that needs it."""
-        value, tolerance = float(result.value), self.formulation.tolerance(self.options)
-        lost = abs(value - tolerance.units.outcome(self.incumbent.value))
-        allowed = tolerance.allowed(value)
+        searched = self.formulation.units.outcome(self.incumbent.value)
+        lost, allowed = abs(float(result.value) - searched), self._allowed(result.value)
         if not (1 - self.aim) * allowed < lost < AIM * allowed:
             return False
         self.aim = AIM * (1 - lost / allowed)
@@ -218,7 +219,7 @@ class Optimum:
         """Take a point beside the incumbent, if rounding carried that across a jump."""
         old, formulation = self.incumbent, self.formulation
         value, units = float(result.value), formulation.units
-        allowed = formulation.tolerance(self.options).allowed(value)
+        allowed = self._allowed(result.value)
         if self._has_stepped_aside or not abs(value - units.outcome(old.value)) > allowed:
             return False
         self._has_stepped_aside = True
@@ -261,8 +262,3 @@ class Optimum:
             yield Palm(
                 formulation.compiled, palm, env, formulation.scale, formulation.units
             )
-
-
-def _ending_at(runtime: float, result: Result) -> Result:
-    last = result.history[-1]._replace(runtime=runtime)
-    return replace(result, runtime=runtime, history=(*result.history[:-1], last))

@@ -13,6 +13,7 @@ from botorch.exceptions.errors import InfeasibilityError
 from botorch_palm._arguments.options import Options
 from botorch_palm._driver.early_stop import EarlyStop
 from botorch_palm._driver.monitor import Monitor
+from botorch_palm._preparation import end_preparation
 from botorch_palm._result import ADVICE, Forecast, Status, advice_rows
 from botorch_palm._search.loop import Limits, search
 from botorch_palm._search.sharing import SharedStep
@@ -22,11 +23,11 @@ from botorch_palm._warnings import warn
 
 def run(tree: Tree, monitor: Monitor, options: Options) -> Status:
     """Search a new tree within the call's limits, which count the earlier trees too."""
-    deadline = options.started + options.timeout_sec
+    end_preparation()
     starts = options.raw_samples, options.num_restarts
     with SharedStep(tree, options.executor) as step, torch.inference_mode():
         early_stop = EarlyStop(tree, step, monitor, options)
-        limits = Limits(deadline, options.max_nodes, early_stop)
+        limits = Limits(options.deadline, options.max_nodes, early_stop)
         status = search(tree, starts, limits, step, monitor)
         if status in (Status.TIME_LIMIT, Status.NODE_LIMIT):
             monitor.look_ahead()

@@ -26,6 +26,7 @@ from botorch_palm._formula.rule import (
     flat,
     reach,
 )
+from botorch_palm._preparation import check_time
 from botorch_palm._rounding import TINY, gamma
 
 # The most planes that one box gets, each with one kink turned another way.
@@ -75,6 +76,7 @@ class Formula:
         device: torch.device,
         shown: Sequence[Node] = (),
     ) -> None:
+        check_time()
         nodes = in_order(output)
         constants = [node for node in nodes if node.is_constant]
         slot = {node: index for index, node in enumerate([*inputs, *constants])}

@@ -27,6 +27,7 @@ from botorch_palm._formula.operations import (
 from botorch_palm._formula.replay import replayed
 from botorch_palm._formula.simplification import Simplifier
 from botorch_palm._formula.tape import Entry, Operand, Tape, mapped
+from botorch_palm._preparation import check_time
 
 MAX_OPERANDS = 10_000
 
@@ -201,6 +202,7 @@ class _Recorder(TorchDispatchMode):
             self.refuse("a distribution's own checks", "Give it validate_args=False.")
         if name in _ESCAPES:
             self.refuse_escape("item" if name == "_local_scalar_dense" else name)
+        check_time(traced=1)
         # All this comes before the real operation, which may overwrite its arguments.
         recorded = self._operands(args), {k: self._operands(v) for k, v in keywords.items()}
         keywords.pop("out", None)

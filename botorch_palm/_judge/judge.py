@@ -40,6 +40,7 @@ class Verdict:
     Attributes:
         values: The `n x k` objectives.
         rounding: How far each may be from its value in exact arithmetic.
+        formula_error: How far a traced function's own rounding has moved each, at least.
         is_accepted: Whether a point may be an answer: it is feasible within the tolerances,
             and has the values that the translation gives it.
         is_sure: Whether it is feasible beyond doubt, so that the proof must cover it.
@@ -50,9 +51,14 @@ class Verdict:
 
     values: Tensor
     rounding: Tensor
+    formula_error: Tensor
     is_accepted: Tensor
     is_sure: Tensor
     is_on_jump: Tensor
+
+    def reported(self, translated: Tensor, tolerance: Tensor | float) -> Tensor:
+        """Return `n x k` values: the user's, where `formula_error` exceeds a tolerance."""
+        return self.values.to(translated).where(self.formula_error > tolerance, translated)
 
 
 class Judge:
@@ -137,6 +143,10 @@ class Judge:
         objectives = self._compare(statement.objectives, prediction, comparer)
         values = torch.stack([c.expected for c in objectives], -1)
         rounding = torch.stack([c.rounding for c in objectives], -1)
+        errors = torch.zeros_like(values)
+        if statement.objectives.is_traced:
+            expressions = map(self._expression, statement.objectives.nodes)
+            errors = torch.stack([*map(comparer.beyond_model, expressions, values.T)], -1)
         is_on_jump = ~torch.stack([c.agrees for c in objectives]).all(0)
         # A warping's rounding may have hidden from the search that there is no value.
         is_on_jump |= ~values.isfinite().all(-1)
@@ -173,7 +183,7 @@ class Judge:
                 )
             values, is_accepted = own.double(), is_accepted & is_met
         is_sure = is_sure & values.isfinite().all(-1)
-        return Verdict(values, rounding, is_accepted, is_sure, is_on_jump)
+        return Verdict(values, rounding, errors, is_accepted, is_sure, is_on_jump)
 
     def _compare(
         self, reading: Reading, prediction: Prediction, comparer: Comparer

@@ -8,13 +8,23 @@ import pytest
 import torch
 from botorch.acquisition import analytic
 from botorch.acquisition.objective import ScalarizedPosteriorTransform
-from botorch.exceptions import UnsupportedError
+from botorch.exceptions import (
+    CandidateGenerationError,
+    OptimizationWarning,
+    UnsupportedError,
+)
 from botorch.exceptions.warnings import UserInputWarning
 from botorch.models import SingleTaskGP
 from botorch.models.transforms.input import ChainedInputTransform, Log10, Normalize, Warp
 from gpytorch import kernels
 
-from botorch_palm import KernelSum, optimize_acqf_global, optimize_pareto_global
+from botorch_palm import (
+    KernelSum,
+    _preparation,
+    near_optimal_regions,
+    optimize_acqf_global,
+    optimize_pareto_global,
+)
 from botorch_palm import optimize_posterior_mean_global as optimize
 from botorch_palm._conversion.rounding import Comparer
 from botorch_palm._formula.node import column
@@ -103,6 +113,31 @@ def test_random_cardinality_thresholds_at_vertices(seed):
 
 def test_a_candidate_that_rounding_carries_across_an_outcomes_jump_is_replaced():
     assert stated_calls.check_counts_at_vertices(500149) in ("optimal", "precision_limit")
+
+
+@pytest.mark.parametrize("question", ["optimum", "front", "regions"])
+def test_a_value_that_the_users_rounding_moves_is_the_users(question, limits_expected):
+    """In float32 the sum is 1000.1 less 2.4e-5, and the penalty magnifies that."""
+    x, y = (own.float() for own in data(BOX, 12))
+    with warnings.catch_warnings(action="ignore"):
+        model = fit(SingleTaskGP(x, y, 0 * y + 0.1))
+
+    def value(Y, X):
+        return Y[..., 0] + 1e3 * (X[..., 0] + 1000 - 1000.5).clamp(max=0)
+
+    where = {"bounds": BOX, "fixed_features": {0: 0.1}, "objective": value, "atol": 5e-3}
+    if question == "optimum":
+        answer = optimize(model, **where)
+        x, reported = answer
+    elif question == "regions":
+        answer = near_optimal_regions(model, within=0.1, **where)
+        x, reported = answer[0].candidate, answer[0].value
+    else:
+        where["objective"] = lambda Y, X: torch.stack([value(Y, X), X[..., 1]], -1)
+        answer = optimize_pareto_global(model, **where)
+        x, reported = answer.candidates, answer.values[:, 0]
+    assert answer.status == "precision_limit"
+    assert (value(predict(model, x), x) - reported).abs().max() < 1e-3
 
 
 @pytest.mark.parametrize("is_accepted", [True, False])
@@ -522,6 +557,29 @@ def test_a_long_formula_has_a_valid_bound_at_a_limit(model, limits_expected):
     assert result.status == "time_limit"
     assert float(truth(result.candidate)) == pytest.approx(float(result.value))
     assert result.bound >= truth(grid(LINE, LINE)).max()
+
+
+@pytest.mark.parametrize("late_from", ["tracing", "compiling"])
+def test_the_time_limit_ends_the_preparation_of_large_formulas(
+    model, late_from, monkeypatch
+):
+    calls = []
+
+    def objective(Y):
+        for step in range(2500):
+            Y = Y + 1
+            calls.append(step)
+        if late_from == "compiling":
+            monkeypatch.setattr(_preparation, "_GRACE", 0)
+        return Y[..., 0]
+
+    monkeypatch.setattr(_preparation, "_GRACE", 0 if late_from == "tracing" else math.inf)
+    with pytest.raises(CandidateGenerationError, match="Raise timeout_sec"):
+        optimize(model, BOX, objective=objective, timeout_sec=0)
+    assert (len(calls) < 2500) == (late_from == "tracing")
+    with pytest.warns(OptimizationWarning):
+        result = optimize(model, BOX, objective=lambda Y: Y[..., 0] ** 3, timeout_sec=0)
+    assert result.status == "time_limit"
 
 
 # Traps and interrupts
