@@ -204,7 +204,7 @@ class Compilation:
         compiler = self.compiler
         unit = power_of_two(compiler.scale(compiler.localised(constraint)))
         allowed = FEASIBILITY * min(1, unit)
-        shift = shift_at_ties(constraint, self.coordinates, allowed)
+        shift = shift_at_ties(constraint, self.problem.space, self.coordinates, allowed)
         self._limits.append(
             (compiler.localised_constraint(constraint, shift - allowed), unit)
         )

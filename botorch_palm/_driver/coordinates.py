@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any
@@ -10,7 +9,6 @@ from typing import Any
 import torch
 from botorch.exceptions import UnsupportedError
 from torch import Tensor
-from torch.quasirandom import SobolEngine
 
 from botorch_palm._compiled.boxes import Boxes
 from botorch_palm._compiled.cardinality import CompiledCardinality
@@ -26,7 +24,7 @@ from botorch_palm._problem.space import Cardinality, Space
 from botorch_palm._problem.variance import Variance
 from botorch_palm._problem.warping import Warping
 
-_MANY_HELD, _MAX_VERTICES = 4, 4096
+_MANY_HELD = 4
 # Formulas are evaluated at so many points at a time.
 _BLOCK = 1024
 
@@ -71,7 +69,7 @@ class Coordinates:
         if read := self._axes.keys() & in_formulas - space.levels.keys():
             values = self.corners.new_tensor(landmarks())
             self._axes |= {c: self._axes[c].including(values) for c in read}
-        self._rows = with_tolerances(space, self.corners, like.dtype, self.vertices)
+        self._rows = with_tolerances(space, self.corners, like.dtype)
         for c, axis in self._axes.items():
             is_read = c in in_formulas or space.matrix[:, c].any() or len(space.avoided)
             if is_read and not axis.is_invertible:
@@ -129,26 +127,6 @@ class Coordinates:
 
     def is_on_levels(self, node: Node) -> bool:
         return all(isinstance(c, int) and not self.is_continuous(c) for c in sources(node))
-
-    def special_values(self, index: int) -> Tensor:
-        """Return a column's levels, or else its bounds, its fixed values and zero."""
-        lower, upper = self.corners[..., index]
-        if index in self._space.levels:
-            return self._space.levels[index].to(lower)
-        return torch.cat([lower, upper, (0 * lower).clamp(lower, upper)]).unique() + 0.0
-
-    def vertices(self, columns: list[int]) -> Tensor:
-        """Return all combinations of these columns' special values, or an even sample."""
-        axes = [*map(self.special_values, columns)]
-        if math.prod(map(len, axes)) <= _MAX_VERTICES:
-            values = torch.cartesian_prod(*axes).view(-1, len(axes))
-        else:
-            shares = SobolEngine(len(axes)).draw(_MAX_VERTICES, dtype=torch.float64)
-            pairs = zip(axes, shares.T.to(axes[0].device), strict=True)
-            values = torch.stack([axis[(len(axis) * s).long()] for axis, s in pairs], -1)
-        points = self.corners[0, 0].repeat(len(values), 1)
-        points[:, columns] = values
-        return points
 
     def unwarp(self, points: Tensor) -> Tensor:
         """Return `n x free_columns` points in the user's units."""

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 from fractions import Fraction
 
@@ -11,6 +11,7 @@ from torch import Tensor
 
 from botorch_palm._compiled.linear import LinearConstraints
 from botorch_palm._decimals import FLOAT32_EPS, is_doubtful
+from botorch_palm._driver.vertices import vertices
 from botorch_palm._problem.space import Space
 from botorch_palm._rounding import gamma
 
@@ -18,12 +19,7 @@ from botorch_palm._rounding import gamma
 _BLOCK = 64
 
 
-def with_tolerances(
-    space: Space,
-    corners: Tensor,
-    dtype: torch.dtype,
-    vertices: Callable[[list[int]], Tensor],
-) -> LinearConstraints:
+def with_tolerances(space: Space, corners: Tensor, dtype: torch.dtype) -> LinearConstraints:
     """Return the space's rows, each with the tolerance that docs/guarantee.md states."""
     matrix, low, high = (
         x.to(corners.device) for x in (space.matrix, space.low, space.high)
@@ -55,7 +51,7 @@ def with_tolerances(
     rows = LinearConstraints(matrix, low, high, tolerance + 2 * FLOAT32_EPS * doubt)
 
     if dtype == torch.float32 and (may_tie := variation > 0).any():
-        points = vertices(matrix[may_tie].any(0).nonzero()[:, 0].tolist())
+        points = vertices(space, corners, matrix[may_tie].any(0).nonzero()[:, 0].tolist())
         hull = corners[0].amin(0), corners[1].amax(0)
         for block in may_tie.nonzero()[:, 0].split(_BLOCK):
             # A sample of the vertices would miss those at which a row is most or least.

@@ -5,15 +5,19 @@ from __future__ import annotations
 import math
 
 from botorch_palm._driver.coordinates import Coordinates
+from botorch_palm._driver.vertices import vertices
 from botorch_palm._formula.node import Node, as_node
 from botorch_palm._formula.replay import Replay, replayed
 from botorch_palm._problem.expression import Expression
+from botorch_palm._problem.space import Space
 
 # A constraint on levels is moved by so many times its rounding error.
 _ERROR_ROOM = 8
 
 
-def shift_at_ties(constraint: Node, coordinates: Coordinates, tolerance: float) -> Node:
+def shift_at_ties(
+    constraint: Node, space: Space, coordinates: Coordinates, tolerance: float
+) -> Node:
     """Return what to add to a node that must be at most zero, for its own sign to count.
 
     The user's function can be zero in its dtype, and miss by more than `tolerance` in exact
@@ -28,7 +32,7 @@ def shift_at_ties(constraint: Node, coordinates: Coordinates, tolerance: float) 
     holds = holds.args[-1] if holds.args else holds
     if not isinstance(holds.rule, Replay):
         return as_node(0)
-    points = coordinates.vertices(holds.rule.columns)
+    points = vertices(space, coordinates.corners, holds.rule.columns)
     expression = Expression(constraint, points.device)
     formula, x = expression.formula, expression.inputs(points)
     low, high, _ = formula.range(formula.enclose(x, x, holds.rule.slack))
