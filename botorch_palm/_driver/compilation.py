@@ -108,6 +108,7 @@ class Compilation:
             node = -floored if objective.maximize else floored
         node = compiler.localised(node)
         scale = scale or compiler.scale(compiler.localised(objective.scale_reference))
+        scale = max(scale, objective.least_scale)
         is_logarithm = is_alone and node.rule == Exp()
         node = node.args[0] if is_logarithm else node
         unit = 1.0 if is_logarithm else power_of_two(scale)

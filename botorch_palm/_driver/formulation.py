@@ -76,7 +76,7 @@ class Formulation(Compilation):
         noise = quantity.noise if isinstance(quantity, CompiledMean) else incumbent.noise
         rounding = abs(self.units.outcome(incumbent.value + 16 * noise) - value)
         rounding += 8 * torch.finfo(self.problem.dtype).eps * abs(value)
-        return max(scale, rounding / DEFAULT_TOLERANCE)
+        return max(scale, rounding / DEFAULT_TOLERANCE, self.objective.least_scale)
 
     def answer(self, incumbent: Incumbent) -> tuple[Tensor, Tensor]:
         """Return the candidate and its value."""

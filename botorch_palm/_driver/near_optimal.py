@@ -36,6 +36,8 @@ _AIM = 0.99
 _OF_TOLERANCE = 0.5
 # The default tolerance is at least this share of `within`.
 _OF_WITHIN = 1e-9
+# `within` is at most so many of the objective's scales, which shrink in a tail toward zero.
+_MOST_SCALES = 1e200
 # A column that the objective hardly reads must still be split: so many times to its range.
 _LEAST_RESOLUTION = 0.01
 # A box that is left at a limit joins one of so many regions, whose centres are nearest.
@@ -51,7 +53,11 @@ def find_regions(
     settings = (
         space.settings.nan_to_num(torch.inf).unique(dim=0).nan_to_num(posinf=torch.nan)
     )
-    problem = replace(problem, space=replace(space, settings=settings))
+    least_scale = min(within / _MOST_SCALES, 1 / _MOST_SCALES**0.5)
+    objective = replace(problem.objectives[0], least_scale=least_scale)
+    problem = replace(
+        problem, objectives=(objective,), space=replace(space, settings=settings)
+    )
     with closing(Monitor(options)) as monitor:
         optimum = Optimum(problem, judge, options, monitor)
         optimum.aim = _OF_TOLERANCE

@@ -35,6 +35,8 @@ from botorch_palm._search.tree import Tree
 from botorch_palm._search.trials import try_projected
 
 _MAX_HISTORY = 1000
+# Toward an optimum at which all values vanish, the scale would shrink for ever.
+_MAX_RESCALINGS = 3
 # The seconds for a local search after the judge has turned down an unproved candidate.
 _SECOND_LOOK = 0.5
 
@@ -81,7 +83,7 @@ class Optimum:
         self.watch: Callable[[Tree], None] | None = None
         self._tree: Tree | None = None
         self._history: list[Milestone] = []
-        self._is_rescaled = self._has_stepped_aside = False
+        self._times_rescaled, self._has_stepped_aside = 0, False
         # The best bound so far, in the search's units.
         self._bound = self.formulation.compiled.floor
 
@@ -193,10 +195,12 @@ class Optimum:
         scale = old.competing_scale(incumbent)
         default = old.tolerance(replace(self.options, atol=None, rtol=None))
         allowed = default.allowed(old.units.outcome(incumbent.value))
-        is_too_fine = self._is_rescaled and RESCALE * old.scale < scale < math.inf
-        if not (RESCALE * DEFAULT_TOLERANCE * scale < allowed or is_too_fine):
+        is_too_coarse = RESCALE * DEFAULT_TOLERANCE * scale < allowed
+        is_too_coarse &= self._times_rescaled < _MAX_RESCALINGS
+        is_too_fine = self._times_rescaled and RESCALE * old.scale < scale < math.inf
+        if not (is_too_coarse or is_too_fine):
             return False
-        self._is_rescaled = True
+        self._times_rescaled += 1
         self.formulation = Formulation(old.problem, scale)
         self.incumbent = Incumbent(
             self.formulation.compiled, incumbent.polishes, incumbent.vet

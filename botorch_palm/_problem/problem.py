@@ -17,12 +17,14 @@ class Objective:
     Attributes:
         scale_reference: What gives the scale: the formula, or the mean within it.
         tolerances: The default `atol` and `rtol`, if not those that follow the scale.
+        least_scale: The search's units must not be finer, or values that matter overflow.
     """
 
     node: Node
     maximize: bool
     scale_reference: Node
     tolerances: tuple[float, float] | None = None
+    least_scale: float = 0.0
 
 
 @dataclass(frozen=True)
