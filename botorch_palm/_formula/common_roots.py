@@ -71,8 +71,14 @@ def _sums_by_term(nodes: list[Node]) -> dict[Node, list[Terms]]:
 def _trial_roots(
     divisor: Node, sums: dict[Node, list[Terms]]
 ) -> Iterator[tuple[Node, Terms]]:
-    """Yield each part of a divisor with what may be zero: it, it less one, or its sums."""
+    """Yield each part of a divisor with what may be zero: it, it less one, or its sums.
+
+    A quotient is one where its two sides are equal.
+    """
     for part in (node for node in in_order(divisor) if not node.is_constant):
         for terms in ([(part, 1.0)], [(part, 1.0), (ONE, -1.0)], *sums[part]):
             if [term for term, _ in terms].count(part) == 1:
                 yield part, terms
+        if part.rule == Product() and part.args[1].rule == Power(-1.0):
+            above, below = part.args[0], part.args[1].args[0]
+            yield above, [(above, 1.0), (below, -1.0)]

@@ -25,8 +25,8 @@ from botorch_palm._formula.residues import Residues
 from botorch_palm._formula.slopes import ONE, Root, power_of, product_of, sum_of
 
 
-def decayed(node: Node) -> Node | None:
-    """Return an equal form of a product, if one of its exponentials cancels a pole."""
+def decayed(node: Node) -> tuple[Node, Node] | None:
+    """Return an equal form of a product and its divisor, if an exponential cancels that."""
     product = factorised(node, is_thorough=True)[0]
     for base, power in product.varying(-1).items():
         product *= _divided_through(base, power, product)
@@ -35,13 +35,13 @@ def decayed(node: Node) -> Node | None:
             others = product * Monomial({base: -power})
             for identity in (_of_logarithm, _of_pole):
                 if found := identity(base.args[0], power, others):
-                    return found.node()
+                    return found[0].node(), found[1]
     return None
 
 
 def _poles(exponent: Node, product: Monomial) -> dict[Node, Fraction]:
     """Return the divisors that the two share, with the exponent's powers."""
-    divisors = factorised(exponent)[0].varying(-1)
+    divisors = factorised(exponent, is_thorough=True)[0].varying(-1)
     return {b: p for b, p in divisors.items() if b in product.varying(-1)}
 
 
@@ -58,20 +58,29 @@ def _divided_through(base: Node, power: Fraction, product: Monomial) -> Monomial
     return Monomial()
 
 
-def _of_pole(exponent: Node, power: Fraction, others: Monomial) -> Monomial | None:
+def _of_pole(
+    exponent: Node, power: Fraction, others: Monomial
+) -> tuple[Monomial, Node] | None:
     """With `n >= 1` the new form underflows no sooner than the exponential does."""
     if not (poles := _poles(exponent, others)):
         return None
     count = max(Fraction(1), *(others.sizes[b] / p for b, p in poles.items()))
-    factors, inverse = factorised(exponent)[0], Monomial(poles).size(Fraction(-1))
+    factors, inverse = (
+        factorised(exponent, is_thorough=True)[0],
+        Monomial(poles).size(Fraction(-1)),
+    )
     decay = Node((sum_of([(factors.node(), float(power / count))]),), Decay())
     size = Node((sum_of([(decay, float(count / power))]),), Abs())
     # Where the exponent is zero, this divides by zero.
     bounded = (factors * inverse).size(-count).times(raised(size, count)).node()
-    return (others * inverse.size(count)).times(Node((bounded,), IfDefined()))
+    return (others * inverse.size(count)).times(
+        Node((bounded,), IfDefined())
+    ), inverse.node()
 
 
-def _of_logarithm(exponent: Node, power: Fraction, others: Monomial) -> Monomial | None:
+def _of_logarithm(
+    exponent: Node, power: Fraction, others: Monomial
+) -> tuple[Monomial, Node] | None:
     """`c` is where the first sum that has the logarithm is zero: the density's median."""
     nodes = in_order(exponent)
     for log in (node for node in nodes if node.rule == Log()):
@@ -86,7 +95,7 @@ def _of_logarithm(exponent: Node, power: Fraction, others: Monomial) -> Monomial
         whole = sum_of([(exponent, float(power)), (log, float(-count))])
         if slope := root.slope(whole):
             total = sum_of([(root.at(whole), 1.0), (product_of(root.step, slope), 1.0)])
-            return (others * factors.size(count)).times(Node((total,), Exp()))
+            return (others * factors.size(count)).times(Node((total,), Exp())), log.args[0]
     return None
 
 

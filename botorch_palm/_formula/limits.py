@@ -37,7 +37,7 @@ class Either(Rule):
 
     So it lies in both ranges, and either argument is its line. Beside a `0 / 0` only the
     second keeps its digits, so that gives the value where they differ. If there is a third
-    argument, the first is no number where that is zero and the second is a number.
+    argument, the first is no number where that is zero and the second is finite.
     """
 
     is_partial = True
@@ -65,7 +65,8 @@ class Either(Rule):
 
     def defined(self, x: Range) -> Tensor:
         is_zero = ((x.low[2:] == 0) & (x.high[2:] == 0)).any(0)
-        return x.defined[0].masked_fill(is_zero & (x.defined[1] == ALWAYS), NEVER)
+        is_finite = (x.defined[1] == ALWAYS) & (x.high[1] - x.low[1]).isfinite()
+        return x.defined[0].masked_fill(is_zero & is_finite, NEVER)
 
     def needs(self, x: Range, own: Range) -> Tensor:
         needed = super().needs(x, own).clone()

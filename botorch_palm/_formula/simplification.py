@@ -81,7 +81,7 @@ class Simplifier:
             elif own.rule == Product():
                 own = self._canceller.cancelled(own)
             if may_decay and node.rule == Product() and (other := decayed(own)):
-                own = Node((own, other), Either())
+                own = Node((own, *other), Either())
             new[node] = own
         return [new[output] for output in outputs]
 

@@ -130,6 +130,9 @@ SINGULAR = {
         y - 9 * x.diff()[..., 0] / (x[..., 1] / x[..., 0]).log()
     ),
     "logarithms at the origin": lambda y, x: y - 9 * (x.diff() / x.log().diff())[..., 0],
+    "mean of squares": lambda y, x: (
+        y + (x**2).diff()[..., 0] / (x[..., 1] / x[..., 0]).log()
+    ),
     "Arrhenius at zero": lambda y, x: (
         y + (-(1 + x[..., 1]) / x[..., 0]).exp() / x[..., 0] ** 2
     ),
