@@ -67,11 +67,8 @@ class Call:
         if box[0, column] > 0 and self.sometimes(0.7):
             links["log"], box[:, column] = inputs.Log10([column]), box[:, column].log10()
         links["scale"] = inputs.Normalize(self.dim, bounds=box)
-        if self.sometimes(0.25):
-            unit = torch.tensor([[0.0], [1.0]]).repeat(1, self.dim)
-            links["warp"] = inputs.Warp(self.dim, [self.dim - 1], bounds=unit)
-            for concentration in links["warp"].parameters():
-                concentration.requires_grad_(False).fill_(self.rng.uniform(0.6, 1.8))
+        if warp := self._warp(torch.tensor([[0.0], [1.0]]).repeat(1, self.dim)):
+            links["warp"] = warp
         x, y = x.to(self.dtype), self.unit * y.to(self.dtype)
         transform = inputs.ChainedInputTransform(**links).to(x)
         noise = (0.01 * y.var(0)).expand_as(y)
@@ -84,6 +81,14 @@ class Call:
         return fit(
             SingleTaskGP(x, y, noise, covar_module=kernel, input_transform=transform)
         )
+
+    def _warp(self, unit):
+        if not self.sometimes(0.25):
+            return None
+        warp = inputs.Warp(self.dim, [self.dim - 1], bounds=unit)
+        for concentration in warp.parameters():
+            concentration.requires_grad_(False).fill_(self.rng.uniform(0.6, 1.8))
+        return warp
 
     def _draw_space(self):
         """A float32 level may stand for its decimal or for itself: a grid for each."""
@@ -239,6 +244,7 @@ class Call:
         """Return the values to be maximised, with minus infinity at infeasible points."""
         arguments = *self.moments(points), points.to(self.dtype)
         merits = self.sign * self.value(*arguments).double()
+        merits[arguments[0].isnan().any(-1)] = -math.inf  # Beyond a reversed warp's end.
         for margin, tolerance in self.margins:
             merits[margin(*arguments) < -tolerance * is_lenient] = -math.inf
         return merits
@@ -300,6 +306,21 @@ class CountsAtVertices(AtVertices):
         self.margins.append((margin, 1e-7))
 
 
+class FlatWarps(AtVertices):
+    """Its warp may saturate, run backwards, or end short of the bounds."""
+
+    dtypes = (torch.float64,)
+    _draw_constraints = Call._draw_constraints
+
+    def _warp(self, unit):
+        bounds = unit.lerp(1 - unit, self.pick(0.0, 0.0, 0.0, 0.15))
+        columns = self.pick([0], [*range(self.dim)])
+        warp = inputs.Warp(self.dim, columns, reverse=self.sometimes(0.3), bounds=bounds)
+        for concentration in warp.parameters():
+            concentration.requires_grad_(False).fill_(self.pick(0.3, 0.8, 1.9, 3, 8, 25))
+        return warp
+
+
 def check(seed, smoothness=None, kind=Call):
     """The candidate is feasible and has its value, and no grid point is much better."""
     with warnings.catch_warnings(action="ignore"):
@@ -340,10 +361,15 @@ def check_counts_at_vertices(seed):
     return check(seed, kind=CountsAtVertices)
 
 
+def check_flat_warps(seed):
+    return check(seed, kind=FlatWarps)
+
+
 CHECKS = (
     check,
     check_matern,
     check_at_vertices,
     check_rows_at_vertices,
     check_counts_at_vertices,
+    check_flat_warps,
 )

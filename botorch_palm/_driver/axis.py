@@ -7,10 +7,9 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from botorch_palm._decimals import FLOAT32_EPS
 from botorch_palm._formula.formula import Formula
 from botorch_palm._formula.rule import FUNCTION_ERROR, Line, Range, Rule, flat
-from botorch_palm._problem.warping import Kumaraswamy, Warping
+from botorch_palm._problem.warping import Warping
 
 
 class Axis:
@@ -29,8 +28,6 @@ class Axis:
         images = warping.forward(self._values)
         self._sign = -1.0 if images[-1] < images[0] else 1.0
         self._rising = (self._sign * images).cummax(0).values
-        self._ends = self._sign * self._rising[[0, -1]]
-        self._misses = (warping.inverse(self._ends) - self._values[[0, -1]]).abs()
 
     def including(self, values: Tensor) -> Axis:
         """Add the values between the landmarks whose images stay apart from theirs."""
@@ -40,16 +37,9 @@ class Axis:
         return Axis(self.warping, torch.cat([self._values, values[is_apart]]))
 
     @property
-    def is_invertible(self) -> bool:
-        """`Warp` is flat outside its own bounds, so its inverse never gets there."""
-        x = self._values[[0, -1]]
-        # The same bounds may have been rounded to float32 on their way into the model.
-        x = x + 2 * FLOAT32_EPS * x.abs() * x.new_tensor([1, -1])
-        for step in self.warping.steps:
-            if isinstance(step, Kumaraswamy) and ((x - 0.5).abs() > 0.5 + 1e-6).any():
-                return False
-            x = step.forward(x)
-        return True
+    def keeps_landmarks_apart(self) -> bool:
+        """A `Warp` that saturates may give many levels the same float."""
+        return bool((self._rising.diff() > 0).all())
 
     def encode(self, x: Tensor) -> Tensor:
         """Map landmarks. A value beyond them all goes to infinity."""
@@ -62,15 +52,6 @@ class Axis:
     def decode(self, z: Tensor) -> Tensor:
         """Map any coordinates, and keep them between the same landmarks."""
         return self.confined(self.warping.inverse(z), z)
-
-    def overhang(self, low: Tensor, high: Tensor) -> Tensor:
-        """Return how far the inverse misses the end landmarks in ranges of coordinates.
-
-        An end may lie just beyond a `Warp`'s bounds, if those were rounded to float32.
-        """
-        ends, misses = self._ends.to(low.device), self._misses.to(low.device)
-        is_held = (low[..., None] <= ends) & (ends <= high[..., None])
-        return (is_held * misses).amax(-1)
 
     def confined(self, x: Tensor, z: Tensor) -> Tensor:
         """Return the landmark at `z`, or else keep `x` strictly between those around it."""
@@ -86,14 +67,12 @@ class Axis:
 class Decoded(Rule):
     """`Axis.decode` of the first argument, given the warping's inverse as the second.
 
-    It is what a formula reads of a warped column. Where a warping is nearly flat, its
-    inverse misses a face or a level by more than a constraint's tolerance. `Axis.confined`
-    is monotone in both arguments, so its extremes lie at corners, and at a landmark they
-    are that landmark exactly.
+    It is what a formula reads of a warped column. The inverse alone misses a face or a
+    level by a rounding, which may decide a comparison. `Axis.confined` is monotone in both
+    arguments, so its extremes lie at corners, and at a landmark they are that landmark.
 
     It differs from the exact inverse only by the rounding of each step: of the inverse, or
-    of the warping at a landmark; and by `Axis.overhang`. So the second argument, less those
-    errors, is its line.
+    of the warping at a landmark. So the second argument, less those errors, is its line.
 
     Attributes:
         inverse: The second argument as a formula of the first, which it shows.
@@ -119,7 +98,7 @@ class Decoded(Rule):
     def line(self, weight: Tensor, x: Range, own: Range, turn: Tensor) -> Line:
         table = self.inverse.enclose(x.low[0].reshape(1, -1), x.high[0].reshape(1, -1))
         error = self.inverse.errors(table, FUNCTION_ERROR)[self.inverse.shown[0]]
-        error = error.view_as(weight) + self.axis.overhang(x.low[0], x.high[0])
+        error = error.view_as(weight)
         is_useful = error < own.high - own.low  # At a level, the constant is exact.
         slopes = torch.stack([torch.zeros_like(weight), weight * is_useful])
         return Line(slopes, (-weight.abs() * error).where(is_useful, flat(weight, own)))

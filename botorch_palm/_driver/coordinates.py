@@ -7,7 +7,6 @@ from functools import partial
 from typing import Any
 
 import torch
-from botorch.exceptions import UnsupportedError
 from torch import Tensor
 
 from botorch_palm._compiled.boxes import Boxes
@@ -42,7 +41,7 @@ class Coordinates:
     Attributes:
         corners: `2 x cases x d` root boxes in the user's units.
         free_columns: The columns that the search has a coordinate for; at least one.
-        warpings: The map through which everything sees each of them, or else the identity.
+        warpings: Each one's map to its coordinate: steps that all its warpings begin with.
         space: The region in the search's coordinates.
         curved_rows: The linear constraints that a warping bends, which the domain lacks.
     """
@@ -60,7 +59,14 @@ class Coordinates:
         in_formulas |= {c for mean in means for own in mean.features for c in own.columns}
         self.corners = root_boxes(space, means, in_formulas).to(like.device)
         self.free_columns = _free_columns(self.corners, space, means, in_formulas)
-        self.warpings = _shared_warpings(means, self.corners, self.free_columns)
+        self.warpings = {
+            c: self._searched(
+                c, warping, c in in_formulas or bool(space.matrix[:, c].any())
+            )
+            for c, warping in _shared_warpings(
+                means, self.corners, self.free_columns
+            ).items()
+        }
         self._axes = {
             c: Axis(warping, self._landmarks(c))
             for c, warping in self.warpings.items()
@@ -70,14 +76,6 @@ class Coordinates:
             values = self.corners.new_tensor(landmarks())
             self._axes |= {c: self._axes[c].including(values) for c in read}
         self._rows = with_tolerances(space, self.corners, like.dtype)
-        for c, axis in self._axes.items():
-            is_read = c in in_formulas or space.matrix[:, c].any() or len(space.avoided)
-            if is_read and not axis.is_invertible:
-                raise UnsupportedError(
-                    f"Column {c} reaches beyond the bounds of its Warp, where the model "
-                    "cannot tell points apart, and a constraint or objective reads it. "
-                    "Give Warp bounds that cover the search's."
-                )
 
         ends = self._encode(self.corners)
         roots = Boxes(
@@ -181,6 +179,18 @@ class Coordinates:
         for row in torch.cat([*map(missed, x.split(_BLOCK))]).nonzero()[:, 0].tolist():
             x[row] = _nudged(x[row], free[row], partial(violation, row))
         return x
+
+    def _searched(self, index: int, warping: Warping, is_read: bool) -> Warping:
+        """Keep those steps from which the column's value can be recovered where it counts.
+
+        A `Warp` is constant beyond its bounds, and may saturate before them. So it stays
+        in the model, as a feature, if anything else reads the column. That is faster too.
+        """
+        own = warping.before_warp() if is_read else warping
+        is_faithful = (
+            not own.steps or Axis(own, self._landmarks(index)).keeps_landmarks_apart
+        )
+        return own if is_faithful else Warping()
 
     def _landmarks(self, index: int) -> Tensor:
         ends, space = self.corners[..., index].flatten(), self._space

@@ -118,11 +118,9 @@ class FeatureCompiler:
         }
 
     def _warped_column(self, index: int, warping: Warping) -> Node:
-        """Return a column's image in terms of its coordinate.
-
-        That is the image itself, unless the column is warped in several ways.
-        """
-        return warping.of(column(index)) if self._is_bent(index, warping) else column(index)
+        """Return a column's image, by the steps that its coordinate has not taken."""
+        taken = len(self._warpings.get(index, warping).steps)
+        return Warping(warping.steps[taken:]).of(column(index))
 
     def _leaf(self, parts: list[tuple[Function, list[Node]]]) -> OnFeatures:
         nodes = list(dict.fromkeys(node for _, inputs in parts for node in inputs))

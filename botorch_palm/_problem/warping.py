@@ -101,3 +101,13 @@ class Warping:
         for step in reversed(self.steps):
             y = step.inverse(y)
         return y
+
+    def before_warp(self) -> Warping:
+        """Return it whole if it has no `Warp`, or else up to a logarithm before that."""
+        count = 0
+        for index, step in enumerate(self.steps):
+            own = step.step if isinstance(step, Reversed) else step
+            if isinstance(own, Kumaraswamy):
+                return Warping(self.steps[:count])
+            count = index + 1 if isinstance(own, Logarithm) else count
+        return self

@@ -119,13 +119,11 @@ def test_linear_and_rational_quadratic_kernels(make):
     assert_proves(fitted(BOX, covar_module=make()), BOX)
 
 
-def test_a_linear_constraint_under_a_warp():
+@pytest.mark.parametrize("bounds", [BOX, None])
+def test_a_linear_constraint_under_a_warp(bounds):
+    """Without bounds it takes the data's, and is constant beyond them."""
     row, points = (torch.arange(2), -torch.ones(2).double(), -0.6), sample(BOX, 4096)
-    with pytest.raises(UnsupportedError, match="Give Warp bounds"):
-        optimize(
-            fitted(BOX, input_transform=Warp(2, [0, 1])), BOX, inequality_constraints=[row]
-        )
-    model = fitted(BOX, input_transform=Warp(2, [0, 1], bounds=BOX))
+    model = fitted(BOX, input_transform=Warp(2, [0, 1], bounds=bounds))
     assert_proves(model, BOX, points[points.sum(-1) <= 0.6], inequality_constraints=[row])
 
 

@@ -13,6 +13,7 @@ from botorch.exceptions import (
     OptimizationWarning,
     UnsupportedError,
 )
+from botorch.exceptions.errors import InfeasibilityError
 from botorch.exceptions.warnings import UserInputWarning
 from botorch.models import SingleTaskGP
 from botorch.models.transforms.input import ChainedInputTransform, Log10, Normalize, Warp
@@ -109,6 +110,60 @@ def test_random_float32_rows_that_tie_at_vertices(seed):
 @pytest.mark.parametrize("seed", [*range(6), 41, 71, 80, 129])
 def test_random_cardinality_thresholds_at_vertices(seed):
     assert stated_calls.check_counts_at_vertices(seed) in ("optimal", "infeasible")
+
+
+@pytest.mark.parametrize("seed", range(16))
+def test_random_statements_under_flat_warps(seed):
+    assert stated_calls.check_flat_warps(seed) in ("optimal", "infeasible")
+
+
+def test_levels_that_a_saturating_warp_cannot_tell_apart_stay_apart():
+    warp = Warp(2, [0], bounds=BOX)
+    warp.concentration0.requires_grad_(False).fill_(25)
+    model, where = peaked(input_transform=warp), {"discrete_dims": {0: LINE}}
+    assert len(warp(grid(LINE, [0]))[:, 0].unique()) < len(LINE)
+
+    def objective(Y, X):
+        return Y[..., 0] + 99 * X[..., 0]
+
+    result = optimize(model, BOX, objective=objective, **where)
+    assert_best(result, of_mean(model, objective), grid(LINE, LINE))
+    regions = near_optimal_regions(model, BOX, 99.0, **where)
+    assert sets.is_inside(regions, grid(LINE, LINE)).any(0).all()
+
+
+def test_regions_hold_all_good_points_beside_a_tail_that_vanishes():
+    """The best value, and the scale around it, are about 1e-290."""
+    mean, points = KernelSum([[0.5]], [1.0], 0.3, offset=1.0), grid(LINE[1:])
+
+    def objective(Y, X):
+        return Y[..., 0] * X[..., 0] ** 2 * (-1 / X[..., 0]).exp()
+
+    regions = near_optimal_regions(
+        mean, [[1 / 655], [1]], 0.1, objective=objective, maximize=False
+    )
+    good = points[objective(mean(points)[:, None], points) <= 0.1]
+    assert regions.status == "optimal"
+    assert len(good) > 5
+    assert sets.is_inside(regions, good).any(0).all()
+
+
+@pytest.mark.parametrize(
+    "term",
+    [
+        lambda a: (-1 / a).exp() / a,
+        lambda a: a**-5 / (1 / a).expm1(),
+        lambda a: (-(a.log() ** 2)).exp() / a,
+    ],
+)
+def test_a_level_at_which_an_exponential_meets_its_pole_is_not_feasible(model, term):
+    def objective(Y, X):
+        return -Y[..., 0].exp() * term(X[..., 0])
+
+    result = optimize(model, BOX, objective=objective, discrete_dims={0: [0, 0.3, 1]})
+    assert_best(result, of_mean(model, objective), grid([0.3, 1], LINE))
+    with pytest.raises(InfeasibilityError):
+        optimize(model, BOX, objective=objective, fixed_features={0: 0})
 
 
 def test_a_candidate_that_rounding_carries_across_an_outcomes_jump_is_replaced():

@@ -6,14 +6,12 @@ import torch
 from botorch_palm._driver.axis import Axis, Decoded
 from botorch_palm._formula.formula import Formula
 from botorch_palm._formula.node import apply, column
-from botorch_palm._problem.warping import Affine, Kumaraswamy, Logarithm, Warping
+from botorch_palm._problem.warping import Affine, Logarithm, Reversed, Warping
 
 WARPINGS = [
     (Logarithm(),),
+    (Reversed(Logarithm()),),
     (Affine(-9.0, 3.0), Logarithm(), Affine(0.4, -2.0)),
-    (Kumaraswamy(0.55, 1.7, 1e-7),),
-    (Kumaraswamy(2.5, 0.6, 1e-7),),
-    (Affine(0.0, 1 - 3e-8), Kumaraswamy(1.2, 1.2, 1e-7)),
 ]
 
 
