@@ -59,13 +59,11 @@ class Coordinates:
         in_formulas |= {c for mean in means for own in mean.features for c in own.columns}
         self.corners = root_boxes(space, means, in_formulas).to(like.device)
         self.free_columns = _free_columns(self.corners, space, means, in_formulas)
+        in_rows = space.matrix.any(0).tolist()
+        shared = _shared_warpings(means, self.corners, self.free_columns)
         self.warpings = {
-            c: self._searched(
-                c, warping, c in in_formulas or bool(space.matrix[:, c].any())
-            )
-            for c, warping in _shared_warpings(
-                means, self.corners, self.free_columns
-            ).items()
+            c: self._searched(c, warping, is_read=in_rows[c] or c in in_formulas)
+            for c, warping in shared.items()
         }
         self._axes = {
             c: Axis(warping, self._landmarks(c))
@@ -187,10 +185,9 @@ class Coordinates:
         in the model, as a feature, if anything else reads the column. That is faster too.
         """
         own = warping.before_warp() if is_read else warping
-        is_faithful = (
-            not own.steps or Axis(own, self._landmarks(index)).keeps_landmarks_apart
-        )
-        return own if is_faithful else Warping()
+        if own.steps and Axis(own, self._landmarks(index)).keeps_landmarks_apart:
+            return own
+        return Warping()
 
     def _landmarks(self, index: int) -> Tensor:
         ends, space = self.corners[..., index].flatten(), self._space

@@ -36,8 +36,9 @@ _AIM = 0.99
 _OF_TOLERANCE = 0.5
 # The default tolerance is at least this share of `within`.
 _OF_WITHIN = 1e-9
-# `within` is at most so many of the objective's scales, which shrink in a tail toward zero.
-_MOST_SCALES = 1e200
+# An objective's scale shrinks in a tail toward zero. So that `within` cannot overflow in
+# its units, it stays above this share of `within`, or above a size that is harmless.
+_LEAST_SHARE, _SAFE_SCALE = 1e-200, 1e-100
 # A column that the objective hardly reads must still be split: so many times to its range.
 _LEAST_RESOLUTION = 0.01
 # A box that is left at a limit joins one of so many regions, whose centres are nearest.
@@ -53,7 +54,7 @@ def find_regions(
     settings = (
         space.settings.nan_to_num(torch.inf).unique(dim=0).nan_to_num(posinf=torch.nan)
     )
-    least_scale = min(within / _MOST_SCALES, 1 / _MOST_SCALES**0.5)
+    least_scale = min(_LEAST_SHARE * within, _SAFE_SCALE)
     objective = replace(problem.objectives[0], least_scale=least_scale)
     problem = replace(
         problem, objectives=(objective,), space=replace(space, settings=settings)

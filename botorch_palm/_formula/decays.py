@@ -14,6 +14,7 @@ slope of `h` from `log u = c`.
 from __future__ import annotations
 
 from fractions import Fraction
+from typing import NamedTuple
 
 from botorch_palm._formula.arithmetic import Product
 from botorch_palm._formula.branches import Abs
@@ -25,23 +26,33 @@ from botorch_palm._formula.residues import Residues
 from botorch_palm._formula.slopes import ONE, Root, power_of, product_of, sum_of
 
 
-def decayed(node: Node) -> tuple[Node, Node] | None:
-    """Return an equal form of a product and its divisor, if an exponential cancels that."""
-    product = factorised(node, is_thorough=True)[0]
+class Decayed(NamedTuple):
+    """An equal form of a product, and the divisor that has cancelled in it."""
+
+    form: Node
+    divisor: Node
+
+
+def decayed(node: Node) -> Decayed | None:
+    """Rewrite a product, if one of its exponentials cancels a pole."""
+    product = _factors(node)
     for base, power in product.varying(-1).items():
         product *= _divided_through(base, power, product)
     for base, power in product.sizes.items():
         if base.rule == Exp():
-            others = product * Monomial({base: -power})
-            for identity in (_of_logarithm, _of_pole):
-                if found := identity(base.args[0], power, others):
-                    return found[0].node(), found[1]
+            parts = base.args[0], power, product * Monomial({base: -power})
+            if found := _of_logarithm(*parts) or _of_pole(*parts):
+                return found
     return None
+
+
+def _factors(node: Node) -> Monomial:
+    return factorised(node, is_thorough=True)[0]
 
 
 def _poles(exponent: Node, product: Monomial) -> dict[Node, Fraction]:
     """Return the divisors that the two share, with the exponent's powers."""
-    divisors = factorised(exponent, is_thorough=True)[0].varying(-1)
+    divisors = _factors(exponent).varying(-1)
     return {b: p for b, p in divisors.items() if b in product.varying(-1)}
 
 
@@ -51,51 +62,41 @@ def _divided_through(base: Node, power: Fraction, product: Monomial) -> Monomial
     for term, _ in terms if len(terms) > 1 else ():
         if term.rule == Exp() and _poles(term.args[0], product):
             inverse = power_of(term, -1)
-            rest = sum_of(
-                (ONE if t is term else product_of(t, inverse), w) for t, w in terms
-            )
-            return Monomial({base: -power, term: power, rest: power})
+            rest = [(ONE if t is term else product_of(t, inverse), w) for t, w in terms]
+            return Monomial({base: -power, term: power, sum_of(rest): power})
     return Monomial()
 
 
-def _of_pole(
-    exponent: Node, power: Fraction, others: Monomial
-) -> tuple[Monomial, Node] | None:
+def _of_pole(exponent: Node, power: Fraction, others: Monomial) -> Decayed | None:
     """With `n >= 1` the new form underflows no sooner than the exponential does."""
     if not (poles := _poles(exponent, others)):
         return None
     count = max(Fraction(1), *(others.sizes[b] / p for b, p in poles.items()))
-    factors, inverse = (
-        factorised(exponent, is_thorough=True)[0],
-        Monomial(poles).size(Fraction(-1)),
-    )
+    factors, divisor = _factors(exponent), Monomial(poles).size(Fraction(-1))
     decay = Node((sum_of([(factors.node(), float(power / count))]),), Decay())
     size = Node((sum_of([(decay, float(count / power))]),), Abs())
     # Where the exponent is zero, this divides by zero.
-    bounded = (factors * inverse).size(-count).times(raised(size, count)).node()
-    return (others * inverse.size(count)).times(
-        Node((bounded,), IfDefined())
-    ), inverse.node()
+    bounded = (factors * divisor).size(-count).times(raised(size, count)).node()
+    form = (others * divisor.size(count)).times(Node((bounded,), IfDefined()))
+    return Decayed(form.node(), divisor.node())
 
 
-def _of_logarithm(
-    exponent: Node, power: Fraction, others: Monomial
-) -> tuple[Monomial, Node] | None:
+def _of_logarithm(exponent: Node, power: Fraction, others: Monomial) -> Decayed | None:
     """`c` is where the first sum that has the logarithm is zero: the density's median."""
     nodes = in_order(exponent)
     for log in (node for node in nodes if node.rule == Log()):
-        factors = factorised(log.args[0])[0]
+        factors = _factors(log.args[0])
         count = others.multiples_of(factors.size(Fraction(-1)))
         if not (count and _is_polynomial(nodes, log)):
             continue
-        own = next((n for n in nodes if n.weights and n.args.count(log) == 1), log)
-        root = Root(
-            log, [*zip(own.args, own.weights, strict=False)] or [(log, 1.0)], Residues()
-        )
+        sums = (n for n in nodes if n.weights and n.args.count(log) == 1)
+        terms = next(([*zip(n.args, n.weights, strict=True)] for n in sums), [(log, 1.0)])
+        root = Root(log, terms, Residues())
         whole = sum_of([(exponent, float(power)), (log, float(-count))])
         if slope := root.slope(whole):
             total = sum_of([(root.at(whole), 1.0), (product_of(root.step, slope), 1.0)])
-            return (others * factors.size(count)).times(Node((total,), Exp())), log.args[0]
+            form = (others * factors.size(count)).times(Node((total,), Exp()))
+            return Decayed(form.node(), log.args[0])
     return None
 
 
