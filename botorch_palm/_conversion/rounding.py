@@ -14,7 +14,7 @@ from botorch_palm._problem.factor import Factor
 from botorch_palm._problem.mean import Component, Mean
 from botorch_palm._problem.profiles import RationalQuadratic
 from botorch_palm._problem.variance import Variance
-from botorch_palm._problem.warping import Affine, Warping
+from botorch_palm._problem.warping import Affine, Kumaraswamy, Reversed, Step, Warping
 
 # In float64 there is room to spare for a model's own solves.
 _LEAST_EPS = 1e-13
@@ -233,10 +233,14 @@ def _warping_error(
 
 
 def _nudged(source: Mean | Variance, column: int, divisor: float) -> Mean | Variance:
+    def before(step: Step | None) -> Affine:
+        """A reversed `Warp` starts from `1 - x`, so its error is absolute near zero."""
+        own = step.step if isinstance(step, Reversed) else None
+        return Affine((divisor - 1) * isinstance(own, Kumaraswamy), divisor)
+
     def nudged(index: int, warping: Warping) -> Warping:
-        nudge = Affine(0.0, divisor)
-        steps = [s for step in warping.steps for s in (nudge, step)]
-        return Warping((*steps, nudge)) if index == column else warping
+        steps = [s for step in warping.steps for s in (before(step), step)]
+        return Warping((*steps, before(None))) if index == column else warping
 
     components = tuple(
         replace(component, warpings=tuple((c, nudged(c, w)) for c, w in component.warpings))

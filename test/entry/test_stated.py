@@ -112,7 +112,7 @@ def test_random_cardinality_thresholds_at_vertices(seed):
     assert stated_calls.check_counts_at_vertices(seed) in ("optimal", "infeasible")
 
 
-@pytest.mark.parametrize("seed", range(16))
+@pytest.mark.parametrize("seed", [*range(16), 1000996])
 def test_random_statements_under_flat_warps(seed):
     assert stated_calls.check_flat_warps(seed) in ("optimal", "infeasible")
 
