@@ -238,8 +238,14 @@ def _nudged(source: Mean | Variance, column: int, divisor: float) -> Mean | Vari
         own = step.step if isinstance(step, Reversed) else None
         return Affine((divisor - 1) * isinstance(own, Kumaraswamy), divisor)
 
+    def clamped(step: Step) -> Step:
+        """Beyond a `Warp`'s bounds, only the rounding of its clamp moves the result."""
+        if not isinstance(step, Kumaraswamy):
+            return step
+        return replace(step, eps=max(0.0, step.eps + (divisor - 1) / 4))
+
     def nudged(index: int, warping: Warping) -> Warping:
-        steps = [s for step in warping.steps for s in (before(step), step)]
+        steps = [s for step in warping.steps for s in (before(step), clamped(step))]
         return Warping((*steps, before(None))) if index == column else warping
 
     components = tuple(

@@ -56,7 +56,7 @@ class Kumaraswamy:
 
     def forward(self, x: Tensor) -> Tensor:
         u = (x * (1 - 2 * self.eps) + self.eps).clamp(self.eps, 1 - self.eps)
-        return _complement_power(u**self.inner, self.outer)
+        return 1 - (1 - u**self.inner) ** self.outer
 
     def inverse(self, y: Tensor) -> Tensor:
         u = _complement_power(y.clamp(0, 1), 1 / self.outer) ** (1 / self.inner)
