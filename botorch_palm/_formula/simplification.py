@@ -80,7 +80,7 @@ class Simplifier:
                 own = self._as_kink(own)
             elif own.rule == Product():
                 own = self._canceller.cancelled(own)
-            if may_decay and node.rule == Product() and (other := decayed(own)):
+            if may_decay and _is_product(node) and (other := decayed(own)):
                 own = Node((own, *other), Either())
             new[node] = own
         return [new[output] for output in outputs]
@@ -221,6 +221,11 @@ class Simplifier:
         for node in in_order(output, known=self._facts):
             self._facts[node] = _facts(node, [self._facts[arg] for arg in node.args])
         return self._facts[output]
+
+
+def _is_product(node: Node) -> bool:
+    """One over a product counts too."""
+    return (node.args[0] if isinstance(node.rule, Power) else node).rule == Product()
 
 
 def _is_negation(node: Node) -> bool:

@@ -142,6 +142,9 @@ SINGULAR = {
     "Planck": lambda y, x: (
         y + x[..., 0] ** -5 / (3 / (x[..., 0] * (x[..., 1] + 0.5))).expm1()
     ),
+    "Planck as one fraction": lambda y, x: (
+        y + 1 / (x[..., 0] ** 5 * (2 / x[..., 0]).expm1())
+    ),
     "Einstein": lambda y, x: y + _heat_capacity((1 + x[..., 1]) / x[..., 0]),
     "log-normal": lambda y, x: (
         y + (-(((99 * x[..., 0]).log() - 3 - x[..., 1]) ** 2)).exp() / x[..., 0]
