@@ -14,13 +14,21 @@ from torch import Tensor
 from botorch_palm._compiled.expression import CompiledExpression
 from botorch_palm._compiled.mean import CompiledMean
 from botorch_palm._formula.branches import Jump
-from botorch_palm._formula.rule import Range
+from botorch_palm._formula.rule import NO_VALUE, Range
 from botorch_palm._rounding import gamma
 
 # Stands for infinity in a corner, and can still be multiplied by zero.
 FAR = 1e150
+# A front tells values apart up to so many tolerances, which keeps them below any corner.
+SATURATED = FAR / 8
 # Points and corners are compared in blocks of so many pairs, which caps the memory.
 MAX_PAIRS = 2**21
+
+
+def in_tolerances(values: Tensor, scales: Tensor) -> Tensor:
+    """Scale `... x k` values, or lower bounds on them. It keeps their order."""
+    scaled = (values * scales).clamp_(-SATURATED, SATURATED)
+    return scaled.where(values.abs() < NO_VALUE, values * torch.inf)
 
 
 class Staircase:
@@ -110,10 +118,14 @@ class Excess(Jump):
     has_jumps = False
 
     def value(self, x: Tensor) -> Tensor:
-        return self.staircase.excess(x.flatten(1).T * self.scales)[0].view_as(x[0])
+        return self.staircase.excess(in_tolerances(x.flatten(1).T, self.scales))[0].view_as(
+            x[0]
+        )
 
     def range(self, x: Range) -> tuple[Tensor, Tensor]:
-        low = self.staircase.floor(x.low.flatten(1).T * self.scales).view_as(x.low[0])
+        low = self.staircase.floor(in_tolerances(x.low.flatten(1).T, self.scales)).view_as(
+            x.low[0]
+        )
         return low, torch.full_like(low, torch.inf)
 
     def shows_kinks(self, position: int) -> bool:
@@ -143,13 +155,14 @@ class CompiledFront:
 
     def values(self, x: Tensor, case: Tensor) -> Tensor:
         """Return the `n x k` objectives."""
-        return torch.stack([f.value(x, case) for f in self.objectives], -1) * self.scales
+        values = torch.stack([f.value(x, case) for f in self.objectives], -1)
+        return in_tolerances(values, self.scales)
 
     def values_and_gradients(self, x: Tensor, case: Tensor) -> tuple[Tensor, Tensor]:
         """Return `n x k` values and `n x k x d` gradients."""
         pairs = [f.value_and_gradient(x, case) for f in self.objectives]
         values, gradients = (torch.stack(own, 1) for own in zip(*pairs, strict=True))
-        return values * self.scales, gradients * self.scales[:, None]
+        return in_tolerances(values, self.scales), gradients * self.scales[:, None]
 
     def value(self, x: Tensor, case: Tensor) -> Tensor:
         return self.staircase.excess(self.values(x, case))[0]
@@ -159,4 +172,4 @@ class CompiledFront:
 
     def floor(self, ideal: Tensor) -> Tensor:
         """Bound the excess from below, given `n x k` lower bounds on the objectives."""
-        return self.staircase.floor(ideal * self.scales)
+        return self.staircase.floor(in_tolerances(ideal, self.scales))

@@ -22,6 +22,7 @@ from botorch_palm._formula.curves import Exp
 from botorch_palm._formula.jumps import landmarks
 from botorch_palm._formula.node import Node, column, sources, weighted_sum
 from botorch_palm._formula.replay import decided_in
+from botorch_palm._formula.rule import NO_VALUE
 from botorch_palm._judge.judge import FEASIBILITY
 from botorch_palm._problem.expression import Expression
 from botorch_palm._problem.mean import Mean
@@ -32,8 +33,6 @@ from botorch_palm._search.tolerance import Units
 # A constraint's tolerance blurs a constrained optimum this much.
 _FEASIBILITY_NOISE = 2e-9
 HUGE = 1e300
-# A formula beyond this has no value. An infinite range ends at 1e303, times any weights.
-_INFINITE = 1e280
 
 
 @dataclass(frozen=True)
@@ -166,7 +165,7 @@ class Compilation:
         """Return a finite number above the size of every value that it can be given."""
         if isinstance(objective.quantity, CompiledMean):
             return objective.quantity.magnitude(self.coordinates.space.roots) + 1
-        return _INFINITE
+        return NO_VALUE
 
     def floor(self, objective: ScaledObjective) -> float:
         """Bound an objective from below on the whole feasible set."""

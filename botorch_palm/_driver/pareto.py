@@ -12,7 +12,7 @@ from botorch.exceptions.errors import InfeasibilityError
 from torch import Tensor
 
 from botorch_palm._arguments.options import Options
-from botorch_palm._compiled.front import FAR, Staircase
+from botorch_palm._compiled.front import FAR, SATURATED, Staircase
 from botorch_palm._driver.compilation import Compilation
 from botorch_palm._driver.monitor import Monitor, logger
 from botorch_palm._driver.run import (
@@ -23,6 +23,7 @@ from botorch_palm._driver.run import (
     warn_of_gap,
 )
 from botorch_palm._driver.scale import RESCALE
+from botorch_palm._formula.rule import NO_VALUE
 from botorch_palm._front import Front
 from botorch_palm._judge.judge import Judge
 from botorch_palm._problem.problem import Problem
@@ -207,7 +208,8 @@ class Pareto:
 
     def _gap(self) -> Tensor:
         tolerances = max(0.0, -self._bound) if self._archive.exists else math.inf
-        return self._steps * (tolerances if tolerances < FAR**0.5 else math.inf)
+        gap = self._steps * (tolerances if tolerances < FAR**0.5 else math.inf)
+        return gap.masked_fill_((self._archive.values.abs() >= SATURATED).any(0), math.inf)
 
     def _rounding(self, proved: Tensor) -> Tensor:
         """Bound the error of changing the points' and the reference point's units."""
@@ -244,8 +246,10 @@ class Pareto:
 
     def _escapes(self, costs: Tensor, proved: Tensor) -> Tensor:
         """Say which costs are better than the proof allows."""
+        units = costs.new_tensor([abs(o.units.unit) for o in self._objectives])
         costs = costs + self._gap() + self._rounding(proved)
-        return (costs < self._reference).all(-1) & ~is_dominated(costs, proved)
+        is_wanted = costs < self._reference.minimum(NO_VALUE * units)
+        return is_wanted.all(-1) & ~is_dominated(costs, proved)
 
     def _nothing_found(self, status: Status) -> Exception:
         is_proved = status is Status.OPTIMAL and self._tree.bound >= self._tree.cutoff

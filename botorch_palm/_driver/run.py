@@ -81,8 +81,9 @@ def nothing_feasible(is_proved: bool, status: Status) -> Exception:
     advice = ADVICE[status].split(",")[0].rstrip(".") + ", or relax a constraint."
     if status is Status.PRECISION_LIMIT:
         advice = (
-            "Some constraint is met or missed by no more than rounding, or rounding swamps "
-            "a quotient. Relax the constraint, or keep the divisor further from zero."
+            "Some constraint is met or missed by no more than rounding, rounding swamps "
+            "a quotient, or the objective overflows. Relax the constraint, keep the "
+            "divisor further from zero, or rescale the objective."
         )
     return CandidateGenerationError(
         f"The search ended ({status}) before it found a feasible point or proved that "

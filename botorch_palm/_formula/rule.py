@@ -16,6 +16,8 @@ FUNCTION_ERROR = gamma(1024)
 _UNDERFLOW = 1e-300
 # The inner end of the range of a result that is infinite.
 INFINITE = 1e308
+# So a formula beyond this, in units of its scale, has no value: sums end at 1e303.
+NO_VALUE = 1e280
 NEVER, MAYBE, ALWAYS = 0.0, 0.5, 1.0
 
 

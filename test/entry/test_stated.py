@@ -132,6 +132,36 @@ def test_levels_that_a_saturating_warp_cannot_tell_apart_stay_apart():
     assert sets.is_inside(regions, grid(LINE, LINE)).any(0).all()
 
 
+@pytest.mark.parametrize(
+    ("first", "atol"),
+    [
+        (lambda y, x: y + 1e200 * (-(((x[..., 0] - 0.375) / 0.01) ** 2)).exp(), 1e190),
+        (lambda y, x: y + 1e200 * (-(((x[..., 0] - 0.375) / 0.01) ** 2)).exp(), 0.02),
+        (lambda y, x: y - 1e160 * (x[..., 1] > 0.97).double(), 0.02),
+    ],
+)
+def test_the_gap_of_a_front_holds_for_huge_values(both, first, atol, limits_expected):
+    def objective(Y, X):
+        return torch.stack([first(Y[..., 0], X), Y[..., 1]], -1)
+
+    front = optimize_pareto_global(
+        both, BOX, objective=objective, atol=[atol, 0.02], max_nodes=3000
+    )
+    values = of_mean(both, objective)(grid(LINE, LINE))
+    assert len(sets.uncovered(front, values, [1, 1])) == 0
+
+
+def test_a_float32_warp_may_end_short_of_the_bounds():
+    x, y = (own.float() for own in data(BOX, 20))
+    warp = Warp(2, [0, 1], bounds=(0.2 + 0.55 * BOX).float())
+    for concentration in warp.parameters():
+        concentration.requires_grad_(False).fill_(0.35)
+    with warnings.catch_warnings(action="ignore"):
+        model = fit(SingleTaskGP(x, y, 0 * y + 0.05, input_transform=warp))
+    result = optimize(model, BOX)
+    assert_best(result, of_mean(model), grid(LINE, LINE).float(), slack=2e-2)
+
+
 def test_regions_hold_all_good_points_beside_a_tail_that_vanishes():
     """The best value, and the scale around it, are about 1e-290."""
     mean, points = KernelSum([[0.5]], [1.0], 0.3, offset=1.0), grid(LINE[1:])

@@ -22,7 +22,13 @@ from botorch_palm._bounding.choice.relaxation import (
 )
 from botorch_palm._compiled.boxes import Assessment, Boxes
 from botorch_palm._compiled.expression import CompiledExpression
-from botorch_palm._compiled.front import FAR, MAX_PAIRS, CompiledFront
+from botorch_palm._compiled.front import (
+    FAR,
+    MAX_PAIRS,
+    SATURATED,
+    CompiledFront,
+    in_tolerances,
+)
 from botorch_palm._compiled.problem import CompiledProblem, Quantity
 from botorch_palm._rounding import gamma
 
@@ -60,13 +66,15 @@ class FrontRelaxation(Relaxation):
         known = self._composition.enclose(stage, boxes)
         constraints = self._constraint_cuts(stage, boxes, known, deadline)
         cuts = [quadratic_under(q) for own in constraints for q in own.polynomials]
-        unscaled, floors = zip(
-            *(self._under(f, stage, boxes, known) for f in front.objectives), strict=True
+        unders, floors = zip(
+            *(
+                self._under(f, scale, stage, boxes, known)
+                for f, scale in zip(front.objectives, front.scales, strict=True)
+            ),
+            strict=True,
         )
         zero = Polynomial.of_constant(torch.zeros_like(floors[0]), boxes.lower.shape[1])
-        unders = [
-            q.times(x).plus(zero) for q, x in zip(unscaled, front.scales, strict=True)
-        ]
+        unders = tuple(q.plus(zero) for q in unders)
 
         def separated(sums: Sequence[Polynomial]) -> tuple[Polynomial, Tensor, Tensor]:
             """Return separable quadratics below the sums, their minima and minimisers."""
@@ -76,8 +84,7 @@ class FrontRelaxation(Relaxation):
             return separable, negative_range(separable)[0], s
 
         separable, least, _ = separated(unders)
-        floor = torch.stack(floors, -1) * front.scales
-        ideal = least.view(-1, count).T.maximum(floor - gamma(2) * floor.abs())
+        ideal = least.view(-1, count).T.maximum(torch.stack(floors, -1))
         pairs = _Pairs(ideal, front.staircase.corners, cutoff)
         weights = separating_weights(unders, pairs.lowest(), cuts, linear, boxes)
         total = reduce(Polynomial.plus, map(Polynomial.times, unders, weights.T))
@@ -96,18 +103,26 @@ class FrontRelaxation(Relaxation):
         return Assessment(trimmed, bound, boxes.point(s.T.nan_to_num(0.0)))
 
     def _under(
-        self, objective: Quantity, stage: int, boxes: Boxes, known: dict[int, Enclosure]
+        self,
+        objective: Quantity,
+        scale: Tensor,
+        stage: int,
+        boxes: Boxes,
+        known: dict[int, Enclosure],
     ) -> tuple[Polynomial, Tensor]:
-        """Return finite quadratics below an objective, and constants below it."""
+        """Return finite quadratics below an objective `in_tolerances`, and constants."""
         if isinstance(objective, CompiledExpression):
             under, floor = self._composition.under(objective, boxes, known)
         else:
             under = self._own[id(objective)].under(stage, boxes)
-            floor = torch.full_like(under.constant, -FAR)
-        under, floor = quadratic_under(under), floor.nan_to_num(-FAR).clamp(-FAR, FAR)
-        return under.where(
-            under.size() < FAR, Polynomial.of_constant(floor, under.dim)
-        ), floor
+            floor = torch.full_like(under.constant, -torch.inf)
+        floor = in_tolerances(floor, scale).nan_to_num(-FAR, 2 * FAR, -FAR)
+        floor -= gamma(2) * floor.abs()
+        under, flat = (
+            quadratic_under(under).times(scale),
+            Polynomial.of_constant(floor, under.dim),
+        )
+        return under.where(under.size() < SATURATED, flat), floor
 
 
 class _Pairs:
