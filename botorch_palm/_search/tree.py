@@ -16,6 +16,7 @@ from botorch_palm._search.frontier import Frontier
 from botorch_palm._search.incumbent import Incumbent
 from botorch_palm._search.method import Method
 from botorch_palm._search.tolerance import FixedCutoff, Tolerance
+from botorch_palm._search.trials import try_corners
 
 _MAX_OFFERS = 32
 # The method's noise is first measured once so many boxes have stayed open.
@@ -141,7 +142,9 @@ class Tree:
             is_last = ~done & self._is_exhausted(boxes, bounds, deadline)
             best = torch.cat([best, is_last.nonzero()[:, 0]])
             self.incumbent.offer(result.points[best], boxes.case[best], deadline)
-            if not self.incumbent.is_one_point and is_last.any():
+            if self.incumbent.is_one_point and is_last.any():
+                try_corners(self.incumbent, boxes[is_last][:_MAX_OFFERS])
+            elif is_last.any():
                 # A front's bounds rise with each point that is added, these boxes' too.
                 again = self.method.assess(boxes[is_last], cutoff, self.incumbent, deadline)
                 bounds[is_last] = bounds[is_last].maximum(_finite_or_nothing(again.bound))

@@ -117,6 +117,11 @@ def test_random_statements_under_flat_warps(seed):
     assert stated_calls.check_flat_warps(seed) in ("optimal", "infeasible")
 
 
+def test_a_box_that_rounding_keeps_open_offers_its_corners():
+    """Only the upper corner escapes the penalty, and a warp is steepest there."""
+    assert stated_calls.check_flat_warps(1102033) in ENDED
+
+
 def test_levels_that_a_saturating_warp_cannot_tell_apart_stay_apart():
     warp = Warp(2, [0], bounds=BOX)
     warp.concentration0.requires_grad_(False).fill_(25)

@@ -179,6 +179,10 @@ def test_a_search_ends_where_a_warp_squeezes_the_origin():
     assert stated_ratios.check(42) in ("optimal", "precision_limit")
 
 
+def test_a_float32_point_whose_square_underflows_is_passed_over():
+    assert stated_ratios.check(1101296) in ("optimal", "precision_limit")
+
+
 def test_a_front_of_two_ratios_closes():
     """Both are at their best in every box at the origin, though never at one point."""
     mean = KernelSum([[0.2, 0.1]], [3.0], 0.5, "rbf")
