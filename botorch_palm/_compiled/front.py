@@ -118,14 +118,12 @@ class Excess(Jump):
     has_jumps = False
 
     def value(self, x: Tensor) -> Tensor:
-        return self.staircase.excess(in_tolerances(x.flatten(1).T, self.scales))[0].view_as(
-            x[0]
-        )
+        values = in_tolerances(x.flatten(1).T, self.scales)
+        return self.staircase.excess(values)[0].view_as(x[0])
 
     def range(self, x: Range) -> tuple[Tensor, Tensor]:
-        low = self.staircase.floor(in_tolerances(x.low.flatten(1).T, self.scales)).view_as(
-            x.low[0]
-        )
+        ideal = in_tolerances(x.low.flatten(1).T, self.scales)
+        low = self.staircase.floor(ideal).view_as(x.low[0])
         return low, torch.full_like(low, torch.inf)
 
     def shows_kinks(self, position: int) -> bool:

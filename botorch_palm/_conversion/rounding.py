@@ -72,10 +72,8 @@ class Comparer:
 
     def beyond_model(self, expression: Expression, expected: Tensor) -> Tensor:
         """Return how far values lie beyond all that the model's rounding alone explains."""
-        formula, (lowest, at, highest) = (
-            expression.formula,
-            self._inputs(expression, self._dtype),
-        )
+        formula = expression.formula
+        lowest, at, highest = self._inputs(expression, self._dtype)
         low, high, _ = formula.range(formula.enclose(lowest, highest, at=at))
         return torch.maximum(low - expected, expected - high).clamp_(min=0)
 

@@ -251,9 +251,9 @@ class NearOptimal:
             candidates[place] = others[
                 (away * own.values[:, 0]).where(own.is_accepted, torch.inf).argmin()
             ]
-        return candidates, verdict if verdict.is_accepted.all() else judge.verdict(
-            candidates
-        )
+        if not verdict.is_accepted.all():
+            verdict = judge.verdict(candidates)
+        return candidates, verdict
 
 
 def _joined(regions: Boxes, boxes: Boxes) -> Boxes:

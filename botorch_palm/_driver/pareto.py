@@ -149,10 +149,8 @@ class Pareto:
             verdict = self._judge.review(
                 candidates, lambda _, values: self._escapes(values * self._signs, proved)
             )
-            values, is_kept = (
-                verdict.reported(values, self._atol),
-                verdict.is_accepted.clone(),
-            )
+            values = verdict.reported(values, self._atol)
+            is_kept = verdict.is_accepted.clone()
             for row in (~is_kept).nonzero()[:, 0].tolist():
                 if (repaired := self._repaired(row, proved[row])) is not None:
                     candidates[row], values[row], is_kept[row] = *repaired, True

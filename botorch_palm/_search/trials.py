@@ -46,11 +46,8 @@ def try_edges(incumbent: Incumbent, boxes: Boxes) -> None:
     rows = (least.isfinite() & most.isinf()).nonzero()[:, 0]
     if len(rows) == 0:
         return
-    inside, outside, case = (
-        corners[best[rows], rows],
-        corners[worst[rows], rows],
-        case[rows],
-    )
+    inside, outside = corners[best[rows], rows], corners[worst[rows], rows]
+    case = case[rows]
     for _ in range(_BISECTIONS):
         middle = inside.lerp(outside, 0.5)
         has_value = incumbent.merit(middle, case).isfinite()[:, None]

@@ -118,10 +118,8 @@ class FrontRelaxation(Relaxation):
             floor = torch.full_like(under.constant, -torch.inf)
         floor = in_tolerances(floor, scale).nan_to_num(-FAR, 2 * FAR, -FAR)
         floor -= gamma(2) * floor.abs()
-        under, flat = (
-            quadratic_under(under).times(scale),
-            Polynomial.of_constant(floor, under.dim),
-        )
+        under = quadratic_under(under).times(scale)
+        flat = Polynomial.of_constant(floor, under.dim)
         return under.where(under.size() < SATURATED, flat), floor
 
 
