@@ -70,13 +70,6 @@ class Comparer:
             last = self._last = expression, dtype, comparison
         return last[2]
 
-    def beyond_model(self, expression: Expression, expected: Tensor) -> Tensor:
-        """Return how far values lie beyond all that the model's rounding alone explains."""
-        formula = expression.formula
-        lowest, at, highest = self._inputs(expression, self._dtype)
-        low, high, _ = formula.range(formula.enclose(lowest, highest, at=at))
-        return torch.maximum(low - expected, expected - high).clamp_(min=0)
-
     def _inputs(self, expression: Expression, dtype: torch.dtype) -> Tensor:
         """Return `_leaf_range` for each of the sources: `3 x sources x n`."""
         inputs = self._points.new_empty(3, len(expression.sources), len(self._points))
@@ -125,6 +118,19 @@ class Comparer:
         return Comparison(expected, translated, rounding, own_error, agrees, mismatch)
 
 
+def beyond_model(
+    expression: Expression, points: Tensor, expected: Tensor, dtype: torch.dtype
+) -> Tensor:
+    """Return how far values lie beyond all that the kernels' rounding alone explains."""
+    inputs, formula = points.new_empty(3, 0, len(points)), expression.formula
+    for source in expression.sources:
+        ends = _leaf_range(source, points, _epsilon(dtype), with_warping=False)
+        inputs = torch.cat([inputs, ends[:, None]], 1)
+    lowest, at, highest = inputs
+    low, high, _ = formula.range(formula.enclose(lowest, highest, at=at))
+    return torch.maximum(low - expected, expected - high).clamp_(min=0)
+
+
 def _epsilon(dtype: torch.dtype) -> float:
     return max(torch.finfo(dtype).eps, _LEAST_EPS)
 
@@ -138,13 +144,17 @@ def _beyond_range(steps: Tensor, dtype: torch.dtype) -> str:
     return ""
 
 
-def _leaf_range(source: Any, points: Tensor, eps: float) -> Tensor:
+def _leaf_range(
+    source: Any, points: Tensor, eps: float, with_warping: bool = True
+) -> Tensor:
     """Return `3 x n`: the least that the model may give, the exact value, and the most."""
     if isinstance(source, int):
         return points[:, source].expand(3, -1)
     value = source(points)
     scale: Any = _rounding_scale if isinstance(source, Mean) else _variance_scale
-    allowed = eps * scale(source, points, eps) + _warping_error(source, points, value, eps)
+    allowed = eps * scale(source, points, eps)
+    if with_warping:
+        allowed += _warping_error(source, points, value, eps)
     return torch.stack([value - allowed, value, value + allowed])
 
 

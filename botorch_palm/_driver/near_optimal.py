@@ -178,7 +178,9 @@ class NearOptimal:
                 candidates[hulls.points], hulls.points, bounds
             )
             values = formulation.expression(candidates.double()).to(candidates.dtype)
-            values = verdict.reported(values[:, None], self._allowed)[:, 0]
+            values = self._optimum.judge.reported(
+                candidates, verdict.values, values[:, None], self._allowed
+            )[:, 0]
         if status is Status.OPTIMAL and (is_left.any() or not self._is_tight):
             status = Status.PRECISION_LIMIT
         columns = formulation.problem.columns

@@ -104,8 +104,10 @@ class Optimum:
                 candidate, lambda _, values: sign * (values[:, 0] - self._users_bound) > 0
             )
             if verdict.is_accepted:
-                value = verdict.reported(value, self._allowed(value))[0, 0]
-                result = self._result(status, candidate, value)
+                values = self.judge.reported(
+                    candidate, verdict.values, value.view(1, 1), self._allowed(value)
+                )
+                result = self._result(status, candidate, values[0, 0])
                 is_short = result.status is Status.PRECISION_LIMIT
                 if is_short and self._step_aside(result):
                     return self.conclude(status)

@@ -149,7 +149,7 @@ class Pareto:
             verdict = self._judge.review(
                 candidates, lambda _, values: self._escapes(values * self._signs, proved)
             )
-            values = verdict.reported(values, self._atol)
+            values = self._judge.reported(candidates, verdict.values, values, self._atol)
             is_kept = verdict.is_accepted.clone()
             for row in (~is_kept).nonzero()[:, 0].tolist():
                 if (repaired := self._repaired(row, proved[row])) is not None:
@@ -237,10 +237,11 @@ class Pareto:
         point, own = archive.points[row], int(archive.cases[row])
         points, case = beside(archive.problem, point, own, reach=0.1)
         candidates, values = self._decoded(points, case)
-        is_accepted = self._judge.verdict(candidates).is_accepted
+        verdict = self._judge.verdict(candidates)
+        values = self._judge.reported(candidates, verdict.values, values, self._atol)
         excess = ((values * self._signs - cost) / self._atol).amax(-1)
-        best = excess.where(is_accepted, torch.inf).argmin()
-        return (candidates[best], values[best]) if is_accepted[best] else None
+        best = excess.where(verdict.is_accepted, torch.inf).argmin()
+        return (candidates[best], values[best]) if verdict.is_accepted[best] else None
 
     def _escapes(self, costs: Tensor, proved: Tensor) -> Tensor:
         """Say which costs are better than the proof allows."""

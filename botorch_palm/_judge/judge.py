@@ -14,7 +14,7 @@ from torch import Tensor
 
 from botorch_palm._conversion.converted import ConvertedModel, Prediction, differs
 from botorch_palm._conversion.lock import using_gpytorch
-from botorch_palm._conversion.rounding import Comparer, Comparison
+from botorch_palm._conversion.rounding import Comparer, Comparison, beyond_model
 from botorch_palm._formula.node import Node, divides_by_columns, thresholds
 from botorch_palm._judge.probes import STEP, as_read, probes_around
 from botorch_palm._judge.space import StatedSpace
@@ -30,6 +30,8 @@ _FRAMEWORK_ROUNDING = 1e-6
 # A quotient is swamped by an error above this share of it, or of half its dtype's digits,
 # plus so many times the usual one.
 _SWAMPED, _TIMES_USUAL = 1e-6, 100
+# A model's rounding may take this share of the tolerance, which the search leaves unused.
+_OF_TOLERANCE = 0.05
 _BLOCK, _CLOSE = 256, 1e-9
 
 
@@ -40,7 +42,6 @@ class Verdict:
     Attributes:
         values: The `n x k` objectives.
         rounding: How far each may be from its value in exact arithmetic.
-        formula_error: How far a traced function's own rounding has moved each, at least.
         is_accepted: Whether a point may be an answer: it is feasible within the tolerances,
             and has the values that the translation gives it.
         is_sure: Whether it is feasible beyond doubt, so that the proof must cover it.
@@ -51,14 +52,9 @@ class Verdict:
 
     values: Tensor
     rounding: Tensor
-    formula_error: Tensor
     is_accepted: Tensor
     is_sure: Tensor
     is_on_jump: Tensor
-
-    def reported(self, translated: Tensor, tolerance: Tensor | float) -> Tensor:
-        """Return `n x k` values: the user's, where `formula_error` exceeds a tolerance."""
-        return self.values.to(translated).where(self.formula_error > tolerance, translated)
 
 
 class Judge:
@@ -128,6 +124,24 @@ class Judge:
         self._warn_of_flat_constraints(points[:count][verdict.is_accepted[:count]])
         return Verdict(*(getattr(verdict, f.name)[:count] for f in fields(Verdict)))
 
+    def reported(
+        self, points: Tensor, own: Tensor, exact: Tensor, tolerance: Tensor | float
+    ) -> Tensor:
+        """Choose the `n x k` values of an answer: the user's `own`, as a rule.
+
+        A float32 model's rounding would often take up the whole tolerance. Where it takes
+        more than a little, and nothing else does, the translation's `exact` values stand.
+        """
+        is_exact = (own - exact).abs() > _OF_TOLERANCE * tolerance
+        if is_exact.any():
+            pairs = zip(self._statement.objectives.nodes, own.T, strict=True)
+            errors = [
+                beyond_model(self._expression(node), points.double(), values, exact.dtype)
+                for node, values in pairs
+            ]
+            is_exact &= ~(torch.stack(errors, -1) > tolerance)
+        return exact.where(is_exact, own.to(exact))
+
     def refusal(self, candidate: Tensor) -> UnsupportedError:
         """Return the error for a `d` candidate that is not accepted, and is on no jump."""
         by = "as it was stated" if self._statement.framework is None else "by the framework"
@@ -143,10 +157,6 @@ class Judge:
         objectives = self._compare(statement.objectives, prediction, comparer)
         values = torch.stack([c.expected for c in objectives], -1)
         rounding = torch.stack([c.rounding for c in objectives], -1)
-        errors = torch.zeros_like(values)
-        if statement.objectives.is_traced:
-            expressions = map(self._expression, statement.objectives.nodes)
-            errors = torch.stack([*map(comparer.beyond_model, expressions, values.T)], -1)
         is_on_jump = ~torch.stack([c.agrees for c in objectives]).all(0)
         # A warping's rounding may have hidden from the search that there is no value.
         is_on_jump |= ~values.isfinite().all(-1)
@@ -183,7 +193,7 @@ class Judge:
                 )
             values, is_accepted = own.double(), is_accepted & is_met
         is_sure = is_sure & values.isfinite().all(-1)
-        return Verdict(values, rounding, errors, is_accepted, is_sure, is_on_jump)
+        return Verdict(values, rounding, is_accepted, is_sure, is_on_jump)
 
     def _compare(
         self, reading: Reading, prediction: Prediction, comparer: Comparer
