@@ -212,7 +212,8 @@ def _range_near(function: Function, z: Tensor, doubt: Tensor, case: Tensor) -> T
     No profile changes faster than the distance in lengthscales. So over a distance `r`,
     added up over the factors, a component changes by at most `size * r`. A standard
     deviation changes by at most that of `f(z) - f(z')`, whose square is at most
-    `2 Σ size * r` even in the prior.
+    `2 Σ size * (1 - κ)` even in the prior. As `κ` is convex in `r²`, `1 - κ` is also at
+    most `|κ'(0)| r²`, where that slope is 3/2 or less in all but Matérn 1/2.
     """
     if isinstance(function, CompiledWaves):
         value = function.value(z, case)
@@ -222,7 +223,10 @@ def _range_near(function: Function, z: Tensor, doubt: Tensor, case: Tensor) -> T
     change = torch.zeros_like(low)
     for component in function.components:
         for factor in component.factors:
-            change += component.size * (factor.select(doubt) / factor.lengthscale).sum(-1)
+            drop = (factor.select(doubt) / factor.lengthscale).sum(-1)
+            if isinstance(function, CompiledVariance) and factor.profile.remainders:
+                drop = drop.minimum(1.5 * drop.square())
+            change += component.size * drop
     if isinstance(function, CompiledVariance):
         change = (2 * change).sqrt_()
         if not function.is_std:

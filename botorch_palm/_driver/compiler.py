@@ -160,11 +160,14 @@ class Compiler:
             return mean.scale or _guess_scale(mean, self._coordinates.corners[0, :1])
         values = self.expression(node).value(*self._samples)
         values = values[values.isfinite()].sort().values
+        if len(values) == 0:  # It has a value only on a face, say. Go by its means.
+            means = [leaf for leaf in leaves_of(node) if isinstance(leaf.source, Mean)]
+            return max(map(self.scale, means), default=1.0)
         # Values near a pole would swamp the rest.
         for kept in (values[len(values) // 20 :].flip(0)[len(values) // 20 :], values):
             if len(kept) > 1 and 1e-12 * kept.abs().max() < kept.std() < math.inf:
                 return float(kept.std())
-        return float(values.abs().median().nan_to_num()) or 1.0
+        return float(values.abs().median()) or 1.0
 
     def floor(self, node: Node, constraints: list[Node]) -> float:
         """Bound a node from below on all the roots, where the constraints are at most zero.

@@ -183,8 +183,10 @@ class Coordinates:
 
         A `Warp` is constant beyond its bounds, and may saturate before them. So it stays
         in the model, as a feature, if anything else reads the column. That is faster too.
+        But a reversed one is too steep for that to enclose a level at its end.
         """
-        own = warping.before_warp() if is_read else warping
+        is_feature = is_read and not (index in self._space.levels and warping.is_reversed)
+        own = warping.before_warp() if is_feature else warping
         if own.steps and Axis(own, self._landmarks(index)).keeps_landmarks_apart:
             return own
         return Warping()

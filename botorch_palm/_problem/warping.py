@@ -102,6 +102,10 @@ class Warping:
             y = step.inverse(y)
         return y
 
+    @property
+    def is_reversed(self) -> bool:
+        return any(isinstance(step, Reversed) for step in self.steps)
+
     def before_warp(self) -> Warping:
         """Return it whole if it has no `Warp`, or else up to a logarithm before that."""
         count = 0

@@ -23,6 +23,9 @@ _AT_JUMPS = 200
 _PENALTY = 10.0
 _BEST_CENTERS = 7
 _BESIDE = 64
+# More noise than this at the best point may come from a jump, a pole or a warp's steep end,
+# which other points do not share.
+SHARED_NOISE = 1e-6
 
 Vet = Callable[[Tensor, Tensor], Tensor]
 
@@ -65,8 +68,7 @@ class Incumbent:
             if isinstance(objective, CompiledExpression):
                 case = self.problem.space.roots.case[self.case, None]
                 gap = self.value - float(objective.floor_at(self.point[None], case))
-                # A wide gap may come from a jump, which other points do not share.
-                most = 1e-6 if objective.formula.has_jumps else 1.0
+                most = SHARED_NOISE if objective.formula.has_jumps else 1.0
                 self._noise = min(gap, most) if gap > 0 else 0.0
         return self._noise
 

@@ -13,7 +13,7 @@ from torch import Tensor
 from botorch_palm._compiled.boxes import Boxes
 from botorch_palm._search.branching import Brancher
 from botorch_palm._search.frontier import Frontier
-from botorch_palm._search.incumbent import Incumbent
+from botorch_palm._search.incumbent import SHARED_NOISE, Incumbent
 from botorch_palm._search.method import Method
 from botorch_palm._search.tolerance import FixedCutoff, Tolerance
 from botorch_palm._search.trials import try_corners
@@ -56,7 +56,8 @@ class Tree:
         """The bound that closes a box. With no incumbent, only an empty box gets there."""
         if not self.incumbent.exists:
             return self.problem.ceiling
-        return self.tolerance.cutoff(self.incumbent.value, self.incumbent.noise)
+        noise = min(self.incumbent.noise, SHARED_NOISE)
+        return self.tolerance.cutoff(self.incumbent.value, noise)
 
     @property
     def bound(self) -> float:

@@ -1,17 +1,20 @@
 """The variance's bounds hold, shrink at their order, and fail when they are broken."""
 
 import math
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
 import pytest
 import torch
 from botorch.models import SingleTaskGP
+from flint import arb
 from scipy.integrate import quad
 
 from botorch_palm._bounding.algebra import summation
 from botorch_palm._bounding.algebra.geometry import Geometry
 from botorch_palm._bounding.bounds import point_kriging, termwise_kriging
+from botorch_palm._compiled.features import _range_near
 from botorch_palm._compiled.variance import CompiledVariance
 from botorch_palm._conversion.surrogate import Surrogate
 from test.bounding import checks, variances
@@ -42,6 +45,18 @@ def test_error_shrinks_at_the_stated_order(name, kernel):
     orders = [math.log((a / b).median(), 4) for a, b in zip(*errors, strict=True)]
     expected = [2, 2] if name == "PointKriging" else [4 - (kernel == "matern32"), 4]
     assert orders == pytest.approx(expected, abs=0.25)
+
+
+@pytest.mark.parametrize("kernel", sorted({kernel for _, kernel in variances.BOUNDS}))
+def test_a_deviation_moves_no_further_than_its_features_doubt_allows(kernel):
+    """At a training point without noise, it grows as fast as it can."""
+    posterior = variances.random_posterior(1, kernel, 1, "near zero noise")
+    z, leaf = torch.tensor(posterior.made.centers), replace(posterior.variance, is_std=True)
+    doubt = torch.logspace(-4, 0, len(z)).to(z)[:, None] * posterior.made.lengthscale[0]
+    low, high = _range_near(leaf, z, doubt, z[:, 0].long() * 0).tolist()
+    for x, least, most in zip((z + 0.999 * doubt).tolist(), low, high, strict=True):
+        assert max(least, 0) ** 2 <= posterior.exact([*map(arb, x)]) <= most**2
+    assert high[0] < (0.1 if "matern12" in kernel else 1e-3)
 
 
 @pytest.mark.parametrize("noise", [1e-6, 1e-2, 10.0])

@@ -117,6 +117,36 @@ def test_random_statements_under_flat_warps(seed):
     assert stated_calls.check_flat_warps(seed) in ("optimal", "infeasible")
 
 
+@pytest.mark.parametrize("seed", [1101746, 1201276, 1300006, 1300176, 1300862])
+def test_the_steep_end_of_a_warp_closes(seed):
+    assert stated_calls.check_flat_warps(seed) == "optimal"
+
+
+def test_the_rounding_at_the_best_point_so_far_hides_no_better_one():
+    """A peak is too narrow for local search, which ends on the warp's steep face."""
+    warp = Warp(2, [0], reverse=True, bounds=BOX)
+    warp.concentration0.requires_grad_(False).fill_(25)
+    model = peaked(input_transform=warp)
+
+    def objective(Y, X):
+        peak = (-(((X[..., 0] - 0.4321) / 1e-4) ** 2)).exp()
+        return Y[..., 0] + 99 * X[..., 0] + 55 * peak
+
+    result = optimize(model, BOX, objective=objective)
+    assert_best(result, of_mean(model, objective), grid([*LINE, 0.4321], LINE))
+
+
+@pytest.mark.parametrize("unit", [1e-6, 1.0, 1e12])
+def test_an_objective_with_a_value_on_one_face_alone_has_its_means_scale(unit):
+    x, y = data(BOX, 12)
+    model = fit(SingleTaskGP(x, unit * y))
+    result = optimize(
+        model, BOX, objective=lambda Y, X: Y[..., 0].where(X[..., 0] >= 1, -math.inf)
+    )
+    assert result.status == "optimal"
+    assert result.value >= predict(model, grid([1], LINE)).max() - 1e-3 * unit
+
+
 def test_a_box_that_rounding_keeps_open_offers_its_corners():
     """Only the upper corner escapes the penalty, and a warp is steepest there."""
     assert stated_calls.check_flat_warps(1102033) in ENDED
@@ -156,7 +186,8 @@ def test_the_gap_of_a_front_holds_for_huge_values(both, first, atol, limits_expe
     assert len(sets.uncovered(front, values, [1, 1])) == 0
 
 
-def test_a_float32_warp_may_end_short_of_the_bounds():
+def test_a_float32_warp_may_end_short_of_the_bounds(limits_expected):
+    """Float32 rounds its clamp, which moves the best value by many tolerances."""
     x, y = (own.float() for own in data(BOX, 20))
     warp = Warp(2, [0, 1], bounds=(0.2 + 0.55 * BOX).float())
     for concentration in warp.parameters():
@@ -164,7 +195,8 @@ def test_a_float32_warp_may_end_short_of_the_bounds():
     with warnings.catch_warnings(action="ignore"):
         model = fit(SingleTaskGP(x, y, 0 * y + 0.05, input_transform=warp))
     result = optimize(model, BOX)
-    assert_best(result, of_mean(model), grid(LINE, LINE).float(), slack=2e-2)
+    points = grid(LINE, LINE).float()
+    assert_best(result, of_mean(model), points, statuses=["precision_limit"], slack=1e-4)
 
 
 def test_regions_hold_all_good_points_beside_a_tail_that_vanishes():
