@@ -109,7 +109,7 @@ def main():
         boxes = soak_boxes(arguments.boxes, first)
         print(f"No violation in {boxes.total():,} boxes: {dict(boxes)}", flush=True)
         soak(check_random_search, arguments.problems, first)
-        for check in (quotients.check, quotients.check_extreme, quotients.check_decay):
+        for check in quotients.CHECKS:
             soak(check, arguments.calls, first)
         for check in (check_call, *stated_calls.CHECKS):
             soak(check, arguments.calls, first)

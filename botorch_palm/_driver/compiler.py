@@ -37,6 +37,7 @@ from botorch_palm._formula.node import (
     substitute_all,
     weighted_sum,
 )
+from botorch_palm._formula.poles import with_leading_poles
 from botorch_palm._formula.ratios import joint_constraints, with_ratio_floors
 from botorch_palm._formula.replay import Replay, decided_in
 from botorch_palm._formula.subdivision import subdivided_floor
@@ -85,7 +86,7 @@ class Compiler:
 
     def _localised(self, nodes: Sequence[Node], raw: Callable[[int], Node]) -> list[Node]:
         """Put in `raw` for each column, but the exact ones in comparisons."""
-        exact = self._exact_column
+        nodes, exact = with_leading_poles(nodes, self._box), self._exact_column
         comparisons = [n for n in in_order(*nodes) if isinstance(n.rule, Decided | Replay)]
         on_exact = substitute_all(
             comparisons, lambda n: exact(n.source) if isinstance(n.source, int) else None

@@ -21,7 +21,7 @@ from botorch_palm._formula.branches import Abs
 from botorch_palm._formula.curves import Exp, Log, Power
 from botorch_palm._formula.limits import Decay, IfDefined
 from botorch_palm._formula.node import Node, in_order
-from botorch_palm._formula.products import Monomial, factorised, raised, summands
+from botorch_palm._formula.products import MAX_TERMS, Monomial, factorised, raised, summands
 from botorch_palm._formula.residues import Residues
 from botorch_palm._formula.slopes import ONE, Root, power_of, product_of, sum_of
 
@@ -36,6 +36,24 @@ class Decayed(NamedTuple):
 def decayed(node: Node) -> Decayed | None:
     """Rewrite a product, if one of its exponentials cancels a pole."""
     product = _factors(node)
+    return _of_product(product) or _of_sum(product)
+
+
+def _of_sum(product: Monomial) -> Decayed | None:
+    """Multiply out a factor, if an exponential cancels the pole in each of its terms."""
+    for base, power in product.varying(1).items():
+        if power == 1 and base in product.signs and 1 < len(base.weights) <= MAX_TERMS:
+            terms, weights = zip(*summands(base), strict=True)
+            found = [_of_product(product.over(base) * _factors(term)) for term in terms]
+            if len(parts := [*filter(None, found)]) == len(terms):
+                forms = [part.form for part in parts]
+                return Decayed(
+                    sum_of([*zip(forms, weights, strict=True)]), parts[0].divisor
+                )
+    return None
+
+
+def _of_product(product: Monomial) -> Decayed | None:
     for base, power in product.varying(-1).items():
         product *= _divided_through(base, power, product)
     for base, power in product.sizes.items():

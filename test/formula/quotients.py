@@ -11,6 +11,7 @@ from flint import arb
 
 from botorch_palm._formula.formula import Formula
 from botorch_palm._formula.node import column
+from botorch_palm._formula.poles import with_leading_poles
 from botorch_palm._formula.trace import trace
 from test import oracle  # noqa: F401, for its precision
 
@@ -102,6 +103,24 @@ _POLES = [
     lambda a, b: 1 / _power(a, 0.5),
     lambda a, b: 1 / (a * b),
     lambda a, b: b / (3 * a) ** 3,
+]
+_BESIDE_POLES = [
+    lambda a, b: a.log(),
+    lambda a, b: (3 * a * a).log(),
+    lambda a, b: (a / b).log() ** 2,
+    lambda a, b: b - 0.375,
+    lambda a, b: a.cos() / a,
+    lambda a, b: 1 / b,
+]
+_JOINS = [
+    lambda u, v, b: u + v,
+    lambda u, v, b: u - v,
+    lambda u, v, b: 3 * (u - 0.375 * v),
+    lambda u, v, b: (b - 1) * (u + v),
+    lambda u, v, b: (u + b) ** 2 - v,
+    lambda u, v, b: (u - b) ** 3 + v,
+    lambda u, v, b: u * (v + 1),
+    lambda u, v, b: u / (v * v + 1),
 ]
 _EXPONENTS = [
     lambda a, b: 1 / a,
@@ -198,11 +217,44 @@ def check_decay(seed):
     return check_quotient(product, lambda b: 0 * b, seed)
 
 
+def check_decaying_sum(seed):
+    """Multiply a pole at `a = 0` by a sum of exponentials."""
+    rng = np.random.default_rng(seed)
+    pole, weight = _pick(rng, _POLES), _pick(rng, (1.0, -1.0, 0.25))
+    first, second = (_pick(rng, _EXPONENTS) for _ in "ab")
+
+    def product(a, b):
+        return ((-first(a, b)).exp() + weight * (-3 * second(a, b)).exp()) * pole(a, b)
+
+    return check_quotient(product, lambda b: 0 * b, seed)
+
+
+def check_poles(seed):
+    """Add up poles and logarithms of one root, within sums, products and powers."""
+    rng = np.random.default_rng(seed)
+    root = _pick(rng, _ROOTS)
+
+    def draw_term(depth):
+        if depth == 0 or rng.uniform() < 0.3:
+            return _pick(rng, [*_POLES, *_POLES, *_BESIDE_POLES])
+        join, left, right = _pick(rng, _JOINS), draw_term(depth - 1), draw_term(depth - 1)
+        return lambda u, b: join(left(u, b), right(u, b), b)
+
+    first, second = draw_term(2), draw_term(2)
+
+    def total(a, b):
+        u = a - root(b)
+        return first(u, b) - 0.75 * second(u, b) + a
+
+    return check_quotient(total, root, seed)
+
+
 def check_quotient(function, root, seed=0, count=24):
     """No point is below the floor or a plane, on boxes on, beside and far from the root."""
     rng = np.random.default_rng(seed)
     leaves, example = [column(0), column(1)], torch.tensor([0.37, 0.61]).double()
     (node,) = trace(lambda x: function(*x), [(example, leaves)], "f")
+    (node,) = with_leading_poles([node], example.new_tensor([[-9, -9], [9, 9]]))
     b = rng.choice([*rng.uniform(-1, 2, 5), 0.0, 0.0, 0.375, 1.0], count)
     aside = rng.choice([0, 0, 0, 1e-4, -0.02, 0.3, -1.0], count)
     middle = np.stack([root(b) + aside, b])
@@ -227,3 +279,6 @@ def check_quotient(function, root, seed=0, count=24):
                     claim = arb(p) * a + arb(q) * b + height - 1e-300  # For underflow.
                     assert not claim > sign * truth, (a, b, claim, sign * truth)
     return "bounded" if floors[aside == 0].isfinite().any() else "unbounded"
+
+
+CHECKS = check, check_extreme, check_decay, check_decaying_sum, check_poles

@@ -149,6 +149,14 @@ SINGULAR = {
     "log-normal": lambda y, x: (
         y + (-(((99 * x[..., 0]).log() - 3 - x[..., 1]) ** 2)).exp() / x[..., 0]
     ),
+    "two exponentials": lambda y, x: (
+        y + ((-1 / x[..., 0]).exp() - (-2 / x[..., 0]).exp()) / x[..., 0]
+    ),
+    "Lennard-Jones": lambda y, x: y - ((0.3 / x) ** 12 - (0.3 / x) ** 6).sum(-1),
+    "log-likelihood": lambda y, x: (
+        y - x[..., 0].log() - ((x[..., 1] + 0.2) / x[..., 0]) ** 2 / 2
+    ),
+    "poles at a face": lambda y, x: y + 1 / (1 - x[..., 0]) - 0.1 / (1 - x[..., 0]) ** 2,
     "target": lambda y, x: (100 * (y - 0.99)).sigmoid() / (1 + (100 * (y - 1.01)).exp()),
     "root at zero": lambda y, x: y - 3 * x.sqrt().sum(-1),
     "root's edge": lambda y, x: y - 3 * (x.sum(-1) - 1.2).sqrt(),

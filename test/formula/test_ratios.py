@@ -175,7 +175,6 @@ def test_random_ratios(seed):
 
 
 def test_a_search_ends_where_a_warp_squeezes_the_origin():
-    """The inverse warp's rounding there is about as large as the tolerance."""
     assert stated_ratios.check(42) in ("optimal", "precision_limit")
 
 

@@ -17,6 +17,7 @@ from botorch_palm._formula import (
     increments,
     limits,
     orders,
+    poles,
     secants,
     simplification,
     slopes,
@@ -196,12 +197,40 @@ def test_exponentials_beside_poles_hold():
         ("float(count / power)", "1.0"),
         ("product_of(t, inverse)", "t"),
         ("float(-count)", "float(count)"),
+        ("product.over(base) * _factors(term)", "product * _factors(term)"),
     ],
 )
 def test_a_broken_decay_is_caught(old, new, monkeypatch):
     mutate(decays, old, new, monkeypatch)
     with pytest.raises(AssertionError):
-        [*map(quotients.check_decay, range(120))]
+        [
+            *map(quotients.check_decaying_sum, range(9)),
+            *map(quotients.check_decay, range(120)),
+        ]
+
+
+def test_sums_of_exponentials_beside_poles_hold():
+    assert [*map(quotients.check_decaying_sum, range(40))].count("bounded") > 30
+
+
+def test_sums_of_poles_hold():
+    """About half of them really have no lower bound. Plain intervals bound 25."""
+    assert [*map(quotients.check_poles, range(120))].count("bounded") > 55
+
+
+@pytest.mark.parametrize(
+    ("old", "new"),
+    [
+        ("Monomial({base: -order})", "Monomial({base: -order / 2})"),
+        ("-order * count", "-order"),
+        ("(factor, finite) if", "(finite,) if"),
+        ("weighted_sum(terms, node.weights)", "weighted_sum(terms, [1] * len(terms))"),
+    ],
+)
+def test_a_broken_sum_of_poles_is_caught(old, new, monkeypatch):
+    mutate(poles, old, new, monkeypatch)
+    with pytest.raises(AssertionError):
+        [*map(quotients.check_poles, range(120))]
 
 
 @pytest.mark.parametrize(("miss", "is_bounded"), [(0, True), (1e-15, False), (1e-9, False)])
