@@ -20,10 +20,13 @@ from botorch_palm._formula.arithmetic import Product
 from botorch_palm._formula.branches import Abs
 from botorch_palm._formula.curves import Exp, Log, Power
 from botorch_palm._formula.limits import Decay, IfDefined
-from botorch_palm._formula.node import Node, in_order
+from botorch_palm._formula.node import Node, in_order, readers
 from botorch_palm._formula.products import MAX_TERMS, Monomial, factorised, raised, summands
 from botorch_palm._formula.residues import Residues
 from botorch_palm._formula.slopes import ONE, Root, power_of, product_of, sum_of
+
+# The rules of a polynomial. A sum has none.
+_POLYNOMIAL = None, Product(), Power(2.0)
 
 
 class Decayed(NamedTuple):
@@ -105,7 +108,7 @@ def _of_logarithm(exponent: Node, power: Fraction, others: Monomial) -> Decayed 
     for log in (node for node in nodes if node.rule == Log()):
         factors = _factors(log.args[0])
         count = others.multiples_of(factors.size(Fraction(-1)))
-        if not (count and _is_polynomial(nodes, log)):
+        if not count or any(n.rule not in _POLYNOMIAL for n in readers(exponent, [log])):
             continue
         sums = (n for n in nodes if n.weights and n.args.count(log) == 1)
         terms = next(([*zip(n.args, n.weights, strict=True)] for n in sums), [(log, 1.0)])
@@ -116,11 +119,3 @@ def _of_logarithm(exponent: Node, power: Fraction, others: Monomial) -> Decayed 
             form = (others * factors.size(count)).times(Node((total,), Exp()))
             return Decayed(form.node(), log.args[0])
     return None
-
-
-def _is_polynomial(nodes: list[Node], variable: Node) -> bool:
-    reading = {variable}
-    for node in nodes:
-        if not reading.isdisjoint(node.args):
-            reading.add(node)
-    return all(node.rule in (None, Product(), Power(2.0)) for node in reading - {variable})

@@ -201,6 +201,15 @@ def in_order(*outputs: Node, known: Container[Node] = ()) -> list[Node]:
     return list(done)
 
 
+def readers(output: Node, parts: Iterable[Node]) -> list[Node]:
+    """List the nodes that depend on any of some parts, each after its arguments."""
+    found, given = dict[Node, None](), set(parts)
+    for node in in_order(output):
+        if any(arg in given or arg in found for arg in node.args):
+            found[node] = None
+    return list(found)
+
+
 def leaves_of(*outputs: Node) -> list[Node]:
     """List the leaves that the outputs depend on, but for the constants."""
     return [node for node in in_order(*outputs) if not node.args and not node.is_constant]

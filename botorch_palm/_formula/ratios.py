@@ -34,6 +34,7 @@ from botorch_palm._formula.node import (
     greater,
     in_order,
     maximum,
+    readers,
     sources,
     substitute,
     where,
@@ -85,7 +86,8 @@ def joint_constraints(constraints: Sequence[Node], box: Tensor) -> Iterator[Node
 def _floored(node: Node, writer: OnDirections, form: Node, limits: list[Node]) -> Node:
     if limits:
         form = where(greater(0, maximum(limits), or_equal=True), form, math.nan)
-    leaves = {node: Node(source="coefficient") for node in _coefficients(form)}
+    coefficients = _coefficients(form, writer.directions)
+    leaves = {node: Node(source="coefficient") for node in coefficients}
     inputs = [*writer.directions, *leaves.values()]
     formula = Formula(substitute(form, leaves.get), inputs, writer.box.device)
     return Node(
@@ -204,12 +206,9 @@ def _on_first(first: Tensor, like: Tensor, others: float) -> Tensor:
     return torch.cat([first[None], torch.full_like(like[1:], others, dtype=first.dtype)])
 
 
-def _coefficients(output: Node) -> list[Node]:
+def _coefficients(output: Node, directions: list[Node]) -> list[Node]:
     """List the largest parts that do not read the direction, but for the constants."""
-    reading: dict[Node, None] = {}
-    for node in in_order(output):
-        if node.source == "direction" or any(arg in reading for arg in node.args):
-            reading[node] = None
+    reading = dict.fromkeys([*directions, *readers(output, directions)])
     args = {arg: None for node in reading for arg in node.args}
     return [arg for arg in args if arg not in reading and not arg.is_constant]
 

@@ -28,6 +28,7 @@ from botorch_palm._formula.node import (
     in_order,
     maximum,
     minimum,
+    readers,
     rebuilt,
     substitute,
     substitute_all,
@@ -156,10 +157,7 @@ class Simplifier:
 
     def _split(self, output: Node, comparison: Node) -> Node:
         """Split the smallest part of the formula that holds all uses of a comparison."""
-        reading = {comparison: None}
-        for node in in_order(output):
-            if any(arg in reading for arg in node.args):
-                reading[node] = None
+        reading = dict.fromkeys([comparison, *readers(output, [comparison])])
         node, part = output, None
         while len(args := [arg for arg in node.args if arg in reading]) == 1:
             node, part = args[0], node if node.rule == Product() else part
