@@ -156,6 +156,11 @@ class _Exact(Latent):
 
     def weights(self) -> Tensor:
         strategy = self.model.prediction_strategy
+        if not strategy.train_prior_dist.mean.isfinite().all():
+            raise InputDataError(
+                "The model's prior mean must have a value at each training point. Drop "
+                "the rows where it is NaN or infinite, and fit it again."
+            )
         if type(strategy) is DefaultPredictionStrategy:
             # A row that any output lacks is masked in all of them.
             return strategy.mean_cache.nan_to_num(0.0, torch.inf, -torch.inf)

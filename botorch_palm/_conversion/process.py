@@ -31,7 +31,7 @@ from botorch_palm._conversion.priors import read_prior
 from botorch_palm._conversion.products import weighted
 from botorch_palm._conversion.variances import MAX_POINTS, refusal, variance_of
 from botorch_palm._conversion.view import View
-from botorch_palm._formula.node import Node, as_node, sources
+from botorch_palm._formula.node import Node, as_node, in_order, sources
 from botorch_palm._problem.mean import Mean, combine, require_finite
 from botorch_palm._problem.space import Space
 
@@ -79,13 +79,14 @@ class Process:
         view: How the first output sees the columns.
         outline: The sum of the means in that output, with all weights 1.
         num_copies: How many copies of a point it predicts at.
-        is_finite: Whether its prediction must be a number everywhere.
+        is_finite: Whether its prediction must be a number everywhere. Under a prior mean
+            with a pole, for one, it need not be.
     """
 
     def __init__(self, latent: Latent, space: Space | None, with_variance: bool) -> None:
         self.latent = latent
         transforms = list(links(getattr(latent.model, "outcome_transform", None)))
-        self.is_finite = not any(map(has_no_mean, transforms))
+        self._has_no_mean = any(map(has_no_mean, transforms))
         if not latent.is_sample and (with_variance or any(map(is_logarithm, transforms))):
             if (count := latent.centers.shape[-2]) > MAX_POINTS:
                 raise refusal(f"a model of {count:,} points")
@@ -102,6 +103,8 @@ class Process:
         self.view, self.dtype = members[0].view, members[0].view.centers.dtype
         gaussian = members[0].gaussian(self.view.own_centers[:, 0] ** 0)
         self._output(members, [gaussian])  # It refuses an outcome transform.
+        rules = [node.rule for node in in_order(gaussian.formula) if node.rule]
+        self.is_finite = not (self._has_no_mean or any(rule.is_partial for rule in rules))
         means = [m for m in sources(gaussian.formula) if isinstance(m, Mean)]
         self.outline = combine([gaussian.kernels, *means], [1] * (1 + len(means)))
         continuous = {*range(self.view.dim)} if space is None else space.continuous
@@ -127,7 +130,7 @@ class Process:
 
     def _output(self, members: list[_Member], gaussians: list[_Gaussian]) -> Output:
         latent, (_, _, factor, left) = self.latent, gaussians[0]
-        if len(members) > 1 and not self.is_finite:
+        if len(members) > 1 and self._has_no_mean:
             raise UnsupportedError(
                 "An ensemble under Power or Bilog is not supported. Transform "
                 "the targets yourself, and undo that in an objective."
