@@ -19,6 +19,7 @@ from botorch_palm._compiled.problem import Quantity
 from botorch_palm._compiled.restriction import restrict
 from botorch_palm._driver.coordinates import Coordinates
 from botorch_palm._driver.features import FeatureCompiler
+from botorch_palm._driver.scale import extended
 from botorch_palm._formula.branches import Decided, Maximum
 from botorch_palm._formula.curves import Power
 from botorch_palm._formula.formula import Formula
@@ -44,7 +45,7 @@ from botorch_palm._formula.subdivision import subdivided_floor
 from botorch_palm._problem.mean import Mean, Ramp, combine
 from botorch_palm._problem.variance import Variance
 
-_SAMPLES = 128
+_SAMPLES, _FEW_VALUES = 128, 4
 # The floor of a formula of so many means alone, and so many slots, is found by subdivision.
 _FEW_MEANS, _SMALL_FORMULA = 3, 200
 
@@ -160,15 +161,14 @@ class Compiler:
         if mean is not None:
             return mean.scale or _guess_scale(mean, self._coordinates.corners[0, :1])
         values = self.expression(node).value(*self._samples)
+        if values.isfinite().sum() < _FEW_VALUES:  # It has one only on a face, say.
+            values = self.expression(extended(node)).value(*self._samples)
         values = values[values.isfinite()].sort().values
-        if len(values) == 0:  # It has a value only on a face, say. Go by its means.
-            means = [leaf for leaf in leaves_of(node) if isinstance(leaf.source, Mean)]
-            return max(map(self.scale, means), default=1.0)
         # Values near a pole would swamp the rest.
         for kept in (values[len(values) // 20 :].flip(0)[len(values) // 20 :], values):
             if len(kept) > 1 and 1e-12 * kept.abs().max() < kept.std() < math.inf:
                 return float(kept.std())
-        return float(values.abs().median()) or 1.0
+        return float(values.abs().median().nan_to_num()) or 1.0
 
     def floor(self, node: Node, constraints: list[Node]) -> float:
         """Bound a node from below on all the roots, where the constraints are at most zero.

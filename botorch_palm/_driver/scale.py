@@ -7,7 +7,11 @@ import math
 import torch
 from torch import Tensor
 
+from botorch_palm._formula.branches import Abs, Where
+from botorch_palm._formula.curves import Log, Power
 from botorch_palm._formula.formula import Formula
+from botorch_palm._formula.node import Node, apply, in_order, rebuilt
+from botorch_palm._rounding import TINY
 
 # A default tolerance is set anew if the values that compete vary so many times less.
 RESCALE = 10
@@ -47,3 +51,20 @@ def competing_scale(
     is_monotone = near.sign().prod(-1) < 0
     slopes = near.abs().amin(-1)[is_mean & is_monotone] / _NEAR
     return float(torch.maximum(gentlest, slopes.norm()))
+
+
+def extended(output: Node) -> Node:
+    """Return a like formula that has a value nearly everywhere, to measure its spread.
+
+    A choice never takes a branch that is no number, and roots and logarithms read sizes.
+    """
+    new: dict[Node, Node] = {}
+    for node in in_order(output):
+        rule, args = node.rule, [new[arg] for arg in node.args]
+        if rule == Log() or (isinstance(rule, Power) and rule.is_fractional):
+            args = [apply(Abs(), args[0]).clamp(min=TINY)]
+        elif rule == Where():
+            branches = [b for b in args[1:] if not b.is_constant or math.isfinite(b.source)]
+            args[1:] = 2 * branches if len(branches) == 1 else args[1:]
+        new[node] = rebuilt(node, args)
+    return new[output]

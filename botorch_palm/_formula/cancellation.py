@@ -58,13 +58,6 @@ class Canceller:
         self._left -= self._tries
         return product if other is None else Node((product, other), Either())
 
-    def reduced(self, product: Monomial) -> Node:
-        """Return a monomial as a node, with as few singular factors as can be found."""
-        self._tries = 0
-        other = self._reduced(product) if self._left > 0 else None
-        self._left -= self._tries
-        return other or product.node()
-
     def _reduced(self, product: Monomial) -> Node | None:
         """Return the product with fewer singular factors, if an identity applies."""
         if _is_regular(product) or self._tries >= _MAX_TRIES:

@@ -63,7 +63,7 @@ class Diver:
         rows = tree.frontier.bounds.argsort()
         rows = rows[:: max(1, len(rows) // _PROJECTED)]
         trials.try_projected(tree.incumbent, tree.frontier.boxes[rows], deadline)
-        if self._rough and tree.incumbent.is_one_point:
+        if self._rough:
             trials.try_edges(tree.incumbent, tree.frontier.boxes[rows])
         if tree.incumbent.is_one_point and tree.incumbent.exists:
             trials.try_towards_zero(tree.incumbent)

@@ -10,6 +10,7 @@ from botorch.acquisition import analytic
 from botorch.acquisition.objective import ScalarizedPosteriorTransform
 from botorch.exceptions import (
     CandidateGenerationError,
+    InputDataError,
     OptimizationWarning,
     UnsupportedError,
 )
@@ -18,6 +19,7 @@ from botorch.exceptions.warnings import UserInputWarning
 from botorch.models import SingleTaskGP
 from botorch.models.transforms.input import ChainedInputTransform, Log10, Normalize, Warp
 from gpytorch import kernels
+from gpytorch.means import Mean
 
 from botorch_palm import (
     KernelSum,
@@ -136,15 +138,56 @@ def test_the_rounding_at_the_best_point_so_far_hides_no_better_one():
     assert_best(result, of_mean(model, objective), grid([*LINE, 0.4321], LINE))
 
 
-@pytest.mark.parametrize("unit", [1e-6, 1.0, 1e12])
-def test_an_objective_with_a_value_on_one_face_alone_has_its_means_scale(unit):
-    x, y = data(BOX, 12)
-    model = fit(SingleTaskGP(x, unit * y))
+@pytest.mark.parametrize("unit", [1e-20, 1e12])
+@pytest.mark.parametrize(
+    "rare",
+    [
+        lambda y, x: y.where(x >= 1, -math.inf),
+        lambda y, x: y + (x - 1).sqrt(),
+        lambda y, x: y + (x - 0.999).log(),
+    ],
+)
+def test_an_objective_that_seldom_has_a_value_has_a_tolerance_in_its_units(
+    both, rare, unit
+):
+    def objectives(Y, X):
+        return torch.stack([unit * rare(Y[..., 0], X[..., 0]), -Y[..., 1]], -1)
+
+    result = optimize(both, BOX, objective=lambda Y, X: objectives(Y, X)[..., 0])
+    front = optimize_pareto_global(both, BOX, objective=objectives)
+    values = of_mean(both, objectives)(grid([1], LINE))
+    assert result.status == front.status == "optimal"
+    assert result.value >= values[:, 0].max() - 1e-3 * unit
+    assert 1e-3 < front.gap[0] / unit < 0.1
+    assert len(sets.uncovered(front, values, [1, 1])) == 0
+
+
+def test_a_level_at_which_opposite_poles_meet_is_not_feasible(model):
     result = optimize(
-        model, BOX, objective=lambda Y, X: Y[..., 0].where(X[..., 0] >= 1, -math.inf)
+        model,
+        BOX,
+        objective=lambda Y, X: Y[..., 0] - 99 * X[..., 0],
+        nonlinear_inequality_constraints=[(lambda x: 2 / x[0] ** 2 - 1 / x[0] - 5, True)],
+        discrete_dims={0: [0, 0.1, 1]},
     )
     assert result.status == "optimal"
-    assert result.value >= predict(model, grid([1], LINE)).max() - 1e-3 * unit
+    assert result.candidate[0, 0] == 0.1
+
+
+@pytest.mark.parametrize(
+    "law", [lambda a: 0.1 / a - 0.01 / a**2, lambda a: -a * a.log(), lambda a: -1 / a - a]
+)
+def test_a_prior_mean_may_have_no_value_on_a_face(law):
+    class Law(Mean):
+        def forward(self, x):
+            return law(x[..., 0])
+
+    x, y = data(BOX, 12)
+    model = fit(SingleTaskGP(0.1 + 0.9 * x, y, mean_module=Law()))
+    assert_best(optimize(model, BOX), of_mean(model), grid(LINE[1:], LINE))
+    x[0, 0] = 0
+    with pytest.raises(InputDataError, match="a value at each training point"):
+        optimize(SingleTaskGP(x, y, mean_module=Law()), BOX)
 
 
 def test_a_box_that_rounding_keeps_open_offers_its_corners():

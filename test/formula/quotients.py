@@ -111,6 +111,12 @@ _BESIDE_POLES = [
     lambda a, b: b - 0.375,
     lambda a, b: a.cos() / a,
     lambda a, b: 1 / b,
+    lambda a, b: 1 / ((a * b).exp() - 1),
+    lambda a, b: (a + a * a) ** -2,
+    lambda a, b: b / (3 * a).tanh(),
+    lambda a, b: (1 + 2 / a).log(),
+    lambda a, b: 1 / (1 - a.cos()),
+    lambda a, b: 1 / (a * a.log()),
 ]
 _JOINS = [
     lambda u, v, b: u + v,

@@ -156,6 +156,8 @@ SINGULAR = {
     "log-likelihood": lambda y, x: (
         y - x[..., 0].log() - ((x[..., 1] + 0.2) / x[..., 0]) ** 2 / 2
     ),
+    "poles of functions": lambda y, x: y + 1 / x[..., 0].expm1() - 0.2 / x[..., 0] ** 2,
+    "squared logarithm": lambda y, x: y - x[..., 0].log() - (x[..., 0].log() + y) ** 2,
     "poles at a face": lambda y, x: y + 1 / (1 - x[..., 0]) - 0.1 / (1 - x[..., 0]) ** 2,
     "target": lambda y, x: (100 * (y - 0.99)).sigmoid() / (1 + (100 * (y - 1.01)).exp()),
     "root at zero": lambda y, x: y - 3 * x.sqrt().sum(-1),

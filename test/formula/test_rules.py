@@ -214,17 +214,20 @@ def test_sums_of_exponentials_beside_poles_hold():
 
 
 def test_sums_of_poles_hold():
-    """About half of them really have no lower bound. Plain intervals bound 25."""
-    assert [*map(quotients.check_poles, range(120))].count("bounded") > 55
+    """Most of them really have no lower bound. Plain intervals bound 14."""
+    assert [*map(quotients.check_poles, range(120))].count("bounded") > 30
 
 
 @pytest.mark.parametrize(
     ("old", "new"),
     [
-        ("Monomial({base: -order})", "Monomial({base: -order / 2})"),
-        ("-order * count", "-order"),
-        ("(factor, finite) if", "(finite,) if"),
-        ("weighted_sum(terms, node.weights)", "weighted_sum(terms, [1] * len(terms))"),
+        ("self._level: k}", "self._level: 0}"),
+        ("float(-n)", "float(n)"),
+        ("float(j / m)", "1.0"),
+        ("own.size(power)", "own.size(1)"),
+        ("Monomial(signs=(base,))", "Monomial()"),
+        ("(rest, 1.0), ", ""),
+        ("is_zero & differ", "is_zero | (x.high[2] < 1e-3)"),
     ],
 )
 def test_a_broken_sum_of_poles_is_caught(old, new, monkeypatch):
