@@ -245,10 +245,8 @@ class Optimum:
         old, formulation = self.incumbent, self.formulation
 
         def vet(points: Tensor, case: Tensor) -> Tensor:
-            """Where a square underflows, a verdict may differ from batch to batch."""
-            x = formulation.decode(points, case)
-            underflows = (x != 0) & (x.square() < torch.finfo(x.dtype).tiny)
-            return self.judge.verdict(x).is_accepted & ~underflows.any(-1)
+            verdict = self.judge.verdict(formulation.decode(points, case))
+            return verdict.is_accepted & ~verdict.underflows
 
         self.incumbent = Incumbent(old.problem, old.polishes, vet)
         points, case = beside(old.problem, old.point, old.case)

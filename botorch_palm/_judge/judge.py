@@ -48,6 +48,8 @@ class Verdict:
         is_on_jump: Whether rounding puts the user's arithmetic and the translation on
             different sides of a jump, or of the edge of a function's domain, or swamps a
             quotient.
+        underflows: Whether an input is so small that its square does. The proof does not
+            follow the user's arithmetic there, which may differ from batch to batch.
     """
 
     values: Tensor
@@ -55,6 +57,7 @@ class Verdict:
     is_accepted: Tensor
     is_sure: Tensor
     is_on_jump: Tensor
+    underflows: Tensor
 
 
 class Judge:
@@ -192,8 +195,10 @@ class Judge:
                     "was not translated."
                 )
             values, is_accepted = own.double(), is_accepted & is_met
-        is_sure = is_sure & values.isfinite().all(-1)
-        return Verdict(values, rounding, is_accepted, is_sure, is_on_jump)
+        least = torch.finfo(self._problem.dtype).tiny ** 0.5
+        underflows = ((points != 0) & (points.abs() < least)).any(-1)
+        is_sure = is_sure & values.isfinite().all(-1) & ~underflows
+        return Verdict(values, rounding, is_accepted, is_sure, is_on_jump, underflows)
 
     def _compare(
         self, reading: Reading, prediction: Prediction, comparer: Comparer

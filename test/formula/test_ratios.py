@@ -178,8 +178,9 @@ def test_a_search_ends_where_a_warp_squeezes_the_origin():
     assert stated_ratios.check(42) in ("optimal", "precision_limit")
 
 
-def test_a_float32_point_whose_square_underflows_is_passed_over():
-    assert stated_ratios.check(1101296) in ("optimal", "precision_limit")
+@pytest.mark.parametrize("seed", [1101296, 1503592])
+def test_a_float32_point_whose_square_underflows_is_passed_over(seed):
+    assert stated_ratios.check(seed) in ("optimal", "precision_limit")
 
 
 def test_a_front_of_two_ratios_closes():
