@@ -15,7 +15,7 @@ from botorch_palm._formula.node import Node, in_order, minimum
 from botorch_palm._formula.rule import Rule
 from botorch_palm._formula.slopes import NAN, ONE, ZERO, Root, power_of, product_of, sum_of
 
-# No more factors than this are taken out of one sum, and no larger slope is used.
+# No more factors than this are taken out of a sum, and no larger slope or form is used.
 _MAX_ORDER, _MAX_NODES = 4, 250
 
 
@@ -63,6 +63,8 @@ class Orders:
         if Trait.POLE not in traits or order < 0:
             return None
         form = self._whole(factored)
+        if len(in_order(form)) > _MAX_NODES:
+            return None
         if traits & (Trait.GUARD | Trait.CONJUGATE):  # These fail at other zeros too.
             form = Node((form,), IfDefined())
         is_indefinite = Trait.INDEFINITE in traits and Trait.GUARD not in traits

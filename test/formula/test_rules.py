@@ -186,6 +186,10 @@ def test_a_broken_cancellation_is_caught(module, old, new, monkeypatch):
         [*check_rare_quotients(), *map(quotients.check, [*range(40), 144])]
 
 
+def test_a_zero_of_very_high_order_is_left_as_it_is():
+    assert quotients.check(20262) in ("bounded", "unbounded")
+
+
 def test_exponentials_beside_poles_hold():
     assert [*map(quotients.check_decay, range(120))].count("bounded") > 90
 
