@@ -1,4 +1,4 @@
-"""How much an objective varies among the points that compete for its optimum."""
+"""How much an objective varies, where even samples of the space do not show it."""
 
 from __future__ import annotations
 

@@ -49,10 +49,8 @@ def _of_sum(product: Monomial) -> Decayed | None:
             terms, weights = zip(*summands(base), strict=True)
             found = [_of_product(product.over(base) * _factors(term)) for term in terms]
             if len(parts := [*filter(None, found)]) == len(terms):
-                forms = [part.form for part in parts]
-                return Decayed(
-                    sum_of([*zip(forms, weights, strict=True)]), parts[0].divisor
-                )
+                forms, divisors = zip(*parts, strict=True)
+                return Decayed(sum_of(zip(forms, weights, strict=True)), divisors[0])
     return None
 
 

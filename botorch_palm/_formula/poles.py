@@ -88,7 +88,7 @@ class _NearZero:
 
     def __init__(self, base: Node) -> None:
         self._base, self._log = base, apply(Abs(), base).log()
-        self._level = maximum([1, -self._log])
+        self._log_size = maximum([1, -self._log])
         self._forms = {base: _Form(_Growth(Fraction(-1)), Monomial(signs=(base,)))}
 
     def rewritten(self, outputs: Sequence[Node]) -> list[Node]:
@@ -112,7 +112,7 @@ class _NearZero:
         if len(poles) < 2:
             return None
         (n, k), finite = self._sum([(self._of(term), weight) for term, weight in poles])
-        form = finite * Monomial({self._base: -n, self._level: k})
+        form = finite * Monomial({self._base: -n, self._log_size: k})
         weighted = [weight * term for term, weight in poles]
         both = Node((sum_of(poles), form.node(), self._base, *weighted), SumOfPoles())
         return sum_of([(both, 1.0), *(pair for pair in terms if pair not in poles)])
@@ -128,7 +128,7 @@ class _NearZero:
             return self._sum([*zip(map(self._of, node.args), node.weights, strict=True)])
         (n, k), finite = self._of(node.args[0])
         if node.rule == Log() and n and not k:
-            rest = finite.size(Fraction(1)).node().log() / self._level
+            rest = finite.size(Fraction(1)).node().log() / self._log_size
             ratio = sum_of([(rest, 1.0), (maximum([self._log, -1]), float(-n))])
             return _Form(_Growth(of_logarithm=Fraction(1)), _whole(ratio))
         return self._product(factorised(node)[0])
@@ -155,7 +155,7 @@ class _NearZero:
         """Return `|u|^m L^j`, their ratio, in a form whose range is finite."""
         m, j = faster.order - slower.order, slower.of_logarithm - faster.of_logarithm
         if j <= 0:
-            return Monomial({self._base: m, self._level: j})
+            return Monomial({self._base: m, self._log_size: j})
         small = Monomial({self._base: m / j}).node()
         return Monomial({maximum([small, apply(Entropy(), small) * float(j / m)]): j})
 

@@ -132,8 +132,9 @@ class Judge:
     ) -> Tensor:
         """Choose the `n x k` values of an answer: the user's `own`, as a rule.
 
-        A float32 model's rounding would often take up the whole tolerance. Where it takes
-        more than a little, and nothing else does, the translation's `exact` values stand.
+        A float32 model's rounding would often take up the whole tolerance. So the `exact`
+        values stand where the two differ by more than a little, unless the kernels'
+        rounding leaves more than the tolerance unexplained.
         """
         is_exact = (own - exact).abs() > _OF_TOLERANCE * tolerance
         if is_exact.any():

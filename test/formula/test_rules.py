@@ -225,7 +225,7 @@ def test_sums_of_poles_hold():
 @pytest.mark.parametrize(
     ("old", "new"),
     [
-        ("self._level: k}", "self._level: 0}"),
+        ("self._log_size: k}", "self._log_size: 0}"),
         ("float(-n)", "float(n)"),
         ("float(j / m)", "1.0"),
         ("own.size(power)", "own.size(1)"),
