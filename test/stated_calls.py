@@ -306,6 +306,30 @@ class CountsAtVertices(AtVertices):
         self.margins.append((margin, 1e-7))
 
 
+class RootsAtVertices(AtVertices):
+    """The domain of a root in its objective ends at a vertex, and its edge is favoured."""
+
+    dtypes = torch.float32, torch.float32, torch.float64
+    _draw_constraints = Call._draw_constraints
+
+    def _objective(self):
+        (function, threshold, spread), side = self._excess(), self.pick(1, -1)
+        weight, power = self.pick(-3, -3, 1), self.pick(0.5, 0.5, 1.5)
+
+        def objective(Y, X):
+            inside = side * (function(X) - threshold) / spread
+            value = Y[..., 0] / self.unit - 9 * inside + weight * inside**power
+            return self.sign * self.unit * value
+
+        self.keywords["objective"] = objective
+        return lambda means, _, x: objective(means, x)
+
+    _caution = _objective
+
+    def merits(self, points, is_lenient=False):
+        return super().merits(points, is_lenient).nan_to_num(-math.inf, neginf=-math.inf)
+
+
 class FlatWarps(AtVertices):
     """Its warp may saturate, run backwards, or end short of the bounds."""
 
@@ -361,6 +385,10 @@ def check_counts_at_vertices(seed):
     return check(seed, kind=CountsAtVertices)
 
 
+def check_roots_at_vertices(seed):
+    return check(seed, kind=RootsAtVertices)
+
+
 def check_flat_warps(seed):
     return check(seed, kind=FlatWarps)
 
@@ -371,5 +399,6 @@ CHECKS = (
     check_at_vertices,
     check_rows_at_vertices,
     check_counts_at_vertices,
+    check_roots_at_vertices,
     check_flat_warps,
 )

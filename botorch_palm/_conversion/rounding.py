@@ -8,7 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from botorch_palm._formula.rule import ALWAYS, Range
+from botorch_palm._formula.rule import ALWAYS, NEVER, Range
 from botorch_palm._problem.expression import Expression
 from botorch_palm._problem.factor import Factor
 from botorch_palm._problem.mean import Component, Mean
@@ -100,10 +100,17 @@ class Comparer:
         agrees = is_explained = is_inside | is_undefined
         if not agrees.all():
             is_inside, ends = within(None)
+            # Rounding may put the user's arithmetic alone within the domain of a root.
+            width = ends.high - ends.low
+            is_on_edge = translated.isnan() & is_inside & width.isfinite()
+            is_on_edge &= ends.defined != NEVER
+            translated = expected.where(is_on_edge, translated)
+            rounding, agrees = width.where(is_on_edge, rounding), agrees | is_on_edge
             sizes = self._points.abs()
             # A product of three columns may underflow, in the user's dtype alone.
             is_tiny = ((sizes > 0) & (sizes < tiny ** (1 / 3))).any(-1)
-            is_outside_domain = ~expected.isfinite() & (ends.defined != ALWAYS)
+            is_doubtful = (ends.defined != ALWAYS) | formula.meets_infinity(at)
+            is_outside_domain = ~expected.isfinite() & is_doubtful
             is_explained = agrees | is_inside | is_outside_domain | is_tiny
         mismatch = None
         for row in (~is_explained).nonzero()[:1, 0].tolist():

@@ -36,7 +36,7 @@ class Formulation(Compilation):
 
     def __init__(self, problem: Problem, scale: float | None = None) -> None:
         super().__init__(problem)
-        (self.objective,) = problem.objectives
+        (self.objective,) = self.problem.objectives
         self._scaled = own = self.scaled(self.objective, scale, is_alone=True)
         self.scale, self.units, self.expression = own.scale, own.units, own.expression
         self.compiled = self.compiled_problem(

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from botorch_palm._formula.branches import Abs, Where
-from botorch_palm._formula.curves import Log, Power
+from botorch_palm._formula.curves import needs_sign
 from botorch_palm._formula.formula import Formula
 from botorch_palm._formula.node import Node, apply, in_order, rebuilt
 from botorch_palm._rounding import TINY
@@ -61,7 +61,7 @@ def extended(output: Node) -> Node:
     new: dict[Node, Node] = {}
     for node in in_order(output):
         rule, args = node.rule, [new[arg] for arg in node.args]
-        if rule == Log() or (isinstance(rule, Power) and rule.is_fractional):
+        if needs_sign(rule):
             args = [apply(Abs(), args[0]).clamp(min=TINY)]
         elif rule == Where():
             branches = [b for b in args[1:] if not b.is_constant or math.isfinite(b.source)]

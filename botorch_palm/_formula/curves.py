@@ -446,3 +446,8 @@ class ErfTail(Erf):
 
     def inverse(self, y: Tensor) -> Tensor:
         return torch.special.ndtri(y / 2).mul_(0.5**0.5)
+
+
+def needs_sign(rule: Rule | None) -> bool:
+    """Say whether it is a logarithm or a root, which has no value below zero."""
+    return rule == Log() or (isinstance(rule, Power) and rule.is_fractional)

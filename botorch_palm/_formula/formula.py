@@ -128,6 +128,10 @@ class Formula:
         weights[self._output] = 1
         return table[self._output], self._gradient(table, weights)
 
+    def meets_infinity(self, inputs: Tensor) -> Tensor:
+        """Say at which points some step's result is infinite."""
+        return self.values(inputs)[self._count + len(self._constants) :].isinf().any(0)
+
     def _gradient(self, table: Tensor, weights: Tensor) -> Tensor:
         """Carry the slots' weights back to the inputs, given the table of `values`."""
         for step in reversed(self._steps):

@@ -114,6 +114,44 @@ def test_random_cardinality_thresholds_at_vertices(seed):
     assert stated_calls.check_counts_at_vertices(seed) in ("optimal", "infeasible")
 
 
+@pytest.mark.parametrize("seed", [*range(6), 39, 60, 72, 106])
+def test_random_roots_whose_domains_end_at_vertices(seed):
+    assert stated_calls.check_roots_at_vertices(seed) in ("optimal", "infeasible")
+
+
+@pytest.mark.parametrize(
+    "term",
+    [
+        lambda x: (0.3 - x).sqrt(),
+        lambda x: (1 - x / 0.3).log().clamp(min=-1),
+        lambda x: (0.3 - x) ** (1.2 + x),
+    ],
+)
+def test_a_float32_choice_on_the_edge_of_a_domain_counts(term):
+    x, y = (own.float() for own in data(unit_box(1), 12))
+    with warnings.catch_warnings(action="ignore"):
+        model = fit(SingleTaskGP(x, y, 0 * y + 0.1))
+
+    def objective(Y, X):
+        return Y[..., 0] + 99 * X[..., 0] + term(X[..., 0])
+
+    choices = torch.tensor([[0.1], [0.2], [0.3]])
+    result = optimize(model, choices=choices, objective=objective)
+    assert_best(result, of_mean(model, objective), choices, slack=1e-3)
+
+
+@pytest.mark.parametrize("end", [49.0, 1e-5])
+def test_a_face_on_the_edge_of_a_domain_counts(end):
+    """In float64, `end * (1 / end)` is below one."""
+    result = optimize(
+        KernelSum([[0.0]], [1.0], end),
+        [[0], [end]],
+        objective=lambda Y, X: Y[..., 0] + (X[..., 0] / end - 1).sqrt(),
+    )
+    assert result.status == "optimal"
+    assert result.candidate == end
+
+
 @pytest.mark.parametrize("seed", [*range(16), 1000996])
 def test_random_statements_under_flat_warps(seed):
     assert stated_calls.check_flat_warps(seed) in ("optimal", "infeasible")
@@ -185,6 +223,9 @@ def test_a_prior_mean_may_have_no_value_on_a_face(law):
     x, y = data(BOX, 12)
     model = fit(SingleTaskGP(0.1 + 0.9 * x, y, mean_module=Law()))
     assert_best(optimize(model, BOX), of_mean(model), grid(LINE[1:], LINE))
+    improvement = analytic.ExpectedImprovement(model, best_f=float(y.max()))
+    result = optimize_acqf_global(improvement, BOX)
+    assert_best(result, lambda x: improvement(x[:, None]), grid(LINE[1:], LINE))
     x[0, 0] = 0
     with pytest.raises(InputDataError, match="a value at each training point"):
         optimize(SingleTaskGP(x, y, mean_module=Law()), BOX)
