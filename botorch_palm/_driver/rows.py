@@ -50,10 +50,10 @@ def with_tolerances(space: Space, corners: Tensor, dtype: torch.dtype) -> Linear
     doubt += low.abs() * (is_doubtful(low) & is_rigid[:, 0])
     rows = LinearConstraints(matrix, low, high, tolerance + 2 * FLOAT32_EPS * doubt)
 
-    if dtype == torch.float32 and (may_tie := variation > 0).any():
-        points = vertices(space, corners, matrix[may_tie].any(0).nonzero()[:, 0].tolist())
+    if dtype == torch.float32:
+        points = vertices(space, corners, matrix.any(0).nonzero()[:, 0].tolist() or [0])
         hull = corners[0].amin(0), corners[1].amax(0)
-        for block in may_tie.nonzero()[:, 0].split(_BLOCK):
+        for block in torch.arange(len(matrix), device=matrix.device).split(_BLOCK):
             # A sample of the vertices would miss those at which a row is most or least.
             ends = [torch.where(matrix[block] > 0, *pair) for pair in (hull, hull[::-1])]
             rows.tolerance[block] += _miss_at_ties(rows[block], torch.cat([points, *ends]))

@@ -104,7 +104,7 @@ def test_random_statements_that_tie_at_vertices(seed):
     assert stated_calls.check_at_vertices(seed) in ("optimal", "infeasible")
 
 
-@pytest.mark.parametrize("seed", [*range(4), 9, 13, 70, 109, 196])
+@pytest.mark.parametrize("seed", [*range(4), 9, 13, 70, 109, 196, 1602347])
 def test_random_float32_rows_that_tie_at_vertices(seed):
     assert stated_calls.check_rows_at_vertices(seed) in ("optimal", "infeasible")
 
