@@ -119,7 +119,6 @@ class NearOptimal:
         # A default must not be lost in rounding, so it grows to cover the margins.
         if is_default := optimum.options.atol is None:
             allowed = max(allowed, _OF_WITHIN * within)
-        self._allowed = allowed
         good = units.value(float(result.bound) + away * (within + allowed))
         self._is_tight = result.status is Status.OPTIMAL and (
             is_default or good > cutoff or good == math.inf
@@ -177,10 +176,7 @@ class NearOptimal:
             candidates, verdict = self._judged(
                 candidates[hulls.points], hulls.points, bounds
             )
-            values = formulation.expression(candidates.double()).to(candidates.dtype)
-            values = self._optimum.judge.reported(
-                candidates, verdict.values, values[:, None], self._allowed
-            )[:, 0]
+            values = verdict.values[:, 0].to(candidates.dtype)
         if status is Status.OPTIMAL and (is_left.any() or not self._is_tight):
             status = Status.PRECISION_LIMIT
         columns = formulation.problem.columns

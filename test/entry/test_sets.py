@@ -55,6 +55,10 @@ def test_random_calls(check, seed):
     assert check(seed) != "precision_limit"
 
 
+def test_regions_have_the_models_own_values_where_its_weights_cancel():
+    assert sets.check_regions(1700397) not in ("infeasible", "no feasible point yet")
+
+
 @pytest.mark.parametrize("seed", range(4))
 def test_planted_peaks_are_found(seed):
     assert sets.check_planted(seed) == "optimal"
