@@ -52,7 +52,9 @@ class Diver:
         self._tree, self._times_stuck = tree, 0
         expressions = tree.problem.expressions
         self._rough = [e for e in expressions if e.formula.has_conditions]
-        self._first = _EARLY if self._rough else _LATE if expressions else math.inf
+        # The judge may turn down whole boxes that the formulas allow.
+        is_early = self._rough or tree.incumbent.vet is not None
+        self._first = _EARLY if is_early else _LATE if expressions else math.inf
         self._generator = torch.Generator().manual_seed(0)
 
     def is_hopeless(self, max_nodes: float, deadline: float) -> bool:

@@ -231,6 +231,11 @@ def test_a_prior_mean_may_have_no_value_on_a_face(law):
         optimize(SingleTaskGP(x, y, mean_module=Law()), BOX)
 
 
+def test_a_search_ends_early_if_the_judge_turns_down_every_point():
+    """A fixed value lies within a root's domain, but not in float32."""
+    assert stated_calls.check_roots_at_vertices(1800286) == "undecided"
+
+
 def test_a_box_that_rounding_keeps_open_offers_its_corners():
     """Only the upper corner escapes the penalty, and a warp is steepest there."""
     assert stated_calls.check_flat_warps(1102033) in ENDED
