@@ -151,7 +151,7 @@ def _if_not_negative(x: Range) -> Tensor:
 
 def _not_negative(x: Range, own: Range) -> Tensor:
     """Return the condition of such a function, on the boxes where it must be a number."""
-    return -((own.defined == ALWAYS) & (x.low < 0) & (x.high > 0)).to(x.low)
+    return -((own.defined == ALWAYS) & (x.low < 0) & (x.high >= 0)).to(x.low)
 
 
 @dataclass(frozen=True)

@@ -33,9 +33,8 @@ from botorch_palm._rounding import TINY, gamma
 _MAX_PLANES = 8
 # A large formula gets fewer, so that it has at most this many slots for all of them.
 _MAX_SLOTS = 4096
-# The most conditions that one box gets a plane for, and how far each tilts its plane across
-# the box: far more than a formula varies there, in units of its scale.
-_MAX_CONDITIONS, _TILT = 3, 1e3
+# The most conditions that one box gets a plane for.
+_MAX_CONDITIONS = 3
 
 
 @dataclass(frozen=True)
@@ -215,8 +214,8 @@ class Formula:
         low, _, defined = self.range(table)
         return low.masked_fill(defined == NEVER, torch.inf)
 
-    def planes(self, table: Tensor, cutoff: Tensor | float) -> Line:
-        """Return planes that lie below the formula wherever it is at most `cutoff`.
+    def planes(self, table: Tensor, cutoff: Tensor | float) -> tuple[Line, Line]:
+        """Return planes below the formula, and below zero, where it is at most `cutoff`.
 
         Start from `formula >= 1 * output`. Going backwards, swap each weighted slot for its
         rule's line in the arguments, which keeps the inequality. What remains is affine in
@@ -234,25 +233,27 @@ class Formula:
         is valid there. A constant above the cutoff is returned, which prunes the box.
 
         At an optimum on a kink no single side will do, so there is a plane for each side.
-        At one on a jump, or on the edge of a root's domain, the points that matter meet a
-        condition `g <= 0`. A further plane then starts from `1 * output + tilt * g`, and
-        some mix of it with the first is the Lagrangian.
+        Beside a jump, or the edge of a root's domain, the points that matter meet a
+        condition `g <= 0`. A plane below zero starts from that, and serves as a constraint.
         The slopes are `inputs x planes x B`, and the constants `planes x B`.
         """
-        count, planes = table.shape[-1], self._turns.shape[1]
+        count, own_planes = table.shape[-1], self._turns.shape[1]
         whole, table = table, self._narrowed(table, cutoff)
         is_empty = (table[0] > table[1]).any(0)
-        tilts = self._tilts(whole, table)
-        turns = pad(self._turns, (0, len(tilts))).repeat_interleave(count, 1)
-        weights = torch.cat([table.new_zeros(self._size, planes * count), *tilts], 1)
-        planes += len(tilts)
+        conditions = self._conditions(whole, table)
+        planes = own_planes + len(conditions)
+        turns = pad(self._turns, (0, len(conditions))).repeat_interleave(count, 1)
+        weights = table.new_zeros(self._size, own_planes * count)
+        weights[self._output] = 1
+        weights = torch.cat([weights, *conditions], 1)
         table = table.repeat(1, 1, planes)
         sizes = reach(table[0], table[1])
         size = TINY * sizes.nan_to_num(0.0, 0.0).amax(0).clamp_(min=1)
         constant = torch.zeros_like(size)
-        if tilts:
-            size += torch.where(weights == 0, 0.0, weights.abs() * sizes).sum(0)
-        weights[self._output] += 1
+        if conditions:
+            first = slice(own_planes * count, None)
+            terms = weights[:, first].abs() * sizes[:, first]
+            size[first] += terms.where(weights[:, first] != 0, 0.0).sum(0)
         for step in reversed(self._steps):
             weight, x = weights[step.slots], Range(*table[:, step.args])
             own = Range(*table[:, step.slots])
@@ -270,30 +271,37 @@ class Formula:
         slopes = weights[: self._count].view(-1, planes, count)
         above = torch.as_tensor(cutoff, dtype=size.dtype).clamp(max=1e300) + 1
         constant = constant.view(planes, count).where(~is_empty, above)
-        return Line(slopes.masked_fill_(is_empty, 0), constant)
+        slopes.masked_fill_(is_empty, 0)
+        return (
+            Line(slopes[:, :own_planes], constant[:own_planes]),
+            Line(slopes[:, own_planes:], constant[own_planes:].masked_fill_(is_empty, 0)),
+        )
 
-    def _tilts(self, whole: Tensor, narrowed: Tensor) -> list[Tensor]:
-        """Return the slots' weights in each box's first condition, second, and so on."""
+    def _conditions(self, whole: Tensor, narrowed: Tensor) -> list[Tensor]:
+        """Return the slots' weights in each box's first condition, second, and so on.
+
+        Each is scaled to vary by about 1 across its box.
+        """
         if not self.has_conditions:
             return []
         most = min(_MAX_CONDITIONS, max(1, _MAX_SLOTS // self._size))
-        tilts: list[Tensor] = []
+        conditions: list[Tensor] = []
         found = torch.zeros_like(whole[0, 0])
         for step in reversed(self._steps):
             x = Range(*whole[:, step.args])
             slopes = step.rule.condition(x, Range(*narrowed[:, step.slots]))
             if slopes is None or not slopes.any():
                 continue
-            tilt = _TILT / (slopes.abs() * (x.high - x.low)).sum(0)
-            is_active = (tilt > 0) & (tilt < 1e100)
+            scale = 1 / (slopes.abs() * (x.high - x.low)).sum(0)
+            is_active = (scale > 0) & (scale < 1e100)
             order = found + is_active.cumsum(0) - 1
             found = order[-1] + 1
             for index in range(min(most, int(found.max()))):
-                if index == len(tilts):
-                    tilts.append(torch.zeros_like(whole[0]))
-                own = slopes * tilt.where(is_active & (order == index), 0.0)
-                tilts[index].index_add_(0, step.args.flatten(), own.flatten(0, 1))
-        return tilts
+                if index == len(conditions):
+                    conditions.append(torch.zeros_like(whole[0]))
+                own = slopes * scale.where(is_active & (order == index), 0.0)
+                conditions[index].index_add_(0, step.args.flatten(), own.flatten(0, 1))
+        return conditions
 
     def _narrowed(self, table: Tensor, cutoff: Tensor | float) -> Tensor:
         """Return the ranges at the points where the formula is a number up to `cutoff`."""

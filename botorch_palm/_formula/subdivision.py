@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from botorch_palm._formula.formula import Formula
+from botorch_palm._formula.rule import Line
 from botorch_palm._rounding import gamma
 
 # Each round cuts the open boxes into about so many, unless more than a half are open.
@@ -41,13 +42,20 @@ def box_floors(
 ) -> Tensor:
     """Bound a formula on each box. Only its intervals can give more than `cutoff`."""
     table = formula.enclose(low, high)
-    slopes, constant = formula.planes(table, cutoff)
+    planes, conditions = formula.planes(table, cutoff)
+    floors = _highest_minimum(planes, low, high)
+    if len(conditions.constant):
+        floors[_highest_minimum(conditions, low, high) > 0] = math.inf
+    return formula.floor(table).fmax(floors.clamp_(max=cutoff))
+
+
+def _highest_minimum(planes: Line, low: Tensor, high: Tensor) -> Tensor:
+    slopes, constant = planes
     terms = torch.minimum(slopes * low[:, None], slopes * high[:, None])
     terms.masked_fill_(slopes == 0, 0)  # An input's range may be infinite.
     size = terms.abs().sum(0) + constant.abs()
-    planes = constant + terms.sum(0) - gamma(len(low) + 2) * size
-    planes = planes.nan_to_num(*[-math.inf] * 3).amax(0).clamp_(max=cutoff)
-    return formula.floor(table).fmax(planes)
+    minima = constant + terms.sum(0) - gamma(len(low) + 2) * size
+    return minima.nan_to_num(*[-math.inf] * 3).amax(0)
 
 
 def bisected(low: Tensor, high: Tensor, count: int, most: int) -> tuple[Tensor, Tensor]:

@@ -119,6 +119,32 @@ def test_random_roots_whose_domains_end_at_vertices(seed):
     assert stated_calls.check_roots_at_vertices(seed) in ("optimal", "infeasible")
 
 
+@pytest.mark.parametrize("seed", [1701003, 1900445])
+def test_a_constraint_that_just_misses_a_domain_is_infeasible(seed):
+    assert stated_calls.check_roots_at_vertices(seed) == "infeasible"
+
+
+def test_constraints_that_just_miss_each_other_are_infeasible():
+    slab = [lambda x: x.exp().sum() - 5, lambda x: 1.6094 - x.exp().sum().log()]
+    with pytest.raises(InfeasibilityError):
+        optimize(
+            peaked(3),
+            unit_box(3),
+            objective=lambda Y, X: Y[..., 0] * X[..., 0],
+            nonlinear_inequality_constraints=[(side, True) for side in slab],
+            max_nodes=100_000,
+        )
+
+
+def test_a_front_closes_under_a_constraint_with_a_value_on_one_face(both):
+    face = [(lambda x: (-x[0]).sqrt(), True)]
+    front = optimize_pareto_global(
+        both, BOX, nonlinear_inequality_constraints=face, max_nodes=20_000
+    )
+    assert front.status == "optimal"
+    assert not front.candidates[:, 0].any()
+
+
 @pytest.mark.parametrize(
     "term",
     [

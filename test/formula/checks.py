@@ -241,6 +241,16 @@ def random_ranges(rng, arity, count):
     return torch.tensor(start - below), torch.tensor(start + above)
 
 
+def planes_by_box(formula, table, cutoff):
+    """List each plane below a multiple of the formula: that weight, a constant, slopes."""
+    planes = zip((1, 0), formula.planes(table, cutoff), strict=True)
+    rows = [
+        torch.stack([torch.full_like(constant, weight), constant, *slopes])
+        for weight, (slopes, constant) in planes
+    ]
+    return torch.cat(rows, 1).permute(2, 1, 0).tolist()
+
+
 def check_rule(name, seed, count=40):
     """No corner or inner point is outside the range, or below a plane. Count the planes."""
     rng, exact, checked = np.random.default_rng(seed), CASES[name][1], 0
@@ -250,7 +260,7 @@ def check_rule(name, seed, count=40):
         table = formula.enclose(low, high)
         floor = formula.floor(table).tolist()
         cutoff = math.inf if seed % 4 == 0 else sign * rng.uniform(-0.5, 1.5)
-        slopes, constants = formula.planes(table, cutoff)
+        planes = planes_by_box(formula, table, cutoff)
         for box in range(count):
             ends = list(zip(low[:, box].tolist(), high[:, box].tolist(), strict=True))
             inner = [
@@ -262,15 +272,12 @@ def check_rule(name, seed, count=40):
                 if not truth.is_finite():
                     continue
                 assert not floor[box] > truth, (name, sign, ends, point)
-                planes = zip(
-                    slopes[..., box].T.tolist(), constants[:, box].tolist(), strict=True
-                )
-                for slope, constant in planes if truth <= cutoff else ():
+                for weight, constant, *slope in planes[box] if truth <= cutoff else ():
                     if math.isfinite(constant):
                         claim = sum(
                             (arb(a) * t for a, t in zip(slope, point, strict=True)),
                             arb(constant),
                         )
-                        assert not claim > truth, (name, sign, ends, point, cutoff)
+                        assert not claim > weight * truth, (name, sign, ends, point, cutoff)
                         checked += 1
     return checked

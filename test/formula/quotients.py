@@ -14,6 +14,7 @@ from botorch_palm._formula.node import column
 from botorch_palm._formula.poles import with_leading_poles
 from botorch_palm._formula.trace import trace
 from test import oracle  # noqa: F401, for its precision
+from test.formula.checks import planes_by_box
 
 NAN, _GUARD = arb("nan"), 2.0**-12
 
@@ -274,16 +275,15 @@ def check_quotient(function, root, seed=0, count=24):
         formula = Formula(sign * node, leaves, example.device)
         table = formula.enclose(torch.tensor(low), torch.tensor(high))
         floors, cutoff = formula.floor(table), _pick(rng, (math.inf, rng.normal()))
-        slopes, constants = formula.planes(table, cutoff)
+        planes = planes_by_box(formula, table, cutoff)
         for box, floor in enumerate(floors.tolist()):
-            planes = torch.cat([slopes[..., box], constants[None, :, box]]).T
             for (a, b), truth in zip(points[box], truths[box], strict=True):
                 if not truth.is_finite():
                     continue
                 assert not floor > sign * truth, (a, b, floor, sign * truth)
-                for p, q, height in planes.tolist() if sign * truth <= cutoff else ():
+                for w, height, p, q in planes[box] if sign * truth <= cutoff else ():
                     claim = arb(p) * a + arb(q) * b + height - 1e-300  # For underflow.
-                    assert not claim > sign * truth, (a, b, claim, sign * truth)
+                    assert not claim > w * sign * truth, (a, b, claim, sign * truth)
     return "bounded" if floors[aside == 0].isfinite().any() else "unbounded"
 
 

@@ -30,7 +30,7 @@ def test_ranges_and_lines_hold_at_and_beside_landmarks(steps, sign):
         end.clamp(*images.aminmax())[None] for end in (middle - sides[0], middle + sides[1])
     )
     table = formula.enclose(low, high)
-    slopes, constant = formula.planes(table, torch.inf)
+    (slopes, constant), _ = formula.planes(table, torch.inf)
     assert (slopes != 0).double().mean() > 0.5
     for z in (low[0], middle, high[0]):
         truth = sign * axis.decode(z)

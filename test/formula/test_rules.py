@@ -58,7 +58,9 @@ def test_values_and_gradients(name):
 def test_a_plane_errs_at_second_order(name):
     compiled, x, errors = checks.compiled(name, -1), middles(name), []
     for half in (1e-3, 1e-4):
-        slopes, constant = compiled.planes(compiled.enclose(x - half, x + half), math.inf)
+        (slopes, constant), _ = compiled.planes(
+            compiled.enclose(x - half, x + half), math.inf
+        )
         plane = constant[0] + (slopes[:, 0] * x).sum(0)
         errors.append(float((compiled.value(x) - plane).median()))
     assert errors[1] < max(errors[0] / 50, 1e-11)
@@ -67,7 +69,7 @@ def test_a_plane_errs_at_second_order(name):
 @pytest.mark.parametrize("name", ["logarithmic mean", "series reaction"])
 def test_a_plane_is_close_right_beside_a_removable_singularity(name):
     compiled, x = checks.compiled(name), torch.tensor([[0.5], [0.503]], dtype=torch.float64)
-    slopes, constant = compiled.planes(compiled.enclose(x - 1e-3, x + 1e-3), math.inf)
+    (slopes, constant), _ = compiled.planes(compiled.enclose(x - 1e-3, x + 1e-3), math.inf)
     assert 0 < compiled.value(x) - constant[0] - (slopes[:, 0] * x).sum(0) < 1e-4
 
 

@@ -48,10 +48,11 @@ def check_boxes(function, seed, dtype=torch.float64, count=60):
         table, slack = formula.enclose(low, high), tolerance * (1 + truth.abs())
         assert not (formula.floor(table) > truth + slack).any()
         cutoff = float(truth.nanquantile(rng.uniform()).nan_to_num(0.0, 1e9, -1e9))
-        slopes, constant = formula.planes(table, cutoff)
-        terms = slopes[:, :, None] * points.double()[:, None]
-        claims = constant[:, None] + terms.sum(0) - 1e-14 * terms.abs().sum(0)
-        assert not ((claims > truth + slack) & (truth + slack <= cutoff)).any()
+        planes = formula.planes(table, cutoff)
+        for (slopes, constant), above in zip(planes, (truth + slack, 0), strict=True):
+            terms = slopes[:, :, None] * points.double()[:, None]
+            claims = constant[:, None] + terms.sum(0) - 1e-14 * terms.abs().sum(0)
+            assert not ((claims > above) & (truth + slack <= cutoff)).any()
 
 
 @pytest.mark.parametrize("name", JUMPING)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from functools import cached_property, reduce
 from typing import NamedTuple
 
@@ -83,11 +84,13 @@ class Cuts(NamedTuple):
         only_sign_is_valid: Whether a positive `q` shows only that `f > cutoff`, as when it
             bounds a multiple of `f - cutoff`. Otherwise `f - cutoff >= q` everywhere.
         floor: A further lower bound on `f` itself.
+        conditions: Further such polynomials, which say nothing of the value of `f`.
     """
 
     polynomials: list[Polynomial]
     only_sign_is_valid: bool
     floor: Tensor | None = None
+    conditions: Sequence[Polynomial] = ()
 
 
 class Cascade:

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import math
 from collections import defaultdict
-from functools import reduce
 
 from torch import Tensor
 
@@ -19,6 +18,7 @@ from botorch_palm._bounding.choice.leaves import Enclosure, MeanLeaf, VarianceLe
 from botorch_palm._compiled.boxes import Boxes
 from botorch_palm._compiled.expression import CompiledExpression, variance_in
 from botorch_palm._compiled.problem import CompiledProblem
+from botorch_palm._formula.rule import Line
 from botorch_palm._rounding import gamma
 
 
@@ -62,51 +62,51 @@ class Composition:
         cutoff: float,
         known: dict[int, Enclosure],
     ) -> Cuts:
-        """Return a cut for each of the formula's planes, from what `enclose` gave."""
-        total, floor = self._planes(expression, boxes, cutoff, known)
-        return Cuts(total.split(len(boxes)), only_sign_is_valid=True, floor=floor)
+        """Return a cut for each of the formula's planes, from what `enclose` gave.
 
-    def under(
-        self, expression: CompiledExpression, boxes: Boxes, known: dict[int, Enclosure]
-    ) -> tuple[Polynomial, Tensor]:
-        """Return a polynomial below the formula itself, and a constant below it."""
-        total, floor = self._planes(expression, boxes, math.inf, known)
-        return reduce(Polynomial.tighter, total.split(len(boxes))), floor
-
-    def _planes(
-        self,
-        expression: CompiledExpression,
-        boxes: Boxes,
-        cutoff: float,
-        known: dict[int, Enclosure],
-    ) -> tuple[Polynomial, Tensor]:
-        """Put the leaves' polynomials into the planes, less the cutoff if that is finite.
-
-        Returns:
-            The stacked polynomials, and the formula's floor.
+        With an infinite cutoff, they lie below the formula itself.
         """
-        formula, count = expression.formula, len(expression.columns)
+        formula = expression.formula
         own = [known[id(leaf)] for leaf in expression.leaves]
         table = formula.enclose(
             expression.inputs(boxes.lower, [enclosure.low for enclosure in own]),
             expression.inputs(boxes.upper, [enclosure.high for enclosure in own]),
         )
-        slopes, constant = formula.planes(table, cutoff)  # inputs x planes x B
+        planes, conditions = formula.planes(table, cutoff)
         shift = cutoff if cutoff < math.inf else 0.0
-        total = _plane(slopes[:count], constant, shift, expression.columns, boxes)
-        for leaf, (low, high, unders), slope in zip(
-            expression.leaves, own, slopes[count:], strict=True
-        ):
-            for sign, under in zip((1, -1), unders, strict=True):
-                weight = (sign * slope.flatten()).clamp_(min=0)
-                if not weight.any():
-                    continue
-                if (variance := variance_in(leaf)) is not None and variance.is_std:
-                    sqrt = SquareRoot(under, low, high)
-                    under = under_sqrt(sqrt) if sign > 0 else under_minus_sqrt(sqrt)
-                under = Polynomial.stack([under] * len(constant))
-                total = total.plus(under.times(weight))
-        return total, formula.floor(table)
+        return Cuts(
+            _polynomials(planes, shift, expression, boxes, own),
+            only_sign_is_valid=True,
+            floor=formula.floor(table),
+            conditions=_polynomials(conditions, 0.0, expression, boxes, own),
+        )
+
+
+def _polynomials(
+    planes: Line,
+    shift: float,
+    expression: CompiledExpression,
+    boxes: Boxes,
+    enclosures: list[Enclosure],
+) -> list[Polynomial]:
+    """Put the leaves' polynomials into each plane, less `shift`."""
+    (slopes, constant), count = planes, len(expression.columns)
+    if not len(constant):
+        return []
+    total = _plane(slopes[:count], constant, shift, expression.columns, boxes)
+    for leaf, (low, high, unders), slope in zip(
+        expression.leaves, enclosures, slopes[count:], strict=True
+    ):
+        for sign, under in zip((1, -1), unders, strict=True):
+            weight = (sign * slope.flatten()).clamp_(min=0)
+            if not weight.any():
+                continue
+            if (variance := variance_in(leaf)) is not None and variance.is_std:
+                sqrt = SquareRoot(under, low, high)
+                under = under_sqrt(sqrt) if sign > 0 else under_minus_sqrt(sqrt)
+            under = Polynomial.stack([under] * len(constant))
+            total = total.plus(under.times(weight))
+    return total.split(len(boxes))
 
 
 def _plane(

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
 from functools import reduce
 
@@ -13,6 +14,7 @@ from botorch_palm._bounding.algebra.minimization import negative_range, separate
 from botorch_palm._bounding.algebra.polynomial import Polynomial
 from botorch_palm._bounding.algebra.reduction import quadratic_under
 from botorch_palm._bounding.algebra.scalarisation import separating_weights
+from botorch_palm._bounding.choice.cascade import Cuts
 from botorch_palm._bounding.choice.leaves import Enclosure
 from botorch_palm._bounding.choice.relaxation import (
     Relaxation,
@@ -65,14 +67,11 @@ class FrontRelaxation(Relaxation):
         front, linear, count = self._front, self._problem.space.linear, len(boxes)
         known = self._composition.enclose(stage, boxes)
         constraints = self._constraint_cuts(stage, boxes, known, deadline)
-        cuts = [quadratic_under(q) for own in constraints for q in own.polynomials]
-        unders, floors = zip(
-            *(
-                self._under(f, scale, stage, boxes, known)
-                for f, scale in zip(front.objectives, front.scales, strict=True)
-            ),
-            strict=True,
-        )
+        objectives = [self._below(f, stage, boxes, known) for f in front.objectives]
+        groups = [o.conditions for o in objectives] + [c.polynomials for c in constraints]
+        groups.append(self._combined(groups, boxes, cutoff))
+        cuts = [quadratic_under(q) for group in groups for q in group]
+        unders, floors = zip(*map(_finite, objectives, front.scales), strict=True)
         zero = Polynomial.of_constant(torch.zeros_like(floors[0]), boxes.lower.shape[1])
         unders = tuple(q.plus(zero) for q in unders)
 
@@ -97,30 +96,30 @@ class FrontRelaxation(Relaxation):
         bound = pairs.bounds().masked_fill_((trimmed.lower > trimmed.upper).any(-1), cutoff)
         if front.joint is not None:
             joint = self._composition.cuts(front.joint, boxes, cutoff, known)
-            excesses = minimised(joint.polynomials, boxes)[0]
+            excesses = minimised([*joint.polynomials, *joint.conditions], boxes)[0]
             bound = bound.fmax(objective_bound(joint, excesses, cutoff, cutoff))
         bound[is_infeasible(constraints, lowest[: len(cuts)])] = self._problem.ceiling
         return Assessment(trimmed, bound, boxes.point(s.T.nan_to_num(0.0)))
 
-    def _under(
-        self,
-        objective: Quantity,
-        scale: Tensor,
-        stage: int,
-        boxes: Boxes,
-        known: dict[int, Enclosure],
-    ) -> tuple[Polynomial, Tensor]:
-        """Return finite quadratics below an objective `in_tolerances`, and constants."""
+    def _below(
+        self, objective: Quantity, stage: int, boxes: Boxes, known: dict[int, Enclosure]
+    ) -> Cuts:
+        """Return polynomials below an objective itself."""
         if isinstance(objective, CompiledExpression):
-            under, floor = self._composition.under(objective, boxes, known)
-        else:
-            under = self._own[id(objective)].under(stage, boxes)
-            floor = torch.full_like(under.constant, -torch.inf)
-        floor = in_tolerances(floor, scale).nan_to_num(-FAR, 2 * FAR, -FAR)
-        floor -= gamma(2) * floor.abs()
-        under = quadratic_under(under).times(scale)
-        flat = Polynomial.of_constant(floor, under.dim)
-        return under.where(under.size() < SATURATED, flat), floor
+            return self._composition.cuts(objective, boxes, math.inf, known)
+        under = self._own[id(objective)].under(stage, boxes)
+        return Cuts([under], only_sign_is_valid=False)
+
+
+def _finite(below: Cuts, scale: Tensor) -> tuple[Polynomial, Tensor]:
+    """Return finite quadratics below an objective `in_tolerances`, and constants."""
+    under, floor = reduce(Polynomial.tighter, below.polynomials), below.floor
+    floor = torch.full_like(under.constant, -torch.inf) if floor is None else floor
+    floor = in_tolerances(floor, scale).nan_to_num(-FAR, 2 * FAR, -FAR)
+    floor -= gamma(2) * floor.abs()
+    under = quadratic_under(under).times(scale)
+    flat = Polynomial.of_constant(floor, under.dim)
+    return under.where(under.size() < SATURATED, flat), floor
 
 
 class _Pairs:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import copy
 import time
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import reduce
 from itertools import takewhile
@@ -38,8 +39,8 @@ _MAX_PAUSE = 8
 # A box that trimming shrank by so many bisections' worth is assessed again as it is. One
 # that it hardly shrank has halves that would not close either, and is bisected twice.
 _AMPLE_GAIN, _NO_GAIN = 0.75, 0.05
-# So many constraints are also bounded along the linear equalities.
-_ALONG_EQUALITIES = 4
+# So many constraints are also bounded subject to the others.
+_COMBINED = 4
 
 
 @dataclass
@@ -218,7 +219,28 @@ class Relaxation:
         in_time = takewhile(
             lambda _: time.monotonic() <= deadline, self._problem.constraints
         )
-        return [self._cuts_of(c, 0.0, stage, boxes, known) for c in in_time]
+        every = (self._cuts_of(c, 0.0, stage, boxes, known) for c in in_time)
+        return [c._replace(polynomials=[*c.polynomials, *c.conditions]) for c in every]
+
+    def _combined(
+        self, groups: list[Sequence[Polynomial]], boxes: Boxes, cutoff: float
+    ) -> list[Polynomial]:
+        """Return further cuts: the Lagrangians of the first cuts of some groups.
+
+        No box lies within a linear equality, so a constraint may fail only along it. Any
+        constraints may fail only together, and while no point is known, the objective's
+        Lagrangian has no cutoff that it could reach.
+        """
+        linear, is_alone = self._problem.space.linear, cutoff < self._problem.ceiling
+        if is_alone and not (linear is not None and (linear.low == linear.high).any()):
+            return []
+        every = [] if is_alone else [q for group in groups for q in group]
+        if linear is None and len(every) < 2:
+            return []
+        return [
+            lagrangian(first, [q for q in every if q is not first], linear, boxes)
+            for first, *_ in [*filter(None, groups)][:_COMBINED]
+        ]
 
     def _cuts_of(
         self,
@@ -242,16 +264,15 @@ class Relaxation:
         """
         linear, ceiling = self._problem.space.linear, self._problem.ceiling
         objective, *constraints = self._cuts(stage, boxes, cutoff, deadline)
-        if linear is not None and (linear.low == linear.high).any():
-            # No box lies within an equality, so a constraint may fail only along it.
-            for cuts in constraints[:_ALONG_EQUALITIES]:
-                cuts.polynomials.append(lagrangian(cuts.polynomials[0], [], linear, boxes))
-        first, *others = (q for cuts in (objective, *constraints) for q in cuts.polynomials)
+        limits = [q for cuts in constraints for q in cuts.polynomials]
+        groups = [objective.conditions, *(cuts.polynomials for cuts in constraints)]
+        conditions = [*objective.conditions, *self._combined(groups, boxes, cutoff)]
+        first, *others = *objective.polynomials, *conditions, *limits
         if others or linear is not None:
             first = lagrangian(first, others, linear, boxes)
         lowest, trimmed, points = minimised([first, *others], boxes)
 
-        own = len(objective.polynomials)
+        own = len(lowest) - len(limits)
         bound = objective_bound(objective, lowest[:own], cutoff, ceiling)
         if constraints:
             bound.masked_fill_(is_infeasible(constraints, lowest[own:]), ceiling)
@@ -286,10 +307,11 @@ def is_infeasible(constraints: list[Cuts], lowest: Tensor) -> Tensor:
 
 
 def objective_bound(cuts: Cuts, lowest: Tensor, cutoff: float, ceiling: float) -> Tensor:
-    """Bound an objective on each box, given the minima of its cuts at `cutoff`."""
-    excess = lowest.amax(0)
+    """Bound an objective on each box, given the minima of its cuts and conditions."""
+    excess = lowest[: len(cuts.polynomials)].amax(0)
     if cuts.only_sign_is_valid:
         excess.clamp_(max=0)
     bound = round_down(excess + cutoff)
-    bound = torch.where(excess >= 0, bound.clamp(min=cutoff), bound)
+    is_closed = (excess >= 0) | (lowest > 0).any(0)
+    bound = torch.where(is_closed, bound.clamp(min=cutoff), bound)
     return bound if cuts.floor is None else bound.maximum(cuts.floor.clamp(max=ceiling))
