@@ -70,22 +70,18 @@ class Comparer:
             last = self._last = expression, dtype, comparison
         return last[2]
 
-    def _inputs(self, expression: Expression, dtype: torch.dtype) -> Tensor:
-        """Return `_leaf_range` for each of the sources: `3 x sources x n`."""
-        inputs = self._points.new_empty(3, len(expression.sources), len(self._points))
-        eps = _epsilon(dtype)
-        for row, source in enumerate(expression.sources):
-            if (id(source), eps) not in self._leaves:
-                self._leaves[id(source), eps] = _leaf_range(source, self._points, eps)
-            inputs[:, row] = self._leaves[id(source), eps]
-        return inputs
+    def _range(self, source: Any, eps: float) -> Tensor:
+        if (id(source), eps) not in self._leaves:
+            self._leaves[id(source), eps] = _leaf_range(source, self._points, eps)
+        return self._leaves[id(source), eps]
 
     def _compared(
         self, expression: Expression, expected: Tensor, dtype: torch.dtype
     ) -> Comparison:
         eps, tiny = _epsilon(dtype), torch.finfo(dtype).tiny
         formula, expected = expression.formula, expected.double()
-        lowest, at, highest = self._inputs(expression, dtype)
+        ranges = [self._range(source, eps) for source in expression.sources]
+        lowest, at, highest = _stacked(ranges, self._points)
         translated = formula.value(at)
 
         def within(sides: Tensor | None) -> tuple[Tensor, Range]:
@@ -129,13 +125,16 @@ def beyond_model(
     expression: Expression, points: Tensor, expected: Tensor, dtype: torch.dtype
 ) -> Tensor:
     """Return how far values lie beyond all that the kernels' rounding alone explains."""
-    inputs, formula = points.new_empty(3, 0, len(points)), expression.formula
-    for source in expression.sources:
-        ends = _leaf_range(source, points, _epsilon(dtype), with_warping=False)
-        inputs = torch.cat([inputs, ends[:, None]], 1)
-    lowest, at, highest = inputs
+    formula, eps = expression.formula, _epsilon(dtype)
+    ranges = [_leaf_range(s, points, eps, with_warping=False) for s in expression.sources]
+    lowest, at, highest = _stacked(ranges, points)
     low, high, _ = formula.range(formula.enclose(lowest, highest, at=at))
     return torch.maximum(low - expected, expected - high).clamp_(min=0)
+
+
+def _stacked(ranges: list[Tensor], points: Tensor) -> Tensor:
+    """Return `3 x sources x n`, also if there is no source."""
+    return torch.stack(ranges, 1) if ranges else points.new_empty(3, 0, len(points))
 
 
 def _epsilon(dtype: torch.dtype) -> float:

@@ -15,7 +15,8 @@ from torch import Tensor
 from botorch_palm._driver.vertices import vertices
 from botorch_palm._formula.branches import Abs, Parity
 from botorch_palm._formula.curves import needs_sign
-from botorch_palm._formula.node import Node, columns_read, in_order, rebuilt
+from botorch_palm._formula.formula import range_on
+from botorch_palm._formula.node import Node, columns_read, in_order, rewrite
 from botorch_palm._problem.expression import Expression
 from botorch_palm._problem.problem import Problem
 
@@ -28,14 +29,20 @@ _ROOM = 4
 def with_wider_domains(problem: Problem, corners: Tensor) -> Problem:
     """Read an argument that is barely negative as zero, given the `2 x cases x d` roots."""
     stated = [n for o in problem.objectives for n in (o.node, o.scale_reference)]
-    nodes = in_order(*stated, *problem.constraints)
-    arguments, new = _arguments(nodes), dict[Node, Node]()
-    for node in nodes:
-        own = rebuilt(node, [new[arg] for arg in node.args])
+    outputs = [*stated, *problem.constraints]
+    hull = torch.stack(corners.flatten(0, 1).aminmax(dim=0))
+    arguments = _arguments(in_order(*outputs))
+    arguments = {node for node in arguments if not range_on(node, hull).low >= 0}
+    if not arguments:
+        return problem
+
+    def widened(node: Node, own: Node) -> Node:
         if node in arguments and (miss := _largest_miss(own, problem, corners)):
             # Zero up to that far below zero, and itself again from twice as far.
             own = own.clamp(min=(2 * (own + _ROOM * miss)).clamp(max=0))
-        new[node] = own if own is node else replace(own, signs=node.signs)
+        return own if own is node else replace(own, signs=node.signs)
+
+    new = dict(zip(outputs, rewrite(outputs, widened), strict=True))
     return replace(
         problem,
         objectives=tuple(
@@ -61,9 +68,7 @@ def _arguments(nodes: list[Node]) -> set[Node]:
 def _largest_miss(argument: Node, problem: Problem, corners: Tensor) -> float:
     """Return how far it is below zero at a vertex where rounding may decide its sign."""
     expression = Expression(argument, corners.device)
-    formula, hull = expression.formula, torch.stack(corners.flatten(0, 1).aminmax(dim=0))
-    if formula.floor(formula.enclose(*expression.inputs(hull).split(1, -1))) >= 0:
-        return 0.0
+    formula = expression.formula
     points = torch.cat([vertices(problem.space, corners, expression.sources), corners[0]])
     x, slack = expression.inputs(points), _ROUNDINGS * torch.finfo(problem.dtype).eps
     high, misses = formula.range(formula.enclose(x, x, slack)).high, -formula.value(x)

@@ -10,7 +10,7 @@ from torch import Tensor
 from botorch_palm._formula.branches import Abs, Where
 from botorch_palm._formula.curves import needs_sign
 from botorch_palm._formula.formula import Formula
-from botorch_palm._formula.node import Node, apply, in_order, rebuilt
+from botorch_palm._formula.node import Node, apply, rebuilt, rewrite
 from botorch_palm._rounding import TINY
 
 # A default tolerance is set anew if the values that compete vary so many times less.
@@ -58,13 +58,14 @@ def extended(output: Node) -> Node:
 
     A choice never takes a branch that is no number, and roots and logarithms read sizes.
     """
-    new: dict[Node, Node] = {}
-    for node in in_order(output):
-        rule, args = node.rule, [new[arg] for arg in node.args]
-        if needs_sign(rule):
+
+    def change(_: Node, node: Node) -> Node:
+        args = [*node.args]
+        if needs_sign(node.rule):
             args = [apply(Abs(), args[0]).clamp(min=TINY)]
-        elif rule == Where():
+        elif node.rule == Where():
             branches = [b for b in args[1:] if not b.is_constant or math.isfinite(b.source)]
             args[1:] = 2 * branches if len(branches) == 1 else args[1:]
-        new[node] = rebuilt(node, args)
-    return new[output]
+        return rebuilt(node, args)
+
+    return rewrite([output], change)[0]

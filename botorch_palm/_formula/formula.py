@@ -15,7 +15,7 @@ from torch.nn.functional import pad
 from botorch_palm._formula.arithmetic import Linear, Product
 from botorch_palm._formula.branches import Abs, Greater
 from botorch_palm._formula.curves import Pole, Power, Powers
-from botorch_palm._formula.node import Node, in_order
+from botorch_palm._formula.node import Node, in_order, leaves_of
 from botorch_palm._formula.rule import (
     ALWAYS,
     INFINITE,
@@ -334,6 +334,14 @@ class Formula:
         for step in self._steps:
             table[step.slots] = step.rule.value(table[step.args])
         return table
+
+
+def range_on(node: Node, box: Tensor) -> Range:
+    """Enclose a node that reads only columns, on their `2 x d` bounds."""
+    leaves = leaves_of(node)
+    formula = Formula(node, leaves, box.device)
+    low, high = box[:, [leaf.source for leaf in leaves], None]
+    return formula.range(formula.enclose(low, high))
 
 
 def _groups(nodes: list[Node]) -> list[tuple[Any, list[Node]]]:

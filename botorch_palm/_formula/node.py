@@ -269,6 +269,14 @@ def substitute_all(
     return [new[output] for output in outputs]
 
 
+def rewrite(outputs: Sequence[Node], change: Callable[[Node, Node], Node]) -> list[Node]:
+    """Rebuild expressions. `change` gets each node, and the same on its new arguments."""
+    new: dict[Node, Node] = {}
+    for node in in_order(*outputs):
+        new[node] = change(node, rebuilt(node, [new[arg] for arg in node.args]))
+    return [new[output] for output in outputs]
+
+
 def affine_forms(output: Node) -> dict[Node, AffineForm]:
     """Return, in exact arithmetic, the form of each node that is affine in the leaves.
 

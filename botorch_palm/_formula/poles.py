@@ -24,7 +24,7 @@ from torch import Tensor
 
 from botorch_palm._formula.branches import Abs, Decided
 from botorch_palm._formula.curves import Log, Power
-from botorch_palm._formula.formula import Formula
+from botorch_palm._formula.formula import range_on
 from botorch_palm._formula.increments import increments
 from botorch_palm._formula.limits import Either, Entropy
 from botorch_palm._formula.node import (
@@ -32,7 +32,6 @@ from botorch_palm._formula.node import (
     apply,
     columns_read,
     in_order,
-    leaves_of,
     maximum,
     rebuilt,
     substitute,
@@ -48,7 +47,8 @@ _MAX_DIVISORS, _MAX_NODES, _MAX_DEPTH = 16, 1000, 32
 def with_leading_poles(outputs: Sequence[Node], box: Tensor) -> list[Node]:
     """Return equal nodes, whose ranges are of use at the poles in the `2 x d` box."""
     for base in _bases(outputs)[:_MAX_DIVISORS]:
-        if _can_vanish(base, box):
+        low, high, _ = range_on(base, box)
+        if low <= 0 <= high:
             outputs = _NearZero(base).rewritten(outputs)
     return [*outputs]
 
@@ -179,12 +179,5 @@ def _bases(outputs: Sequence[Node]) -> list[Node]:
         if node.rule == Log() or (isinstance(node.rule, Power) and not node.rule.is_rising)
         for factor in factorised(node.args[0])[0].sizes
     }
-    return [node for node, read in columns_read(nodes).items() if read and node in factors]
-
-
-def _can_vanish(node: Node, box: Tensor) -> bool:
-    leaves = leaves_of(node)
-    formula = Formula(node, leaves, box.device)
-    ends = box[:, [leaf.source for leaf in leaves], None]
-    low, high, _ = formula.range(formula.enclose(*ends))
-    return bool((low <= 0) & (high >= 0))
+    read = columns_read(nodes) if factors else {}
+    return [node for node in read if read[node] and node in factors]

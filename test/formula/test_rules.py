@@ -242,6 +242,14 @@ def test_a_broken_sum_of_poles_is_caught(old, new, monkeypatch):
         [*map(quotients.check_poles, range(120))]
 
 
+@pytest.mark.parametrize(("weight", "floor"), [(1, 0), (-1, math.inf)])
+def test_a_sum_has_no_value_at_its_pole_only_if_the_signs_differ(weight, floor):
+    a, box = column(0), torch.tensor([[0.0], [1.0]], dtype=torch.float64)
+    (node,) = poles.with_leading_poles([(-(a**-2 + weight / a)).exp()], box)
+    compiled = formula.Formula(node, [a], box.device)
+    assert compiled.floor(compiled.enclose(box[:1], box[:1])) == pytest.approx(floor)
+
+
 @pytest.mark.parametrize(("miss", "is_bounded"), [(0, True), (1e-15, False), (1e-9, False)])
 def test_a_zero_cancels_a_pole_only_if_they_meet_but_for_rounding(miss, is_bounded):
     a = column(0)
