@@ -16,7 +16,7 @@ from botorch_palm._compiled.mean import CompiledMean
 from botorch_palm._compiled.problem import CompiledProblem, Quantity
 from botorch_palm._driver.compiler import Compiler, power_of_two
 from botorch_palm._driver.coordinates import Coordinates
-from botorch_palm._driver.edges import with_wider_domains
+from botorch_palm._driver.edges import with_own_domains
 from botorch_palm._driver.scale import competing_scale
 from botorch_palm._driver.ties import shift_at_ties
 from botorch_palm._formula.curves import Exp
@@ -67,7 +67,7 @@ class Compilation:
             partial(landmarks, nodes, problem.space.box),
             torch.empty(0, dtype=problem.dtype, device=problem.device),
         )
-        self.problem = problem = with_wider_domains(problem, self.coordinates.corners)
+        self.problem = problem = with_own_domains(problem, self.coordinates)
         self.compiler = Compiler(self.coordinates)
         self._jumps = self.compiler.jumps(nodes)
         self._stated = [Expression(c, problem.device) for c in problem.constraints]

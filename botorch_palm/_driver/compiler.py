@@ -64,7 +64,7 @@ class Compiler:
             lambda: self._samples[0],
         )
         self._exact_column = cache(coordinates.exact_column)
-        self._box = torch.stack(coordinates.corners.flatten(0, 1).aminmax(dim=0))
+        self._box = coordinates.hull
         self._leaves: dict[Node, Node] = {}
         self._variances: dict[tuple[Node, bool], Node] = {}
 

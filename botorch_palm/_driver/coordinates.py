@@ -121,6 +121,11 @@ class Coordinates:
         lower, upper = self.corners[..., index]
         return index not in self._space.levels and bool((lower < upper).any())
 
+    @property
+    def hull(self) -> Tensor:
+        """The `2 x d` bounds of all the `corners`."""
+        return torch.stack(self.corners.flatten(0, 1).aminmax(dim=0))
+
     def is_on_levels(self, node: Node) -> bool:
         return all(isinstance(c, int) and not self.is_continuous(c) for c in sources(node))
 

@@ -7,7 +7,7 @@ import math
 from botorch_palm._driver.coordinates import Coordinates
 from botorch_palm._driver.vertices import vertices
 from botorch_palm._formula.node import Node, as_node
-from botorch_palm._formula.replay import Replay, replayed
+from botorch_palm._formula.replay import Replay, outcome_of
 from botorch_palm._problem.expression import Expression
 from botorch_palm._problem.space import Space
 
@@ -28,9 +28,8 @@ def shift_at_ties(
     would run along the whole boundary. There it moves by a constant instead: the largest
     miss at a vertex that the function accepts. That is mostly none.
     """
-    holds = as_node(0) if constraint.signs is None else replayed(constraint.signs[1])
-    holds = holds.args[-1] if holds.args else holds
-    if not isinstance(holds.rule, Replay):
+    holds = constraint.signs and outcome_of(constraint.signs[1])
+    if not (holds and isinstance(holds.rule, Replay)):
         return as_node(0)
     points = vertices(space, coordinates.corners, holds.rule.columns)
     expression = Expression(constraint, points.device)

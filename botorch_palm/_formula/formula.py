@@ -336,12 +336,12 @@ class Formula:
         return table
 
 
-def range_on(node: Node, box: Tensor) -> Range:
+def range_on(node: Node, box: Tensor, slack: float = 0.0) -> Range:
     """Enclose a node that reads only columns, on their `2 x d` bounds."""
     leaves = leaves_of(node)
     formula = Formula(node, leaves, box.device)
     low, high = box[:, [leaf.source for leaf in leaves], None]
-    return formula.range(formula.enclose(low, high))
+    return formula.range(formula.enclose(low, high, slack))
 
 
 def _groups(nodes: list[Node]) -> list[tuple[Any, list[Node]]]:

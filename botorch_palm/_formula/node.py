@@ -29,7 +29,8 @@ class Node:
         source: What a leaf stands for: a float for a constant, an int for a column, or
             else a function of the point, such as a posterior mean.
         origin: For a traced comparison, the tape and the number of its value there.
-        signs: For a traced function's output, the comparisons `>= 0` and `<= 0`.
+        signs: The traced comparisons `>= 0` and `<= 0`, for a function's output, or for
+            the argument of a root or a logarithm.
     """
 
     args: tuple[Node, ...] = ()
@@ -37,7 +38,7 @@ class Node:
     weights: tuple[float, ...] = ()
     source: Any = None
     origin: tuple[Tape, int] | None = None
-    signs: tuple[Node, Node] | None = None
+    signs: Signs | None = None
 
     @property
     def is_constant(self) -> bool:
@@ -110,6 +111,7 @@ class Node:
 
 
 Operand = Node | float
+Signs = tuple[Node, Node]
 # The coefficient of each leaf, with the constant under `None`.
 AffineForm = dict[Node | None, Fraction]
 

@@ -132,6 +132,8 @@ ELEMENTWISE: dict[str, Callable[..., Node]] = {
     "zero": lambda x: as_node(0),
     "_to_copy": lambda x, **_: x,
 }
+# Which operand of these may have to be at least zero.
+SIGNED = dict.fromkeys(("pow", "sqrt", "rsqrt", "log", "log2", "log10"), 0) | {"xlogy": 1}
 # These are made of `ge` and `le`.
 EQUALITIES: dict[str, Callable[..., Node]] = {
     "eq": lambda at_least, at_most: where(at_least, at_most, 0),

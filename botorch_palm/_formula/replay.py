@@ -188,6 +188,13 @@ def replayed(output: Node) -> Node:
     return new[output]
 
 
+def outcome_of(comparison: Node) -> Node | None:
+    """Return what the user's own operations give for it, if it reads only columns."""
+    decided = replayed(comparison)
+    outcome = decided.args[-1] if decided.args else decided
+    return outcome if isinstance(outcome.rule, Replay) else None
+
+
 def decided_in(*outputs: Node) -> list[Node]:
     """List the comparisons that were handed to a `Replay`."""
     return [node for node in in_order(*outputs) if isinstance(node.rule, Decided)]

@@ -60,15 +60,21 @@ class _Facts(NamedTuple):
 
 
 class Simplifier:
-    """Rewrites the outputs of one function. Equal nodes become one node on the way."""
+    """Rewrites the outputs of one function. Equal nodes become one node on the way.
+
+    Attributes:
+        forms: What became of each node that is still read.
+    """
 
     def __init__(self) -> None:
+        self.forms: dict[Node, Node] = {}
         self._facts: dict[Node, _Facts] = {}
         self._shared: dict[Hashable, Node] = {}
         self._visits, self._canceller = 0, Canceller()
 
     def simplified(self, outputs: list[Node]) -> list[Node]:
-        outputs = [self._by_cases(output) for output in self._merged(outputs)]
+        merged = self._merged(outputs)
+        outputs = [self._by_cases(merged[output]) for output in outputs]
         new, forms = dict[Node, Node](), cancelled_forms(outputs)
         nodes = in_order(*outputs)
         may_decay = len(nodes) <= _MAX_DECAYING and Exp() in (node.rule for node in nodes)
@@ -84,9 +90,10 @@ class Simplifier:
             if may_decay and _is_product(node) and (other := decayed(own)):
                 own = Node((own, *other), Either())
             new[node] = own
+        self.forms = {node: new[own] for node, own in merged.items() if own in new}
         return [new[output] for output in outputs]
 
-    def _merged(self, outputs: list[Node]) -> list[Node]:
+    def _merged(self, outputs: list[Node]) -> dict[Node, Node]:
         new: dict[Node, Node] = {}
         for node in in_order(*outputs):
             own = self._folded(node, [new[arg] for arg in node.args])
@@ -95,7 +102,7 @@ class Simplifier:
                 if isinstance(node.rule, Greater) and own.args
                 else self._merge(own)
             )
-        return [new[output] for output in outputs]
+        return new
 
     def _merge(self, node: Node) -> Node:
         key = node.rule, node.weights, *map(identity, node.args or [node])

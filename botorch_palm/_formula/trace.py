@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections import Counter
 from collections.abc import Callable, Hashable, Iterator, Sequence
 from dataclasses import replace
 from typing import Any, NoReturn
@@ -14,13 +15,24 @@ from torch.overrides import TorchFunctionMode
 from torch.utils._python_dispatch import TorchDispatchMode
 
 from botorch_palm._formula.branches import Greater, Rounded
-from botorch_palm._formula.node import Node, apply, as_node, equal, identity, in_order
+from botorch_palm._formula.node import (
+    Node,
+    Signs,
+    apply,
+    as_node,
+    columns_read,
+    equal,
+    identity,
+    in_order,
+    rewrite,
+)
 from botorch_palm._formula.operations import (
     ELEMENTWISE,
     EQUALITIES,
     FACTORIES,
     LOGICAL,
     MOVES,
+    SIGNED,
     WHOLE,
     Nodes,
 )
@@ -76,12 +88,26 @@ def trace(
             raise TypeError(f"{name} must return a floating-point tensor, not {kind}.")
         outputs = list(recorder.read(result).flat)
         recorder.limit(sum(len(node.args) for node in in_order(*outputs)))
-        signs = [recorder.compare(name, [result, 0]).flat for name in ("ge", "le")]
-        outputs = [replayed(node) for node in Simplifier().simplified(outputs)]
+        signs, simplifier = recorder.signs(result), Simplifier()
+        outputs = simplifier.simplified(outputs)
+        outputs = _with_signs(outputs, simplifier.forms, recorder.operand_signs)
+        outputs = [*map(replayed, outputs)]
     return [
-        replace(node, signs=(at_least, at_most)) if node.args else node
-        for node, at_least, at_most in zip(outputs, *signs, strict=True)
+        replace(node, signs=own) if node.args else node
+        for node, own in zip(outputs, signs, strict=True)
     ]
+
+
+def _with_signs(
+    outputs: list[Node], forms: dict[Node, Node], signs: dict[Node, Signs]
+) -> list[Node]:
+    """Give operands their signs, unless they were merged with one that rounds otherwise."""
+    if not signs:
+        return outputs
+    operands = [node for node in forms if node in signs or node.signs]
+    counts = Counter(forms[node] for node in operands)
+    new = {forms[n]: signs.get(n) if counts[forms[n]] == 1 else None for n in operands}
+    return rewrite(outputs, lambda n, own: replace(own, signs=new[n]) if n in new else own)
 
 
 def _tensors(value: Any) -> Iterator[Tensor]:
@@ -110,6 +136,7 @@ class _Recorder(TorchDispatchMode):
         # The same operation on the same nodes gives the same nodes.
         self._seen: dict[Hashable, Nodes] = {}
         self._steps: dict[Node, bool] = {}
+        self.operand_signs: dict[Node, Signs] = {}
 
     @classmethod
     def _should_skip_dynamo(cls) -> bool:
@@ -168,6 +195,26 @@ class _Recorder(TorchDispatchMode):
             for number, node in enumerate(nodes.flat, start)
         ]
         return np.array(found).reshape(nodes.shape)
+
+    def signs(self, tensor: Tensor) -> list[Signs]:
+        at_least, at_most = (self.compare(name, [tensor, 0]).flat for name in ("ge", "le"))
+        return [*zip(at_least, at_most, strict=True)]
+
+    def _note_signs(self, name: str, args: Any) -> None:
+        """Record the sign of a root's or a logarithm's operand, if it reads only columns.
+
+        If columns were transformed before the function got them, that rounding is unknown.
+        """
+        operand, exponent = args[SIGNED[name]], args[-1]
+        if not self.is_traced(operand) or (name == "pow" and isinstance(exponent, int)):
+            return
+        nodes = [*self.read(operand).flat]
+        read = columns_read(in_order(*nodes))
+        if any(node in read for node in nodes) and not any(
+            node.args and node in read for node in self._tape.inputs
+        ):
+            pairs = zip(nodes, self.signs(operand), strict=True)
+            self.operand_signs |= {n: own for n, own in pairs if n.args and read.get(n)}
 
     def _write(self, tensor: Tensor, nodes: Nodes) -> None:
         if tensor.numel() == 0:
@@ -236,6 +283,8 @@ class _Recorder(TorchDispatchMode):
         is_logical = name in LOGICAL and all(t.dtype == torch.bool for t in _tensors(args))
         if name not in ELEMENTWISE and not is_logical:
             raise NotImplementedError
+        if name in SIGNED:
+            self._note_signs(name, args)
         rule = (LOGICAL if is_logical else ELEMENTWISE)[name]
         return self._elementwise(rule, self._promoted(args), keywords)
 

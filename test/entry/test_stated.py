@@ -119,7 +119,44 @@ def test_random_roots_whose_domains_end_at_vertices(seed):
     assert stated_calls.check_roots_at_vertices(seed) in ("optimal", "infeasible")
 
 
-@pytest.mark.parametrize("seed", [1701003, 1900445])
+@pytest.mark.parametrize("seed", [2000162, 2001176, 2001377])
+def test_a_root_of_levels_has_the_users_own_sign(seed):
+    assert stated_calls.check_roots_at_vertices(seed) == "optimal"
+
+
+@pytest.mark.parametrize("power", [0.5, 1.5])
+def test_a_level_that_rounding_puts_outside_a_domain_is_left_out(model, power):
+    levels = 0.1 * torch.arange(11).double()  # The fourth is above 0.3.
+
+    def objective(Y, X):
+        return Y[..., 0] + 99 * X[..., 0] + (0.3 - X[..., 0]) ** power
+
+    result = optimize(model, BOX, discrete_dims={0: levels}, objective=objective)
+    assert result.status == "optimal"
+    assert result.candidate[0, 0] == 0.2
+
+
+@pytest.mark.parametrize("is_first", [True, False])
+def test_equal_arguments_that_round_otherwise_do_not_share_a_sign(is_first):
+    """In float32 both are `x / 3 - c`, and only the second is negative at the level."""
+    level = next(x for x in torch.arange(1.0, 9) if x / 3 != x * (1 / 3))
+    edge = float(level * (1 / 3))
+    x, y = (own.float() for own in data(unit_box(1), 12))
+    with warnings.catch_warnings(action="ignore"):
+        model = fit(SingleTaskGP(x, y, 0 * y + 0.1))
+
+    def objective(Y, X):
+        roots = [(u - edge).sqrt() for u in (X[..., 0] * (1 / 3), X[..., 0] / 3)]
+        branches = roots if is_first else roots[::-1]
+        return (
+            torch.where(Y[..., 0] < (1e3 if is_first else -1e3), *branches) - 99 * X[..., 0]
+        )
+
+    choices = torch.stack([level, level + 1])[:, None]
+    assert optimize(model, choices=choices, objective=objective).candidate == level
+
+
+@pytest.mark.parametrize("seed", [1701003, 1800286, 1900445, 2000207])
 def test_a_constraint_that_just_misses_a_domain_is_infeasible(seed):
     assert stated_calls.check_roots_at_vertices(seed) == "infeasible"
 
@@ -258,8 +295,18 @@ def test_a_prior_mean_may_have_no_value_on_a_face(law):
 
 
 def test_a_search_ends_early_if_the_judge_turns_down_every_point():
-    """A fixed value lies within a root's domain, but not in float32."""
-    assert stated_calls.check_roots_at_vertices(1800286) == "undecided"
+    """A fixed value lies within a logarithm's domain, but not in float32."""
+    x, y = (own.float() for own in data(unit_box(3), 12))
+    with warnings.catch_warnings(action="ignore"):
+        model = fit(SingleTaskGP(x, y, 0 * y + 0.1))
+    with pytest.raises(CandidateGenerationError, match="precision_limit"):
+        optimize(
+            model,
+            unit_box(3),
+            objective=lambda Y, X: Y[..., 0] + (X[..., 0] - 1.80000001).log1p(),
+            fixed_features={0: 0.80000002},
+            max_nodes=30_000,
+        )
 
 
 def test_a_box_that_rounding_keeps_open_offers_its_corners():
