@@ -48,13 +48,13 @@ class Archive(Incumbent):
     def offer(self, points: Tensor, case: Tensor, deadline: float) -> None:
         """Take the points that gain enough, after a descent toward their own corners."""
         self._deadline, points, case = deadline, points[: self._most], case[: self._most]
-        if not self.polishes:
-            self.take(points, case)
-            return
         boxes = self.problem.space.smooth(points, case)
         points = Descent(self.problem, boxes).project(
             points.clamp(boxes.lower, boxes.upper), deadline
         )
+        if not self.polishes:
+            self.take(points, case)
+            return
         excess, corners = self._front.staircase.excess(self._front.values(points, case))
         rows = (excess < -_GAIN * self.exists).nonzero()[:, 0]
         if len(rows):

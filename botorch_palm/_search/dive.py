@@ -29,8 +29,9 @@ _SHRINK = 1e-4
 _EARLY, _LATE = 1024, 32768
 # A search ends if it could not take more than this share off its gap.
 _WORTHWHILE = 0.1
-# With no feasible point, it ends when so many dives in a row have got stuck.
-_WITHOUT_POINT = 3
+# When so many dives in a row have got stuck, it also ends if it has no feasible point, or
+# if the last doubling of the tree took less than this share off its gap.
+_PATIENCE, _STALLED = 3, 0.01
 # Regions with a box that cannot close give up all boxes below this share of a root's size.
 _COARSE = 0.01
 # About so many open boxes give a trial point before each dive.
@@ -49,7 +50,7 @@ class Diver:
     """
 
     def __init__(self, tree: Tree) -> None:
-        self._tree, self._times_stuck = tree, 0
+        self._tree, self._times_stuck, self._lowest = tree, 0, -math.inf
         expressions = tree.problem.expressions
         self._rough = [e for e in expressions if e.formula.has_conditions]
         # The judge may turn down whole boxes that the formulas allow.
@@ -70,18 +71,21 @@ class Diver:
         if tree.incumbent.is_one_point and tree.incumbent.exists:
             trials.try_towards_zero(tree.incumbent)
         lowest, stuck = tree.frontier.lowest(), self._dive(max_nodes, deadline)
+        rise, self._lowest = lowest - self._lowest, lowest
         self._times_stuck = self._times_stuck + 1 if stuck < math.inf else 0
         if stuck == math.inf or not tree.incumbent.exists:
-            return self._times_stuck >= _WITHOUT_POINT
+            return self._times_stuck >= _PATIENCE
         if isinstance(tree.tolerance, FixedCutoff):
             if self._times_stuck > 1:  # Regions can still be made tight elsewhere.
                 size = float(tree.brancher.size(tree.problem.space.roots).max())
                 tree.finest, self._first = _COARSE * size, math.inf
             return False
         # A better point may yet prune a finite bound, so the search gets one more turn.
-        return stuck == -math.inf or (
-            self._times_stuck > 1
-            and stuck - lowest <= _WORTHWHILE * (tree.incumbent.value - lowest)
+        gap = tree.incumbent.value - lowest
+        return (
+            stuck == -math.inf
+            or (self._times_stuck > 1 and stuck - lowest <= _WORTHWHILE * gap)
+            or (self._times_stuck >= _PATIENCE and rise <= _STALLED * gap)
         )
 
     def _dive(self, max_nodes: float, deadline: float) -> float:
