@@ -31,7 +31,7 @@ from botorch_palm._conversion.priors import read_prior
 from botorch_palm._conversion.products import weighted
 from botorch_palm._conversion.variances import MAX_POINTS, refusal, variance_of
 from botorch_palm._conversion.view import View
-from botorch_palm._formula.node import Node, as_node, in_order, sources
+from botorch_palm._formula.node import Node, as_node, may_lack_value, sources
 from botorch_palm._problem.mean import Mean, combine, require_finite
 from botorch_palm._problem.space import Space
 
@@ -103,8 +103,7 @@ class Process:
         self.view, self.dtype = members[0].view, members[0].view.centers.dtype
         gaussian = members[0].gaussian(self.view.own_centers[:, 0] ** 0)
         self._output(members, [gaussian])  # It refuses an outcome transform.
-        rules = [node.rule for node in in_order(gaussian.formula) if node.rule]
-        self.is_finite = not (self._has_no_mean or any(rule.is_partial for rule in rules))
+        self.is_finite = not (self._has_no_mean or may_lack_value(gaussian.formula))
         means = [m for m in sources(gaussian.formula) if isinstance(m, Mean)]
         self.outline = combine([gaussian.kernels, *means], [1] * (1 + len(means)))
         continuous = {*range(self.view.dim)} if space is None else space.continuous

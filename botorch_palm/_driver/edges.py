@@ -88,7 +88,9 @@ def _with_own_sign(
     at_least, at_most = map(outcome_of, signs) if signs else (None, None)
     if at_least and at_most:
         own = Expression(at_least - at_most, problem.device)(points)
-        if coordinates.is_on_levels(argument) and not own.equal(exact.sign()):
+        # Intervals cannot rule out a vertex that is so barely outside.
+        is_unclear = (own < 0) | (own != exact.sign())
+        if coordinates.is_on_levels(argument) and is_unclear.any():
             signed = where(at_most, 0, argument.clamp(min=0))
             return where(at_least, signed, argument.clamp(max=-_NEGATIVE))
         exact = exact.where(own >= 0, 0.0)

@@ -173,6 +173,8 @@ def _entropies(product: Monomial) -> Iterator[Monomial]:
                 if pair:
                     share = Node((guarded_share(*pair, arg.rule),), Abs())
                     simpler = simpler.times(raised(share, count))
+                elif {*factors.signs} <= {*simpler.signs}:  # The argument is not negative.
+                    simpler *= Monomial(signs=factors.signs)
                 yield simpler.times(Node((entropy,), weights=(float(-1 / count),)))
 
 

@@ -246,6 +246,14 @@ def divides_by_columns(output: Node) -> bool:
     return any(isinstance(n.rule, Power) and not n.rule.is_rising for n in plain)
 
 
+def may_lack_value(output: Node) -> bool:
+    """Say whether it holds an operation with a domain, or a constant that is not finite."""
+    nodes = in_order(output)
+    return any(node.rule.is_partial for node in nodes if node.rule) or not all(
+        math.isfinite(node.source) for node in nodes if node.is_constant
+    )
+
+
 def rebuilt(node: Node, args: Sequence[Node]) -> Node:
     """Return the same operation on other arguments."""
     if tuple(args) == node.args:

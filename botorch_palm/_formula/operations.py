@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from botorch_palm._formula.arithmetic import Product
 from botorch_palm._formula.branches import Abs
 from botorch_palm._formula.curves import Erf, ErfTail, Sigmoid, Tanh, Wave
 from botorch_palm._formula.gaussian import LogCdf
@@ -21,7 +22,9 @@ from botorch_palm._formula.node import (
     as_node,
     equal,
     greater,
+    identity,
     maximum,
+    may_lack_value,
     minimum,
     total,
     weighted_sum,
@@ -59,12 +62,25 @@ def _gelu(x: Node, approximate: str = "none") -> Node:
 
 
 def _xlogy(x: Node, y: Node) -> Node:
-    return where(equal(x, 0), 0, x * y.log())
+    """Stating the domain of `x log x` outside the choice lets it narrow the ranges."""
+    product = where(equal(x, 0), 0, x * y.log())
+    return where(greater(x, 0, True), product, math.nan) if x is y else product
 
 
 def _sinc(x: Node) -> Node:
     angle = math.pi * x
     return where(equal(x, 0), 1, apply(Wave(is_cosine=False), angle) / angle)
+
+
+def _multiply(x: Node, y: Node) -> Node:
+    return Node((x, y), Product()) if _is_doubtful_zero(x, y) else x * y
+
+
+def _is_doubtful_zero(x: Node, y: Node) -> bool:
+    """Zero times what has no value has none either, so that factor cannot be dropped."""
+    return any(
+        identity(a) == 0 and b.args and may_lack_value(b) for a, b in ((x, y), (y, x))
+    )
 
 
 def _divide(x: Node, y: Node, rounding_mode: str | None = None) -> Node:
@@ -79,7 +95,7 @@ ELEMENTWISE: dict[str, Callable[..., Node]] = {
     "sub": lambda x, y, alpha=1: weighted_sum([x, y], [1, -alpha]),
     "rsub": lambda x, y, alpha=1: y - alpha * x,
     "neg": operator.neg,
-    "mul": operator.mul,
+    "mul": _multiply,
     "div": _divide,
     "reciprocal": lambda x: x**-1,
     "addcmul": lambda x, a, b, value=1: x + value * (a * b),
@@ -183,11 +199,14 @@ def _vector_norm(x: Nodes, order: float | None = 2, *args: Any, **keywords: Any)
 
 
 def _dot(left: Sequence[Node], right: Sequence[Node]) -> Node:
-    terms = [
-        (b, a.source) if a.is_constant else (a, b.source) if b.is_constant else (a * b, 1)
-        for a, b in zip(left, right, strict=True)
-    ]
+    terms = [*map(_term, left, right)]
     return weighted_sum([node for node, _ in terms], [weight for _, weight in terms])
+
+
+def _term(a: Node, b: Node) -> tuple[Node, float]:
+    if (a.is_constant or b.is_constant) and not _is_doubtful_zero(a, b):
+        return (b, a.source) if a.is_constant else (a, b.source)
+    return _multiply(a, b), 1
 
 
 def _matmul(a: Nodes, b: Nodes) -> Nodes:

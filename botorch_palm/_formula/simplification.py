@@ -99,7 +99,7 @@ class Simplifier:
             own = self._folded(node, [new[arg] for arg in node.args])
             new[node] = (
                 self._comparison(own, node)
-                if isinstance(node.rule, Greater) and own.args
+                if _is_plain_comparison(node) and own.args
                 else self._merge(own)
             )
         return new
@@ -201,7 +201,7 @@ class Simplifier:
         Both differences are multiplied out exactly, the deepest sum first, until they
         are multiples of each other.
         """
-        if not isinstance(condition.rule, Greater):
+        if not _is_plain_comparison(condition):
             return None
         test, change = forms = [defaultdict[Node | None, Fraction](Fraction) for _ in "ab"]
         for form, pair in zip(forms, (condition.args, (if_true, if_false)), strict=True):
@@ -226,6 +226,11 @@ class Simplifier:
         for node in in_order(output, known=self._facts):
             self._facts[node] = _facts(node, [self._facts[arg] for arg in node.args])
         return self._facts[output]
+
+
+def _is_plain_comparison(node: Node) -> bool:
+    """The function's inputs may hold `Decided` ones, from a model that was traced."""
+    return type(node.rule) is Greater
 
 
 def _is_product(node: Node) -> bool:

@@ -110,6 +110,14 @@ def _with_signs(
     return rewrite(outputs, lambda n, own: replace(own, signs=new[n]) if n in new else own)
 
 
+def _with_own_constants(nodes: Nodes, result: Tensor) -> Nodes:
+    """Take a constant, such as `0 * x + 0.1`, as the function's dtype has rounded it."""
+    if result.dtype == torch.float64 or not any(node.is_constant for node in nodes.flat):
+        return nodes
+    pairs = zip(nodes.flat, result.flatten().tolist(), strict=True)
+    return np.array([as_node(own) if node.is_constant else node for node, own in pairs])
+
+
 def _tensors(value: Any) -> Iterator[Tensor]:
     if isinstance(value, Tensor):
         yield value
@@ -262,7 +270,8 @@ class _Recorder(TorchDispatchMode):
         result = func(*args, **(kwargs or {}))
         values, *positions = _tensors(result)
         start = len(self._nodes)
-        self._write(values, self._cast(self._seen[key], values, name, args))
+        nodes = self._cast(self._seen[key], values, name, args)
+        self._write(values, _with_own_constants(nodes, values))
         results = slice(start, len(self._nodes))
         self._tape.entries.append(Entry(name, func._overloadname, *recorded, results))
         for tensor in positions:

@@ -160,6 +160,8 @@ SINGULAR = {
     "squared logarithm": lambda y, x: y - x[..., 0].log() - (x[..., 0].log() + y) ** 2,
     "poles at a face": lambda y, x: y + 1 / (1 - x[..., 0]) - 0.1 / (1 - x[..., 0]) ** 2,
     "target": lambda y, x: (100 * (y - 0.99)).sigmoid() / (1 + (100 * (y - 1.01)).exp()),
+    "weight of zero": lambda y, x: y + 0 * (x[..., 0] - 0.8).sqrt() + 0 / x[..., 1],
+    "weights of zero": lambda y, x: y + (x - 0.8).log() @ x.new_tensor([0, 0.1]),
     "root at zero": lambda y, x: y - 3 * x.sqrt().sum(-1),
     "root's edge": lambda y, x: y - 3 * (x.sum(-1) - 1.2).sqrt(),
 }
