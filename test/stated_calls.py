@@ -13,9 +13,11 @@ import numpy as np
 import torch
 from botorch.acquisition.objective import ScalarizedPosteriorTransform
 from botorch.exceptions.errors import CandidateGenerationError, InfeasibilityError
-from botorch.models import SingleTaskGP
+from botorch.models import ModelList, SingleTaskGP
+from botorch.models.deterministic import GenericDeterministicModel
 from botorch.models.transforms import input as inputs
 from botorch.models.utils.gpytorch_modules import get_matern_kernel_with_gamma_prior
+from gpytorch.means import Mean
 
 from botorch_palm import optimize_posterior_mean_global
 from test.models import data, fit
@@ -79,8 +81,18 @@ class Call:
         if kernel:
             kernel.base_kernel.nu = smoothness
         return fit(
-            SingleTaskGP(x, y, noise, covar_module=kernel, input_transform=transform)
+            SingleTaskGP(
+                x,
+                y,
+                noise,
+                covar_module=kernel,
+                mean_module=self._prior(),
+                input_transform=transform,
+            )
         )
+
+    def _prior(self):
+        return None
 
     def _warp(self, unit):
         if not self.sometimes(0.25):
@@ -230,9 +242,12 @@ class Call:
         tolerance = size * (1e-8 if self.dtype == torch.float64 else 1e-6)
         self.margins.append((lambda _, __, x: constraint(x) / scale, tolerance))
 
+    def passed_model(self):
+        return self.model
+
     def solve(self):
         return optimize_posterior_mean_global(
-            self.model,
+            self.passed_model(),
             self.bounds,
             maximize=self.sign > 0,
             max_nodes=self.max_nodes,
@@ -345,6 +360,56 @@ class FlatWarps(AtVertices):
         return warp
 
 
+class KnownOutputs(Call):
+    """A third output is a formula with a penalty or a jump, so it is traced by itself."""
+
+    def _objective(self):
+        of_others, term = super()._objective(), self._term()
+        own, weight = self.keywords["objective"], self.sign * self.unit
+
+        def known(X):
+            zeros = 0 * X[..., [0, 0]]
+            return term(zeros[..., 0], zeros, X)
+
+        self.known = GenericDeterministicModel(lambda X: known(X)[..., None])
+        self.keywords["objective"] = lambda Y, X: own(Y, X) + weight * Y[..., 2]
+        return lambda means, _, x: of_others(means, _, x) + weight * known(x)
+
+    _caution = _objective
+
+    def _draw_outcome_row(self, scale):
+        super()._draw_outcome_row(scale)
+        row, limit = self.keywords["outcome_constraints"]
+        self.keywords["outcome_constraints"] = torch.nn.functional.pad(row, (0, 1)), limit
+
+    def passed_model(self):
+        return ModelList(self.model, self.known)
+
+
+class PriorMeans(Call):
+    """Its prior mean has a jump, a kink or a ratio, between the grid's points."""
+
+    def _prior(self):
+        edge, step = self.rng.uniform(0.2, 0.8), self.pick(-1, 0.3, 2)
+        return Prior(
+            self.pick(
+                lambda z: step * (z[..., 0] > edge).to(z),
+                lambda z: torch.where(z.mean(-1) < edge, step * z[..., -1], 0.0),
+                lambda z: step * (z[..., 0] - edge).abs(),
+                lambda z: step * z[..., -1] / (0.1 + z.sum(-1)),
+            )
+        )
+
+
+class Prior(Mean):
+    def __init__(self, function):
+        super().__init__()
+        self.function = function
+
+    def forward(self, z):
+        return self.function(z)
+
+
 def check(seed, smoothness=None, kind=Call):
     """The candidate is feasible and has its value, and no grid point is much better."""
     with warnings.catch_warnings(action="ignore"):
@@ -393,6 +458,14 @@ def check_flat_warps(seed):
     return check(seed, kind=FlatWarps)
 
 
+def check_known_outputs(seed):
+    return check(seed, kind=KnownOutputs)
+
+
+def check_prior_means(seed):
+    return check(seed, kind=PriorMeans)
+
+
 CHECKS = (
     check,
     check_matern,
@@ -401,4 +474,6 @@ CHECKS = (
     check_counts_at_vertices,
     check_roots_at_vertices,
     check_flat_warps,
+    check_known_outputs,
+    check_prior_means,
 )

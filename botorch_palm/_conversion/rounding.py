@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from itertools import product
 from typing import Any
 
 import torch
@@ -20,6 +21,8 @@ from botorch_palm._problem.warping import Affine, Kumaraswamy, Reversed, Step, W
 _LEAST_EPS = 1e-13
 # So the rounding that is allowed for is about so many times the actual one.
 _PESSIMISM = 4000
+# Between batches, a prediction differs by less than this share of `_rounding_scale`.
+_BETWEEN_BATCHES = 1 / 8
 
 
 @dataclass(frozen=True)
@@ -69,6 +72,27 @@ class Comparer:
             comparison = self._compared(expression, expected, dtype)
             last = self._last = expression, dtype, comparison
         return last[2]
+
+    def may_flip(self, expression: Expression, comparison: Comparison) -> Tensor:
+        """Say where the model's rounding decides a jump, or whether there is a value.
+
+        A kernel sum rounds otherwise in another batch, so such a value may not recur.
+        """
+        formula, flips = expression.formula, torch.zeros_like(comparison.agrees)
+        if not formula.has_conditions:
+            return flips
+        eps, allowed = torch.finfo(self._dtype).eps, _epsilon(self._dtype)
+        ranges = [self._range(source, allowed) for source in expression.sources]
+        _, at, highest = _stacked(ranges, self._points)
+        steps = (highest - at) * (_BETWEEN_BATCHES * eps / allowed)
+        value = formula.value(at)
+        room = comparison.rounding + eps**0.5 * value.abs()
+        rows = [row for row, own in enumerate(expression.sources) if _has_kernels(own)]
+        for row, sign in product(rows, (-1, 1)):
+            moved = at.clone()
+            moved[row] += sign * steps[row]
+            flips |= ~((formula.value(moved) - value).abs() <= room)
+        return flips & value.isfinite()
 
     def _range(self, source: Any, eps: float) -> Tensor:
         if (id(source), eps) not in self._leaves:
@@ -135,6 +159,10 @@ def beyond_model(
 def _stacked(ranges: list[Tensor], points: Tensor) -> Tensor:
     """Return `3 x sources x n`, also if there is no source."""
     return torch.stack(ranges, 1) if ranges else points.new_empty(3, 0, len(points))
+
+
+def _has_kernels(source: Any) -> bool:
+    return not isinstance(source, int) and any(own.factors for own in source.components)
 
 
 def _epsilon(dtype: torch.dtype) -> float:

@@ -9,6 +9,7 @@ from contextlib import closing, contextmanager
 from dataclasses import replace
 
 import torch
+from botorch.exceptions.warnings import NumericsWarning
 from torch import Tensor
 
 from botorch_palm._arguments.options import Options
@@ -33,12 +34,15 @@ from botorch_palm._search.threads import team_if_free
 from botorch_palm._search.tolerance import AIM
 from botorch_palm._search.tree import Tree
 from botorch_palm._search.trials import try_projected
+from botorch_palm._warnings import warn
 
 _MAX_HISTORY = 1000
 # Toward an optimum at which all values vanish, the scale would shrink for ever.
 _MAX_RESCALINGS = 3
 # The seconds for a local search after the judge has turned down an unproved candidate.
 _SECOND_LOOK = 0.5
+# A model's own rounding gets a warning beyond so many default tolerances.
+_NOTICED = 100
 
 
 def find_optimum(problem: Problem, judge: Judge, options: Options) -> Result:
@@ -112,6 +116,7 @@ class Optimum:
                 if is_short and self._step_aside(result):
                     return self.conclude(status)
                 if not (is_short and (is_rescaled or self._aim_lower(result))):
+                    self._warn_of_rounding(float(verdict.values), float(result.value))
                     return result
             elif self.incumbent.vet or not (self._repair() or verdict.is_on_jump):
                 raise self.judge.refusal(candidate[0])
@@ -168,6 +173,19 @@ class Optimum:
     def _allowed(self, value: Tensor) -> float:
         return self.formulation.tolerance(self.options).allowed(float(value))
 
+    def _allowed_by_default(self, value: float) -> float:
+        default = replace(self.options, atol=None, rtol=None)
+        return self.formulation.tolerance(default).allowed(value)
+
+    def _warn_of_rounding(self, own: float, exact: float) -> None:
+        if own != exact and abs(own - exact) > _NOTICED * self._allowed_by_default(exact):
+            warn(
+                f"Your model gives {own:.6g} at the candidate, and {exact:.6g} without its "
+                "rounding. The proof and the value are of the second. A model in float64, "
+                "or with more noise, rounds less.",
+                NumericsWarning,
+            )
+
     def _result(self, status: Status, candidate: Tensor, value: Tensor) -> Result:
         formulation = self.formulation
         bound = formulation.bound_beside(value, self._users_bound)
@@ -195,8 +213,7 @@ class Optimum:
         """
         old, incumbent = self.formulation, self.incumbent
         scale = old.competing_scale(incumbent)
-        default = old.tolerance(replace(self.options, atol=None, rtol=None))
-        allowed = default.allowed(old.units.outcome(incumbent.value))
+        allowed = self._allowed_by_default(old.units.outcome(incumbent.value))
         is_too_coarse = RESCALE * DEFAULT_TOLERANCE * scale < allowed
         is_too_coarse &= self._times_rescaled < _MAX_RESCALINGS
         is_too_fine = self._times_rescaled and RESCALE * old.scale < scale < math.inf

@@ -46,8 +46,8 @@ class Verdict:
             and has the values that the translation gives it.
         is_sure: Whether it is feasible beyond doubt, so that the proof must cover it.
         is_on_jump: Whether rounding puts the user's arithmetic and the translation on
-            different sides of a jump, or of the edge of a function's domain, or swamps a
-            quotient.
+            different sides of a jump, or of the edge of a function's domain, or might in
+            another batch, or swamps a quotient.
         underflows: Whether an input is so small that its square does. The proof does not
             follow the user's arithmetic there, which may differ from batch to batch.
     """
@@ -164,7 +164,7 @@ class Judge:
         is_on_jump = ~torch.stack([c.agrees for c in objectives]).all(0)
         # A warping's rounding may have hidden from the search that there is no value.
         is_on_jump |= ~values.isfinite().all(-1)
-        is_on_jump |= self._is_swamped(statement.objectives, objectives)
+        is_on_jump |= self._is_unstable(statement.objectives, objectives, comparer)
         is_inside, is_sure = (
             torch.as_tensor(mask, device=points.device)
             for mask in self._space.allows(points[:, columns], answers[:, columns])
@@ -172,8 +172,8 @@ class Judge:
         is_accepted = is_inside & ~is_on_jump
         for reading in statement.constraints:
             comparisons = self._compare(reading, prediction, comparer)
-            is_swamped = self._is_swamped(reading, comparisons)
-            is_accepted, is_on_jump = is_accepted & ~is_swamped, is_on_jump | is_swamped
+            is_unstable = self._is_unstable(reading, comparisons, comparer)
+            is_accepted, is_on_jump = is_accepted & ~is_unstable, is_on_jump | is_unstable
             for c in comparisons:
                 is_close = c.agrees & (c.expected <= FEASIBILITY + 2 * c.rounding)
                 is_accepted &= (c.expected <= 0) | is_close
@@ -212,13 +212,17 @@ class Judge:
                 raise differs(reading.name, detail)
         return comparisons
 
-    def _is_swamped(self, reading: Reading, comparisons: list[Comparison]) -> Tensor:
-        """Say where a quotient has lost its digits, as `(exp(x) - 1) / x` has near zero."""
-        is_swamped = torch.zeros_like(comparisons[0].agrees)
+    def _is_unstable(
+        self, reading: Reading, comparisons: list[Comparison], comparer: Comparer
+    ) -> Tensor:
+        """Say where rounding decides a jump, or swamps a quotient like `(e^x - 1) / x`."""
+        is_unstable = torch.zeros_like(comparisons[0].agrees)
         for node, c in zip(reading.nodes, comparisons, strict=True):
+            if reading.is_traced:
+                is_unstable |= comparer.may_flip(self._expression(node), c)
             if (usual := self._usual_errors.get(node)) is not None:
-                is_swamped |= c.error > usual + self._share * c.translated.abs()
-        return is_swamped
+                is_unstable |= c.error > usual + self._share * c.translated.abs()
+        return is_unstable
 
     def _warn_of_flat_constraints(self, candidates: Tensor) -> None:
         """Warn if a tolerance let in a point that is far from meeting its constraint.

@@ -15,7 +15,7 @@ from botorch.exceptions import (
     UnsupportedError,
 )
 from botorch.exceptions.errors import InfeasibilityError
-from botorch.exceptions.warnings import UserInputWarning
+from botorch.exceptions.warnings import NumericsWarning, UserInputWarning
 from botorch.models import SingleTaskGP
 from botorch.models.transforms.input import ChainedInputTransform, Log10, Normalize, Warp
 from gpytorch import kernels
@@ -99,6 +99,34 @@ def test_random_statements_on_matern_kernels(seed):
     assert stated_calls.check_matern(seed) in ("optimal", "infeasible")
 
 
+@pytest.mark.parametrize("seed", [*range(10), 183])
+def test_random_known_outputs(seed):
+    assert stated_calls.check_known_outputs(seed) in ("optimal", "infeasible")
+
+
+@pytest.mark.parametrize("seed", range(8))
+def test_random_prior_means(seed):
+    assert stated_calls.check_prior_means(seed) in ("optimal", "infeasible")
+
+
+def test_a_value_beside_a_jump_in_an_output_recurs_in_another_batch():
+    assert stated_calls.check_prior_means(277) in ENDED
+
+
+def test_a_search_ends_if_its_bound_stalls_at_a_tangent_domain():
+    assert stated_calls.check_roots_at_vertices(2100568) == "precision_limit"
+
+
+@pytest.mark.parametrize("term", [lambda t: t * t.log(), lambda t: t.xlogy(t)])
+def test_an_entropy_of_the_mean_closes_on_the_edge_of_its_domain(model, term):
+    def objective(Y, X):
+        return Y[..., 0] + term(1.5 - Y[..., 0]).clamp(max=0)
+
+    result = optimize(model, BOX, objective=objective, max_nodes=30_000)
+    assert result.status == "optimal"
+    assert result.value == pytest.approx(1.5, abs=1e-3)
+
+
 @pytest.mark.parametrize("seed", [*range(6), 297, 397])
 def test_random_statements_that_tie_at_vertices(seed):
     assert stated_calls.check_at_vertices(seed) in ("optimal", "infeasible")
@@ -171,6 +199,33 @@ def test_constraints_that_just_miss_each_other_are_infeasible():
             nonlinear_inequality_constraints=[(side, True) for side in slab],
             max_nodes=100_000,
         )
+
+
+def test_a_front_closes_on_a_curved_equality_without_local_search():
+    model = peaked(with_cost=True, stretch=lambda x: x + 0.1, input_transform=Log10([0]))
+    front = optimize_pareto_global(
+        model,
+        BOX + BOX.new_tensor([0.1, 0]),
+        equality_constraints=[(torch.arange(2), BOX[1], 1.1)],
+        num_restarts=0,
+        max_nodes=20_000,
+    )
+    assert front.status == "optimal"
+
+
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+def test_a_model_whose_rounding_is_large_gets_a_warning(dtype, recwarn):
+    for count in range(36, 44):
+        x = torch.linspace(0, 1, count, dtype=dtype)[:, None]
+        y, kernel = (9 * x).sin(), kernels.ScaleKernel(kernels.RBFKernel())
+        kernel.base_kernel.lengthscale, kernel.outputscale = 0.33, 30.0
+        model = SingleTaskGP(
+            x, y, 0 * y + 1e-4, covar_module=kernel, outcome_transform=None
+        )
+        chance = analytic.ProbabilityOfImprovement(model, best_f=float(y.max()))
+        optimize_acqf_global(chance, choices=x)
+    has_warned = any(own.category is NumericsWarning for own in recwarn)
+    assert has_warned == (dtype == torch.float32)
 
 
 def test_a_front_closes_under_a_constraint_with_a_value_on_one_face(both):
@@ -276,7 +331,14 @@ def test_a_level_at_which_opposite_poles_meet_is_not_feasible(model):
 
 
 @pytest.mark.parametrize(
-    "law", [lambda a: 0.1 / a - 0.01 / a**2, lambda a: -a * a.log(), lambda a: -1 / a - a]
+    "law",
+    [
+        lambda a: 0.1 / a - 0.01 / a**2,
+        lambda a: -a * a.log(),
+        lambda a: -1 / a - a,
+        lambda a: torch.where(a > 0, a, math.nan),
+        lambda a: a + 0 / a,
+    ],
 )
 def test_a_prior_mean_may_have_no_value_on_a_face(law):
     class Law(Mean):
