@@ -72,6 +72,7 @@ class Call:
         if warp := self._warp(torch.tensor([[0.0], [1.0]]).repeat(1, self.dim)):
             links["warp"] = warp
         x, y = x.to(self.dtype), self.unit * y.to(self.dtype)
+        links |= self._last_link(inputs.ChainedInputTransform(**links).to(x))
         transform = inputs.ChainedInputTransform(**links).to(x)
         noise = (0.01 * y.var(0)).expand_as(y)
         torch.manual_seed(seed)
@@ -93,6 +94,9 @@ class Call:
 
     def _prior(self):
         return None
+
+    def _last_link(self, before):
+        return {}
 
     def _warp(self, unit):
         if not self.sometimes(0.25):
@@ -159,7 +163,7 @@ class Call:
         # A penalty magnifies the statement's own rounding.
         weight = weight if self.dtype == torch.float64 else min(weight, 1e3)
         limit = (
-            float(self.means[:, 1].quantile(self.rng.uniform(0.3, 0.9))) + 0.01 * self.unit
+            float(self.means[:, 1].nanquantile(self.rng.uniform(0.3, 0.9))) + 0.01 * self.unit
         )
 
         def over(X):
@@ -221,7 +225,7 @@ class Call:
         confidence = self.pick(None, 0.95)
         score = NormalDist().inv_cdf(confidence or 0.5)
         values = (self.means + score * self.deviations)[:, 1].double()
-        limit = float(values.quantile(self.rng.uniform(0.2, 0.8))) + 0.01 * self.unit
+        limit = float(values.nanquantile(self.rng.uniform(0.2, 0.8))) + 0.01 * self.unit
         row = scale * self.bounds.new_tensor([[0, 1, limit]])
         self.keywords["outcome_constraints"] = row[:, :2], row[:, 2:]
         self.keywords["confidence"] = confidence
@@ -401,6 +405,56 @@ class PriorMeans(Call):
         )
 
 
+class AfterTransforms(AtVertices):
+    """A transform or its prior mean has a jump or a root's edge, at a transformed level."""
+
+    dtypes = torch.float32, torch.float64
+    ranges = (0.1, 0.8), (0.1, 1.1), (-2.0, 3.3), (10.0, 1010.0)
+    _draw_constraints = Call._draw_constraints
+
+    def _last_link(self, before):
+        share, step = self.pick(0.2, 0.4, 0.5, 0.6, 0.8), self.pick(-2, 2)
+        level = torch.lerp(*self.bounds, share).round(decimals=6).to(self.dtype)
+        column, compare = int(self.rng.integers(self.dim)), self.pick(*COMPARISONS[:4])
+        edge = float(before(level[None])[0, column])
+        edge, side = self.pick(edge, float(f"{edge:.6g}")), self.pick(1, -1)
+        self.term = self.pick(
+            lambda z: step * compare(z[..., column], edge).to(z),
+            lambda z: torch.where(compare(3 * z[..., column], 3 * edge), z[..., 0], step),
+        )
+        if self.sometimes(0.5):
+            term, self.term = self.term, None
+            return {"last": Last(term)}
+        if self.sometimes(0.3):
+            self.root = lambda z: step * (side * (z[..., column] - edge)).sqrt()
+        return {}
+
+    def _prior(self):
+        return self.term and Prior(self.term)
+
+    def _model(self, seed, smoothness):
+        """The data may lie outside a root's domain, so the root comes after the fit."""
+        self.root = None
+        model = super()._model(seed, smoothness)
+        if self.root is not None:
+            model.posterior(self.bounds.to(self.dtype))
+            model.mean_module.function = self.root
+        return model
+
+
+class Last(inputs.InputTransform):
+    """It adds a function of the inputs to the first."""
+
+    transform_on_train = transform_on_eval = transform_on_fantasize = True
+
+    def __init__(self, function):
+        super().__init__()
+        self.function = function
+
+    def transform(self, X):
+        return torch.cat([X[..., :1] + self.function(X)[..., None] / 4, X[..., 1:]], -1)
+
+
 class Prior(Mean):
     def __init__(self, function):
         super().__init__()
@@ -466,6 +520,10 @@ def check_prior_means(seed):
     return check(seed, kind=PriorMeans)
 
 
+def check_after_transforms(seed):
+    return check(seed, kind=AfterTransforms)
+
+
 CHECKS = (
     check,
     check_matern,
@@ -476,4 +534,5 @@ CHECKS = (
     check_flat_warps,
     check_known_outputs,
     check_prior_means,
+    check_after_transforms,
 )

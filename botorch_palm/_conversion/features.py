@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
@@ -14,6 +14,7 @@ from torch import Tensor
 from botorch_palm._conversion.members import pick
 from botorch_palm._conversion.tracing import trace_part
 from botorch_palm._formula.node import Node, affine_forms, column, sources, substitute_all
+from botorch_palm._formula.tape import Run, Upstream
 from botorch_palm._problem.warping import (
     Affine,
     Kumaraswamy,
@@ -104,27 +105,37 @@ def is_traced(link: Any) -> bool:
 
 
 def transformed(
-    features: list[Feature], transform: Any, member: int, like: Tensor
+    features: list[Feature],
+    transform: Any,
+    member: int,
+    like: Tensor,
+    after: Callable[[list[Any], int], Run],
 ) -> list[list[Feature]]:
     """Follow a query's columns through an input transform, to those of each of its copies.
 
     There is one copy, unless the transform is one to many. `like` has the model's dtype.
+    `after` gives what computes the features behind the first few links, in one copy.
     """
+    links = [link for link in chain(transform) if link.transform_on_eval]
     copies = [features]
-    for link in chain(transform):
-        if link.transform_on_eval:
-            copies = [new for old in copies for new in _follow(old, link, member, like)]
+    for count, link in enumerate(links):
+        if is_traced(link):
+            copies = [
+                new
+                for copy, old in enumerate(copies)
+                for new in _follow_traced(
+                    old, link, member, like, after(links[:count], copy)
+                )
+            ]
+        else:
+            copies = [_follow(old, link, member) for old in copies]
     return copies
 
 
-def _follow(
-    features: list[Feature], link: Any, member: int, like: Tensor
-) -> list[list[Feature]]:
+def _follow(features: list[Feature], link: Any, member: int) -> list[Feature]:
     kind = type(link)
-    if is_traced(link):
-        return _follow_traced(features, link, member, like)
     if kind is transforms.FilterFeatures:
-        return [[features[index] for index in link.feature_indices.tolist()]]
+        return [features[index] for index in link.feature_indices.tolist()]
     if kind in _MONOTONE:
         features = list(features)
         indices = getattr(link, "indices", None)
@@ -132,12 +143,12 @@ def _follow(
         for index, steps in zip(indices, _steps(link, member, len(indices)), strict=True):
             for step in map(_reverse, steps[::-1]) if link.reverse else steps:
                 features[index] = features[index].then(step)
-        return [features]
-    return [_follow_discrete(features, link)]
+        return features
+    return _follow_discrete(features, link)
 
 
 def _follow_traced(
-    features: list[Feature], link: Any, member: int, like: Tensor
+    features: list[Feature], link: Any, member: int, like: Tensor, run: Run
 ) -> list[list[Feature]]:
     """Trace a transform, with a leaf in the place of each feature that is no raw column."""
     name = getattr(link, "name", f"The input transform {type(link).__name__}")
@@ -152,10 +163,18 @@ def _follow_traced(
             f"{name} gives {count:,} features, and the limit is {MAX_FEATURES}. Fit a "
             "model with fewer, or use optimize_acqf, which gives no proof."
         )
-    nodes = trace_part(link, example, leaves, name, member, 2)
+    nodes = trace_part(
+        link, example, leaves, name, member, 2, upstream_of(features, leaves, run)
+    )
     formulas = substitute_all(nodes, lambda leaf: getattr(leaf.source, "node", None))
     new = [*map(_feature, nodes, formulas)]
     return [_apart(new[start : start + count]) for start in range(0, len(new), count)]
+
+
+def upstream_of(features: Sequence[Feature], leaves: Sequence[Node], run: Run) -> Upstream:
+    """An opaque feature has no formula, so its leaf stays."""
+    pairs = zip(features, leaves, strict=True)
+    return Upstream([leaf if isinstance(f, Opaque) else f.node for f, leaf in pairs], run)
 
 
 def _feature(node: Node, formula: Node) -> Feature:

@@ -10,7 +10,7 @@ import torch
 from gpytorch import means
 from torch import Tensor
 
-from botorch_palm._conversion.features import Monotone, Opaque, Traced
+from botorch_palm._conversion.features import Monotone, Opaque, Traced, upstream_of
 from botorch_palm._conversion.members import pick
 from botorch_palm._conversion.tracing import trace_part
 from botorch_palm._conversion.view import View
@@ -66,7 +66,13 @@ def _traced(prior: Any, inputs: list[int], view: View) -> Node:
     )
     example = view.centers[..., :1, inputs].expand(*batch, 1, -1).contiguous()
     nodes = [input_node(index, view) for index in inputs]
-    return trace_part(prior, example, nodes, name, view.member, 0)[0]
+    features, run = [view.features[index] for index in inputs], partial(_some, inputs, view)
+    upstream = upstream_of(features, nodes, run)
+    return trace_part(prior, example, nodes, name, view.member, 0, upstream)[0]
+
+
+def _some(inputs: list[int], view: View, columns: list[int], values: Tensor) -> Tensor:
+    return view.run_on(columns, values)[:, inputs]
 
 
 def input_node(index: int, view: View) -> Node:

@@ -23,6 +23,8 @@ _LEAST_EPS = 1e-13
 _PESSIMISM = 4000
 # Between batches, a prediction differs by less than this share of `_rounding_scale`.
 _BETWEEN_BATCHES = 1 / 8
+# Where intervals give no limit to rounding, two values may differ by this share.
+_CLOSE = 1e-3
 
 
 @dataclass(frozen=True)
@@ -115,7 +117,7 @@ class Comparer:
         is_inside, ends = within(at)
         rounding = torch.maximum(ends.high - translated, translated - ends.low) + tiny
         # Beside a pole, rounding explains any difference, so the two must also be close.
-        is_inside &= rounding.isfinite() | translated.isclose(expected, rtol=1e-3)
+        is_inside &= rounding.isfinite() | translated.isclose(expected, rtol=_CLOSE)
         is_undefined = ~expected.isfinite() & ~translated.to(dtype).isfinite()
         agrees = is_explained = is_inside | is_undefined
         if not agrees.all():
@@ -124,6 +126,11 @@ class Comparer:
             width = ends.high - ends.low
             is_on_edge = translated.isnan() & is_inside & width.isfinite()
             is_on_edge &= ends.defined != NEVER
+            # Intervals are infinite at the edge of `x log x`.
+            if (is_open := ~(is_on_edge | is_undefined | translated.isfinite())).any():
+                is_open &= _is_close_beside(expression, at, expected, 8 * eps)
+                width = width.where(~is_open, _CLOSE * expected.abs())
+                is_on_edge |= is_open
             translated = expected.where(is_on_edge, translated)
             rounding, agrees = width.where(is_on_edge, rounding), agrees | is_on_edge
             sizes = self._points.abs()
@@ -154,6 +161,19 @@ def beyond_model(
     lowest, at, highest = _stacked(ranges, points)
     low, high, _ = formula.range(formula.enclose(lowest, highest, at=at))
     return torch.maximum(low - expected, expected - high).clamp_(min=0)
+
+
+def _is_close_beside(
+    expression: Expression, at: Tensor, expected: Tensor, share: float
+) -> Tensor:
+    """Say where a formula has about these values, once a column moves by such a share."""
+    is_close = torch.zeros_like(expected, dtype=torch.bool)
+    rows = [row for row, own in enumerate(expression.sources) if isinstance(own, int)]
+    for row, sign in product(rows, (-1, 1)):
+        moved = at.clone()
+        moved[row] *= 1 + sign * share
+        is_close |= expression.formula.value(moved).isclose(expected, rtol=_CLOSE)
+    return is_close
 
 
 def _stacked(ranges: list[Tensor], points: Tensor) -> Tensor:

@@ -12,9 +12,10 @@ from botorch.exceptions import UnsupportedError
 from botorch.models.transforms.input import ChainedInputTransform
 from torch import Tensor
 
-from botorch_palm._conversion.features import Feature, Monotone, Opaque, transformed
+from botorch_palm._conversion.features import Feature, Monotone, Opaque, chain, transformed
 from botorch_palm._conversion.members import pick
 from botorch_palm._formula.node import Node
+from botorch_palm._formula.tape import Run
 from botorch_palm._problem.mean import Mean
 
 
@@ -74,7 +75,9 @@ class View:
         columns: list[Feature] = [Monotone(column) for column in range(self.dim)]
         if self.tasks is not None and self.tasks.implied is not None:
             columns.insert(self.tasks.column, Opaque((), "the task"))
-        copies = transformed(columns, self.transform, self.member, self.centers)
+        copies = transformed(
+            columns, self.transform, self.member, self.centers, self._after
+        )
         if (count := len(copies[0])) != self.centers.shape[-1]:
             raise ValueError(
                 f"From {self.dim} columns the kernel gets {count} inputs, but it was "
@@ -88,7 +91,9 @@ class View:
 
     def through(self, link: Any) -> View:
         """Return the view behind a further transform, which the centres take too."""
-        (features,) = transformed([*self.features], link, self.member, self.centers)
+        (features,) = transformed(
+            [*self.features], link, self.member, self.centers, lambda *_: self.run_on
+        )
         links = {} if self.transform is None else {"first": self.transform}
         whole = ChainedInputTransform(**links, last=link)
         return replace(self, transform=whole, centers=link(self.centers), features=features)
@@ -137,7 +142,20 @@ class View:
             x = torch.cat([x[:, : self.tasks.column], task, x[:, self.tasks.column :]], -1)
         if self.transform is None:
             return x
-        return self.transform(x).unflatten(-2, (len(x), -1))[..., self.copy, :]
+        z = x
+        for link in chain(self.transform):  # A `Warp` raises on NaN in any of its columns.
+            z = link(z.nan_to_num(0.0, torch.inf, -torch.inf))
+        return z.unflatten(-2, (len(x), -1))[..., self.copy, :]
+
+    def run_on(self, columns: list[int], values: Tensor) -> Tensor:
+        """Return this member's inputs, as far as they depend on some columns alone."""
+        x = values.new_ones(len(values), self.dim)
+        x[:, columns] = values
+        return pick(self.run(x), self.member, 2).cpu()
+
+    def _after(self, links: list[Any], copy: int) -> Run:
+        first = ChainedInputTransform(**{str(n): link for n, link in enumerate(links)})
+        return replace(self, transform=first, copy=copy).run_on
 
     def indexed(self, z: Tensor) -> Tensor:
         return z if self.tasks is None else self.tasks.indexed(z)

@@ -60,9 +60,11 @@ class Compilation:
     def __init__(self, problem: Problem) -> None:
         nodes = *(o.node for o in problem.objectives), *problem.constraints
         leaves = sources(*nodes)
+        functions = [leaf for leaf in leaves if not isinstance(leaf, int)]
+        nodes += tuple(n for f in functions for own in f.features for n in own.nodes)
         self.coordinates = Coordinates(
             problem.space,
-            [leaf for leaf in leaves if not isinstance(leaf, int)],
+            functions,
             {leaf for leaf in leaves if isinstance(leaf, int)},
             partial(landmarks, nodes, problem.space.box),
             torch.empty(0, dtype=problem.dtype, device=problem.device),

@@ -149,7 +149,9 @@ ELEMENTWISE: dict[str, Callable[..., Node]] = {
     "_to_copy": lambda x, **_: x,
 }
 # Which operand of these may have to be at least zero.
-SIGNED = dict.fromkeys(("pow", "sqrt", "rsqrt", "log", "log2", "log10"), 0) | {"xlogy": 1}
+SIGNED = {"xlogy": 1} | dict.fromkeys(
+    ("pow", "sqrt", "rsqrt", "log", "log2", "log10", "special_entr"), 0
+)
 # These are made of `ge` and `le`.
 EQUALITIES: dict[str, Callable[..., Node]] = {
     "eq": lambda at_least, at_most: where(at_least, at_most, 0),

@@ -57,7 +57,7 @@ class Replay(Jump):
         self._numbers = [node.origin[1] for node in comparisons if node.origin]
         self._entries = tape.leading_to(self._numbers)
         self._examples = torch.tensor(tape.examples, dtype=torch.float64, device="cpu")
-        self._dtype = tape.dtype
+        self._dtype, self._upstream = tape.dtype, tape.upstream and tape.upstream.run
         tensors = [x.memory for entry in self._entries for x in operands(entry)]
         dtypes = {tape.dtype, *(x.dtype for x in tensors if x.is_floating_point())}
         longest = max(len(node.args) for node in in_order(*comparisons))
@@ -151,16 +151,21 @@ class Replay(Jump):
             self._known = {}
         known, keys = self._known, list(map(tuple, points.tolist()))
         if rows := [row for row, key in enumerate(keys) if key not in known]:
-            slots = self._formula.shown[3 * len(self._numbers) :]
             inputs = self._examples.repeat(len(rows), 1)
-            # The formula's first slots are the columns, and mostly no others are read.
-            table = points[rows].T
-            if max(slots, default=0) >= len(table):
-                table = self._formula.values(table)
-            inputs[:, self._read] = table[slots].T
+            inputs[:, self._read] = self._inputs_at(points[rows])
             for row, values in zip(rows, inputs, strict=True):
                 known[keys[row]] = run(self._entries, values)[self._numbers]
         return torch.stack([known[key] for key in keys])
+
+    def _inputs_at(self, points: Tensor) -> Tensor:
+        """Return those of the function's inputs that the comparisons may read."""
+        if self._upstream is not None:
+            return self._upstream(self.columns, points)[:, self._read]
+        # The formula's first slots are the columns, and mostly no others are read.
+        slots, table = self._formula.shown[3 * len(self._numbers) :], points.T
+        if max(slots, default=0) >= len(table):
+            table = self._formula.values(table)
+        return table[slots].T
 
 
 def replayed(output: Node) -> Node:

@@ -9,6 +9,9 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+# From some columns and their `n x columns` values to a function's `n x inputs`.
+Run = Callable[[list[int], Tensor], Tensor]
+
 
 class Operand(NamedTuple):
     """A tensor as an operation saw it. Its strides are kept, since they order a sum.
@@ -57,6 +60,18 @@ class Entry(NamedTuple):
     results: slice
 
 
+class Upstream(NamedTuple):
+    """How a function's inputs come from the columns, if they were transformed before.
+
+    Attributes:
+        nodes: For each input, its formula of the columns, if it has one.
+        run: The model's own transforms.
+    """
+
+    nodes: Sequence[Any]
+    run: Run
+
+
 @dataclass(eq=False)
 class Tape:
     """Operations on numbered values, in the order in which they ran.
@@ -65,12 +80,14 @@ class Tape:
         inputs: The node that each of the first numbers stands for.
         examples: Their values when the function was traced.
         dtype: The dtype of the function's arguments.
+        upstream: Gives the inputs' values, if it is known.
     """
 
     inputs: list[Any] = field(default_factory=list)
     examples: list[float] = field(default_factory=list)
     dtype: torch.dtype = torch.float64
     entries: list[Entry] = field(default_factory=list)
+    upstream: Upstream | None = None
 
     def leading_to(self, numbers: Sequence[int]) -> list[Entry]:
         """Return the entries on which these values depend."""

@@ -25,6 +25,7 @@ from botorch_palm._formula.node import (
     identity,
     in_order,
     rewrite,
+    substitute,
 )
 from botorch_palm._formula.operations import (
     ELEMENTWISE,
@@ -38,7 +39,7 @@ from botorch_palm._formula.operations import (
 )
 from botorch_palm._formula.replay import replayed
 from botorch_palm._formula.simplification import Simplifier
-from botorch_palm._formula.tape import Entry, Operand, Tape, mapped
+from botorch_palm._formula.tape import Entry, Operand, Tape, Upstream, mapped
 from botorch_palm._preparation import check_time
 
 MAX_OPERANDS = 10_000
@@ -62,6 +63,7 @@ def trace(
     arguments: Sequence[tuple[Tensor, Sequence[Node]]],
     name: str,
     if_too_large: str = _SIMPLIFY,
+    upstream: Upstream | None = None,
 ) -> list[Node]:
     """Return a node for each number that the function returns.
 
@@ -70,8 +72,10 @@ def trace(
         arguments: For each of its arguments, an example and a node for each entry.
         name: What to call the function in an error message.
         if_too_large: What to advise then.
+        upstream: With it, comparisons of transformed columns are replayed too.
     """
-    recorder = _Recorder(name, if_too_large)
+    tape = Tape(upstream=upstream)
+    recorder = _Recorder(name, if_too_large, tape)
     with torch.inference_mode(False), torch.no_grad():
         tensors = [example.clone() for example, _ in arguments]
         for tensor, (_, nodes) in zip(tensors, arguments, strict=True):
@@ -91,7 +95,7 @@ def trace(
         signs, simplifier = recorder.signs(result), Simplifier()
         outputs = simplifier.simplified(outputs)
         outputs = _with_signs(outputs, simplifier.forms, recorder.operand_signs)
-        outputs = [*map(replayed, outputs)]
+        outputs = [*map(replayed, _comparing_columns(outputs, tape))]
     return [
         replace(node, signs=own) if node.args else node
         for node, own in zip(outputs, signs, strict=True)
@@ -108,6 +112,15 @@ def _with_signs(
     counts = Counter(forms[node] for node in operands)
     new = {forms[n]: signs.get(n) if counts[forms[n]] == 1 else None for n in operands}
     return rewrite(outputs, lambda n, own: replace(own, signs=new[n]) if n in new else own)
+
+
+def _comparing_columns(outputs: list[Node], tape: Tape) -> list[Node]:
+    """Write the tape's inputs, and what is compared, in terms of the columns."""
+    if tape.upstream is None:
+        return outputs
+    formulas = dict(zip(tape.inputs, tape.upstream.nodes, strict=True))
+    tape.inputs = [*tape.upstream.nodes]
+    return rewrite(outputs, lambda _, n: substitute(n, formulas.get) if n.origin else n)
 
 
 def _with_own_constants(nodes: Nodes, result: Tensor) -> Nodes:
@@ -134,13 +147,13 @@ class _Recorder(TorchDispatchMode):
     The number -1 marks a constant, whose value is in the storage itself.
     """
 
-    def __init__(self, name: str, if_too_large: str) -> None:
+    def __init__(self, name: str, if_too_large: str, tape: Tape) -> None:
         super().__init__()
         self._name, self._if_too_large, self._written = name, if_too_large, 0
         self._nodes: list[Node] = []
         # The tensor keeps its address from being used again.
         self._shadows: dict[int, tuple[Tensor, Tensor]] = {}
-        self._tape = Tape()
+        self._tape = tape
         # The same operation on the same nodes gives the same nodes.
         self._seen: dict[Hashable, Nodes] = {}
         self._steps: dict[Node, bool] = {}
@@ -186,6 +199,9 @@ class _Recorder(TorchDispatchMode):
 
     def take(self, tensor: Tensor, nodes: Sequence[Node]) -> None:
         """Follow one of the function's arguments."""
+        for place, node in zip(np.ndindex(tensor.shape), nodes, strict=True):
+            if node.is_constant:
+                tensor[place] = node.source
         self._write(tensor, np.array(nodes))
         self._tape.inputs += nodes
         self._tape.examples += tensor.flatten().tolist()
@@ -211,16 +227,15 @@ class _Recorder(TorchDispatchMode):
     def _note_signs(self, name: str, args: Any) -> None:
         """Record the sign of a root's or a logarithm's operand, if it reads only columns.
 
-        If columns were transformed before the function got them, that rounding is unknown.
+        That is of no use if the function's inputs were rounded in some unknown way.
         """
         operand, exponent = args[SIGNED[name]], args[-1]
         if not self.is_traced(operand) or (name == "pow" and isinstance(exponent, int)):
             return
         nodes = [*self.read(operand).flat]
         read = columns_read(in_order(*nodes))
-        if any(node in read for node in nodes) and not any(
-            node.args and node in read for node in self._tape.inputs
-        ):
+        is_derived = any(node.args and node in read for node in self._tape.inputs)
+        if any(node in read for node in nodes) and (self._tape.upstream or not is_derived):
             pairs = zip(nodes, self.signs(operand), strict=True)
             self.operand_signs |= {n: own for n, own in pairs if n.args and read.get(n)}
 

@@ -138,12 +138,12 @@ class Judge:
         """
         is_exact = (own - exact).abs() > _OF_TOLERANCE * tolerance
         if is_exact.any():
-            pairs = zip(self._statement.objectives.nodes, own.T, strict=True)
+            both = torch.stack([own.double(), exact.double()]).unbind(-1)
             errors = [
                 beyond_model(self._expression(node), points.double(), values, exact.dtype)
-                for node, values in pairs
+                for node, values in zip(self._statement.objectives.nodes, both, strict=True)
             ]
-            is_exact &= ~(torch.stack(errors, -1) > tolerance)
+            is_exact &= ~(torch.stack(errors, -1) > tolerance).any(0)
         return exact.where(is_exact, own.to(exact))
 
     def refusal(self, candidate: Tensor) -> UnsupportedError:

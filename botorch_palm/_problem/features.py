@@ -38,9 +38,11 @@ class Features:
         return self._formula.outputs(self._formula.values(x.T[self.columns])).T
 
     def doubt(self, x: Tensor, slack: float) -> Tensor:
-        """Return how far they can move if every step has this relative error."""
+        """Return how far this relative error in each step moves them, short of a jump."""
         inputs = x.T[self.columns]
-        low, high, _ = self._formula.outputs(self._formula.enclose(inputs, inputs, slack))
+        low, high, _ = self._formula.outputs(
+            self._formula.enclose(inputs, inputs, slack, inputs)
+        )
         return (high - low).T / 2
 
 
