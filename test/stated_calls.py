@@ -163,7 +163,8 @@ class Call:
         # A penalty magnifies the statement's own rounding.
         weight = weight if self.dtype == torch.float64 else min(weight, 1e3)
         limit = (
-            float(self.means[:, 1].nanquantile(self.rng.uniform(0.3, 0.9))) + 0.01 * self.unit
+            float(self.means[:, 1].nanquantile(self.rng.uniform(0.3, 0.9)))
+            + 0.01 * self.unit
         )
 
         def over(X):

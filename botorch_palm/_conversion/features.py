@@ -7,13 +7,23 @@ from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
+import torch
 from botorch.exceptions import UnsupportedError
 from botorch.models.transforms import input as transforms
 from torch import Tensor
 
 from botorch_palm._conversion.members import pick
 from botorch_palm._conversion.tracing import trace_part
-from botorch_palm._formula.node import Node, affine_forms, column, sources, substitute_all
+from botorch_palm._formula.curves import Power
+from botorch_palm._formula.node import (
+    Node,
+    affine_forms,
+    column,
+    rebuilt,
+    rewrite,
+    sources,
+    substitute_all,
+)
 from botorch_palm._formula.tape import Run, Upstream
 from botorch_palm._problem.warping import (
     Affine,
@@ -166,9 +176,22 @@ def _follow_traced(
     nodes = trace_part(
         link, example, leaves, name, member, 2, upstream_of(features, leaves, run)
     )
+    if like.dtype != torch.float64:
+        nodes = rewrite(nodes, _clamped_root)
     formulas = substitute_all(nodes, lambda leaf: getattr(leaf.source, "node", None))
     new = [*map(_feature, nodes, formulas)]
     return [_apart(new[start : start + count]) for start in range(0, len(new), count)]
+
+
+def _clamped_root(_: Node, node: Node) -> Node:
+    """Give a root a value where only the model's rounding does, as `sqrt(1 - z)` at a face.
+
+    That loses no point, and the judge lets none pass at which the model has no value.
+    """
+    if not (isinstance(node.rule, Power) and node.rule.is_fractional):
+        return node
+    (base,) = node.args
+    return node if isinstance(base.source, int) else rebuilt(node, [base.clamp(min=0)])
 
 
 def upstream_of(features: Sequence[Feature], leaves: Sequence[Node], run: Run) -> Upstream:

@@ -29,13 +29,6 @@ class Axis:
         self._sign = -1.0 if images[-1] < images[0] else 1.0
         self._rising = (self._sign * images).cummax(0).values
 
-    def including(self, values: Tensor) -> Axis:
-        """Add the values between the landmarks whose images stay apart from theirs."""
-        values = values[(self._values[0] < values) & (values < self._values[-1])]
-        images = self._sign * self.warping.forward(values)
-        is_apart = ~images[:, None].isclose(self._rising, rtol=1e-12, atol=1e-14).any(-1)
-        return Axis(self.warping, torch.cat([self._values, values[is_apart]]))
-
     @property
     def keeps_landmarks_apart(self) -> bool:
         """A `Warp` that saturates may give many levels the same float."""

@@ -5,7 +5,6 @@ from __future__ import annotations
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import partial
 
 import torch
 from botorch.exceptions import InputDataError
@@ -20,7 +19,6 @@ from botorch_palm._driver.edges import with_own_domains
 from botorch_palm._driver.scale import competing_scale
 from botorch_palm._driver.ties import shift_at_ties
 from botorch_palm._formula.curves import Exp
-from botorch_palm._formula.jumps import landmarks
 from botorch_palm._formula.node import Node, column, sources, weighted_sum
 from botorch_palm._formula.replay import decided_in
 from botorch_palm._formula.rule import NO_VALUE
@@ -66,7 +64,7 @@ class Compilation:
             problem.space,
             functions,
             {leaf for leaf in leaves if isinstance(leaf, int)},
-            partial(landmarks, nodes, problem.space.box),
+            {*sources(*decided_in(*nodes))},
             torch.empty(0, dtype=problem.dtype, device=problem.device),
         )
         self.problem = problem = with_own_domains(problem, self.coordinates)

@@ -35,7 +35,7 @@ class Coordinates:
         space: The space.
         means: All the means that the search needs.
         in_formulas: The columns that formulas see.
-        landmarks: Gives the values that a warped column must be able to take for them.
+        compared: Those that their comparisons read.
         like: Has the model's dtype and device.
 
     Attributes:
@@ -51,7 +51,7 @@ class Coordinates:
         space: Space,
         means: Sequence[Mean | Variance],
         in_formulas: set[int],
-        landmarks: Callable[[], Sequence[float]],
+        compared: set[int],
         like: Tensor,
     ) -> None:
         self._dtype, self._space = like.dtype, space
@@ -61,6 +61,8 @@ class Coordinates:
         self.free_columns = _free_columns(self.corners, space, means, in_formulas)
         in_rows = space.matrix.any(0).tolist()
         shared = _shared_warpings(means, self.corners, self.free_columns)
+        # A jump lies between two floats of the column, which a warping would blur.
+        shared |= {c: Warping() for c in compared & shared.keys() if self.is_continuous(c)}
         self.warpings = {
             c: self._searched(c, warping, is_read=in_rows[c] or c in in_formulas)
             for c, warping in shared.items()
@@ -70,9 +72,6 @@ class Coordinates:
             for c, warping in self.warpings.items()
             if warping.steps
         }
-        if read := self._axes.keys() & in_formulas - space.levels.keys():
-            values = self.corners.new_tensor(landmarks())
-            self._axes |= {c: self._axes[c].including(values) for c in read}
         self._rows = with_tolerances(space, self.corners, like.dtype)
 
         ends = self._encode(self.corners)

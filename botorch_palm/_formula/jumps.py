@@ -2,25 +2,16 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Iterator, Sequence
-from itertools import islice, pairwise
+from itertools import islice
 
 import torch
 from torch import Tensor
 
 from botorch_palm._formula.curves import Power
 from botorch_palm._formula.formula import Formula
-from botorch_palm._formula.node import (
-    Node,
-    column,
-    greater,
-    identity,
-    in_order,
-    sources,
-    thresholds,
-)
-from botorch_palm._formula.replay import as_compared, decided_in
+from botorch_palm._formula.node import Node, column, greater, identity, in_order, sources
+from botorch_palm._formula.replay import as_compared
 from botorch_palm._rounding import round_up
 
 # Each round cuts a range into so many parts, and keeps so many ranges at most.
@@ -59,13 +50,6 @@ def find_jumps(comparisons: Sequence[Node], box: Tensor) -> list[tuple[int, floa
     )
     pairs = zip(moved.tolist(), x.flatten().tolist(), strict=True)
     return sorted({(read[index], last) for index, last in pairs})
-
-
-def landmarks(outputs: Sequence[Node], box: Tensor) -> list[float]:
-    """List values that a column may have to take exactly, as in `10 * x == 7`."""
-    pairs = pairwise(find_jumps(decided_in(*outputs), box))
-    between = [(math.nextafter(a, b) + b) / 2 for (i, a), (j, b) in pairs if i == j]
-    return [*thresholds(*outputs), *between]
 
 
 def _signs(comparisons: Sequence[Node]) -> Iterator[Node]:

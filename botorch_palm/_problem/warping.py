@@ -56,7 +56,8 @@ class Kumaraswamy:
 
     def forward(self, x: Tensor) -> Tensor:
         u = (x * (1 - 2 * self.eps) + self.eps).clamp(self.eps, 1 - self.eps)
-        return 1 - (1 - u**self.inner) ** self.outer
+        # This clamp changes nothing, but shows intervals that rounding leaves a value.
+        return 1 - (1 - u**self.inner).clamp(min=0) ** self.outer
 
     def inverse(self, y: Tensor) -> Tensor:
         u = _complement_power(y.clamp(0, 1), 1 / self.outer) ** (1 / self.inner)

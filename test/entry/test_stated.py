@@ -17,7 +17,13 @@ from botorch.exceptions import (
 from botorch.exceptions.errors import InfeasibilityError
 from botorch.exceptions.warnings import NumericsWarning, UserInputWarning
 from botorch.models import SingleTaskGP
-from botorch.models.transforms.input import ChainedInputTransform, Log10, Normalize, Warp
+from botorch.models.transforms.input import (
+    AppendFeatures,
+    ChainedInputTransform,
+    Log10,
+    Normalize,
+    Warp,
+)
 from gpytorch import kernels
 from gpytorch.means import Mean
 
@@ -38,6 +44,12 @@ from test.models import data, fit, predict, sample, unit_box
 BOX, LINE = unit_box(2), torch.arange(51).double() / 50
 FIRST = ScalarizedPosteriorTransform(BOX.new_tensor([1, 0]))
 ENDED = "optimal", "precision_limit"
+
+
+def single(x, y, **arguments):
+    """Fit a model with some noise, so that float32 rounds little."""
+    with warnings.catch_warnings(action="ignore"):
+        return fit(SingleTaskGP(x, y, torch.full_like(y, 0.01), **arguments))
 
 
 def peaked(dim=2, stretch=lambda x: x, with_cost=False, **arguments):
@@ -107,6 +119,68 @@ def test_random_known_outputs(seed):
 @pytest.mark.parametrize("seed", range(8))
 def test_random_prior_means(seed):
     assert stated_calls.check_prior_means(seed) in ("optimal", "infeasible")
+
+
+@pytest.mark.parametrize("seed", [*range(5), 10, 16, 29, 43, 52, 81, 121, 222])
+def test_random_jumps_and_roots_behind_transforms(seed):
+    assert stated_calls.check_after_transforms(seed) in ("optimal", "infeasible")
+
+
+@pytest.mark.parametrize("ends", [(0.1, 0.8), (0.3, 0.7)])
+def test_a_float32_root_in_a_transform_has_a_value_at_a_face(ends):
+    bounds = BOX.new_tensor([ends, (0, 1)]).T
+    x = sample(bounds, 20).float()
+    transform = ChainedInputTransform(
+        scale=Normalize(2, bounds=bounds.float()),
+        root=stated_calls.Last(lambda z: (1 - z[..., 0]).sqrt()),
+    )
+    model = single(x, 9 * x[:, :1] + (5 * x[:, 1:]).sin(), input_transform=transform)
+    result = optimize(model, bounds, discrete_dims={0: ends})
+    assert_best(result, of_mean(model), grid(ends, LINE).float(), slack=1e-2)
+
+
+def test_a_float32_prior_mean_computes_with_an_appended_constant():
+    x = sample(unit_box(3), 20).float()
+    model = single(
+        x,
+        (5 * x[:, :1]).sin(),
+        mean_module=stated_calls.Prior(lambda z: z[..., 0] * (3 * z[..., 2] + 0.1)),
+        input_transform=AppendFeatures(torch.tensor([[0.7]])),
+    )
+    assert_best(optimize(model, BOX), of_mean(model), grid(LINE, LINE).float(), slack=1e-3)
+
+
+def test_an_entropy_has_no_value_at_a_fixed_value_that_is_barely_outside(model):
+    def objective(Y, X):
+        return Y[..., 0] + torch.special.entr(0.7 - X[..., 0]).clamp(min=-3)
+
+    result = optimize(model, BOX, objective=objective, fixed_features={0: 7 * 0.1})
+    assert_best(result, of_mean(model, objective), grid([7 * 0.1], LINE))
+
+
+@pytest.mark.parametrize("entropy", [torch.special.entr, lambda t: t.xlogy(t)])
+def test_a_float32_level_on_the_edge_of_an_entropy_is_kept(entropy):
+    x = sample(BOX, 20).float()
+    model = single(x, (5 * x[:, 1:]).sin())
+
+    def objective(Y, X):
+        return Y[..., 0] + entropy(0.3 - X[..., 0]) + 9 * X[..., 0]
+
+    result = optimize(model, BOX, objective=objective, discrete_dims={0: [0, 0.1, 0.3, 1]})
+    assert_best(result, of_mean(model, objective), grid([0.3], LINE).float(), slack=1e-4)
+
+
+def test_a_float32_jump_at_a_value_that_only_one_entry_fixes():
+    x = sample(BOX, 20).float()
+    model = single(x, (5 * x).sin().sum(-1, keepdim=True))
+
+    def objective(Y, X):
+        return Y[..., 0] + torch.where(X[..., 0] >= 0.3, -3.0, 0.0)
+
+    entries = [{0: 0.3}, {1: 0.2}]
+    result = optimize(model, BOX, objective=objective, fixed_features_list=entries)
+    points = torch.cat([grid([0.3], LINE), grid(LINE, [0.2])]).float()
+    assert_best(result, of_mean(model, objective), points, slack=1e-4)
 
 
 def test_a_value_beside_a_jump_in_an_output_recurs_in_another_batch():
