@@ -7,7 +7,6 @@ from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
-import torch
 from botorch.exceptions import UnsupportedError
 from botorch.models.transforms import input as transforms
 from torch import Tensor
@@ -173,11 +172,10 @@ def _follow_traced(
             f"{name} gives {count:,} features, and the limit is {MAX_FEATURES}. Fit a "
             "model with fewer, or use optimize_acqf, which gives no proof."
         )
-    nodes = trace_part(
-        link, example, leaves, name, member, 2, upstream_of(features, leaves, run)
+    before = upstream_of(features, leaves, run)
+    nodes = rewrite(
+        trace_part(link, example, leaves, name, member, 2, before), _clamped_root
     )
-    if like.dtype != torch.float64:
-        nodes = rewrite(nodes, _clamped_root)
     formulas = substitute_all(nodes, lambda leaf: getattr(leaf.source, "node", None))
     new = [*map(_feature, nodes, formulas)]
     return [_apart(new[start : start + count]) for start in range(0, len(new), count)]
@@ -195,7 +193,7 @@ def _clamped_root(_: Node, node: Node) -> Node:
 
 
 def upstream_of(features: Sequence[Feature], leaves: Sequence[Node], run: Run) -> Upstream:
-    """An opaque feature has no formula, so its leaf stays."""
+    """Return the features' formulas. An opaque one has none, so its leaf stays."""
     pairs = zip(features, leaves, strict=True)
     return Upstream([leaf if isinstance(f, Opaque) else f.node for f, leaf in pairs], run)
 

@@ -14,7 +14,8 @@ from botorch_palm._conversion.features import Monotone, Opaque, Traced, upstream
 from botorch_palm._conversion.members import pick
 from botorch_palm._conversion.tracing import trace_part
 from botorch_palm._conversion.view import View
-from botorch_palm._formula.node import Node, as_node, total
+from botorch_palm._formula.curves import needs_sign
+from botorch_palm._formula.node import Node, as_node, in_order, total
 from botorch_palm._problem.mean import Component, Mean, Ramp, Switch
 
 _CONSTANT = (means.ZeroMean, means.ConstantMean)
@@ -67,8 +68,12 @@ def _traced(prior: Any, inputs: list[int], view: View) -> Node:
     example = view.centers[..., :1, inputs].expand(*batch, 1, -1).contiguous()
     nodes = [input_node(index, view) for index in inputs]
     features, run = [view.features[index] for index in inputs], partial(_some, inputs, view)
-    upstream = upstream_of(features, nodes, run)
-    return trace_part(prior, example, nodes, name, view.member, 0, upstream)[0]
+    before = upstream_of(features, nodes, run)
+    (formula,) = trace_part(prior, example, nodes, name, view.member, 0, before)
+    # Warped leaves are faster, but only a formula of columns has its domain's exact edge.
+    if nodes != before.nodes and any(needs_sign(n.rule) for n in in_order(formula)):
+        (formula,) = trace_part(prior, example, before.nodes, name, view.member, 0, before)
+    return formula
 
 
 def _some(inputs: list[int], view: View, columns: list[int], values: Tensor) -> Tensor:

@@ -157,7 +157,9 @@ def beyond_model(
 ) -> Tensor:
     """Return how far values lie beyond all that the kernels' rounding alone explains."""
     formula, eps = expression.formula, _epsilon(dtype)
-    ranges = [_leaf_range(s, points, eps, with_warping=False) for s in expression.sources]
+    ranges = [
+        _leaf_range(s, points, eps, with_transforms=False) for s in expression.sources
+    ]
     lowest, at, highest = _stacked(ranges, points)
     low, high, _ = formula.range(formula.enclose(lowest, highest, at=at))
     return torch.maximum(low - expected, expected - high).clamp_(min=0)
@@ -199,15 +201,15 @@ def _beyond_range(steps: Tensor, dtype: torch.dtype) -> str:
 
 
 def _leaf_range(
-    source: Any, points: Tensor, eps: float, with_warping: bool = True
+    source: Any, points: Tensor, eps: float, with_transforms: bool = True
 ) -> Tensor:
     """Return `3 x n`: the least that the model may give, the exact value, and the most."""
     if isinstance(source, int):
         return points[:, source].expand(3, -1)
     value = source(points)
     scale: Any = _rounding_scale if isinstance(source, Mean) else _variance_scale
-    allowed = eps * scale(source, points, eps)
-    if with_warping:
+    allowed = eps * scale(source, points, eps, with_transforms)
+    if with_transforms:
         allowed += _warping_error(source, points, value, eps)
     return torch.stack([value - allowed, value, value + allowed])
 
@@ -230,7 +232,9 @@ def _exponent(factor: Factor) -> float:
     return factor.profile.alpha if isinstance(factor.profile, RationalQuadratic) else 0.0
 
 
-def _variance_scale(variance: Variance, points: Tensor, eps: float) -> Tensor:
+def _variance_scale(
+    variance: Variance, points: Tensor, eps: float, with_features: bool
+) -> Tensor:
     """The same for a variance, in which each error of `K̃` counts times two weights.
 
     GPyTorch's distances between centres are `|a|² + |b|² - 2ab`, whose error Matérn 1/2
@@ -246,11 +250,12 @@ def _variance_scale(variance: Variance, points: Tensor, eps: float) -> Tensor:
     size = observations.gram.diagonal().max()
     weights = observations.solve(variance.covariances(points))
     inverse = 4 * (size / observations.least).sum().sqrt()
-    moved = sum(4 * _feature_shift(own, points, eps) for own in variance.components)
+    components = variance.components if with_features else ()
+    moved = sum(4 * _feature_shift(own, points, eps) for own in components)
     return size * ((lever + moved) * (1 + weights.square().sum(-1)) + inverse)
 
 
-def _rounding_scale(mean: Mean, points: Tensor, eps: float) -> Tensor:
+def _rounding_scale(mean: Mean, points: Tensor, eps: float, with_features: bool) -> Tensor:
     """Estimate the model's own rounding error at each point, in epsilons.
 
     The summands' sizes bound that of their sum. A centre's coordinates, in lengthscales,
@@ -273,7 +278,7 @@ def _rounding_scale(mean: Mean, points: Tensor, eps: float) -> Tensor:
             lever += (distance + 3) * (distance + _shift(factor)) + _exponent(factor)
         total += 4 * sizes.sum(-1) + 2 * (sizes * lever).norm(dim=-1)
         total += 2 * component.weights.abs().mean().nan_to_num()
-        if component.features is not None:
+        if with_features:
             total += 4 * sizes.sum(-1) * _feature_shift(component, points, eps)
     for waves in mean.waves:
         reach = waves.features(points).abs() + waves.features.doubt(points, 2 * eps) / eps

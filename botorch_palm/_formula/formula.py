@@ -194,7 +194,8 @@ class Formula:
     def trends(self, table: Tensor) -> Tensor:
         """Say if each slot can rise, and if it can fall, with each input on each box.
 
-        That is `2 x inputs x slots x B`, given `enclose`'s table.
+        That is `2 x inputs x slots x B`, given `enclose`'s table. A jump that keeps to one
+        side does neither.
         """
         can = table.new_zeros(2, self._count, *table.shape[1:], dtype=torch.bool)
         can[0].diagonal().fill_(True)
@@ -204,6 +205,9 @@ class Formula:
                 can[:, :, step.args],
             )
             can[:, :, step.slots] = (own & (way >= 0) | own.flip(0) & (way <= 0)).any(2)
+            if step.rule.has_jumps:
+                low, high, defined = table[:, step.slots]
+                can[:, :, step.slots] &= (low != high) | (defined != ALWAYS)
         return can
 
     def range(self, table: Tensor) -> Range:

@@ -35,12 +35,12 @@ def find_jumps(comparisons: Sequence[Node], box: Tensor) -> list[tuple[int, floa
     exact, slacks = zip(*map(as_compared, comparisons), strict=True)
     signs = [*islice(_signs(exact), _MOST)]
     lower, upper = box[:, read, None]
-    start, moved = (
-        (0 * lower).clamp(lower, upper),
-        torch.arange(len(read), device=box.device),
-    )
+    start = (0 * lower).clamp(lower, upper)
+    each = torch.arange(len(read), device=box.device)
     grid = lower.lerp(upper, torch.linspace(0, 1, _PARTS + 1).to(box)).clamp_(lower, upper)
-    moved, x = _narrowed([*exact, *signs], read, start, moved, grid)
+    moved, x = _narrowed([*exact, *signs], read, start, each, grid)
+    # At a face, the user's arithmetic alone may have a jump.
+    moved, x = torch.cat([moved, each, each]), torch.cat([x, lower, upper])
     near, far = max(slacks) / 8 * x.abs(), _REACH * (upper - lower)[moved]
     grid = (
         torch.cat([x - far, x - near, x, round_up(x), x + near, x + far], 1).sort().values

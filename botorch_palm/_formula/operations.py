@@ -114,7 +114,6 @@ ELEMENTWISE: dict[str, Callable[..., Node]] = {
     "log1p": lambda x: (1 + x).log(),
     "xlogy": _xlogy,
     "special_xlog1py": lambda x, y: _xlogy(x, 1 + y),
-    "special_entr": lambda x: where(greater(0, x), -math.inf, -_xlogy(x, x)),
     "softplus": _softplus,
     "sin": partial(apply, Wave(is_cosine=False)),
     "cos": partial(apply, Wave(is_cosine=True)),
@@ -149,9 +148,7 @@ ELEMENTWISE: dict[str, Callable[..., Node]] = {
     "_to_copy": lambda x, **_: x,
 }
 # Which operand of these may have to be at least zero.
-SIGNED = {"xlogy": 1} | dict.fromkeys(
-    ("pow", "sqrt", "rsqrt", "log", "log2", "log10", "special_entr"), 0
-)
+SIGNED = dict.fromkeys(("pow", "sqrt", "rsqrt", "log", "log2", "log10"), 0) | {"xlogy": 1}
 # These are made of `ge` and `le`.
 EQUALITIES: dict[str, Callable[..., Node]] = {
     "eq": lambda at_least, at_most: where(at_least, at_most, 0),

@@ -55,6 +55,8 @@ class Replay(Jump):
     ) -> None:
         self.columns = sorted({c for node in comparisons for c in read[node]})
         self._numbers = [node.origin[1] for node in comparisons if node.origin]
+        unread = [[c not in read[node] for node in comparisons] for c in self.columns]
+        self._is_unread = torch.tensor(unread, device="cpu")
         self._entries = tape.leading_to(self._numbers)
         self._examples = torch.tensor(tape.examples, dtype=torch.float64, device="cpu")
         self._dtype, self._upstream = tape.dtype, tape.upstream and tape.upstream.run
@@ -135,7 +137,7 @@ class Replay(Jump):
         )
         if len(end):
             corners = high[:, box].where(rises == (end == 1), low[:, box])
-            corners = corners.masked_fill_(~(rises | falls), 0).T
+            corners = corners.masked_fill_(self._is_unread[:, which], 0).T
             corners, rows = corners.unique(dim=0, return_inverse=True)
             ends[end, which, box] = self._outcomes(corners)[rows, which]
         return ends

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections import Counter
 from collections.abc import Callable, Hashable, Iterator, Sequence
 from dataclasses import replace
@@ -26,6 +27,7 @@ from botorch_palm._formula.node import (
     in_order,
     rewrite,
     substitute,
+    where,
 )
 from botorch_palm._formula.operations import (
     ELEMENTWISE,
@@ -304,6 +306,10 @@ class _Recorder(TorchDispatchMode):
         if name in EQUALITIES:
             sides = self.compare("ge", args), self.compare("le", args)
             return np.asarray(np.frompyfunc(EQUALITIES[name], 2, 1)(*sides))
+        if name == "special_entr":  # Below zero it is minus infinity, so it has a jump.
+            x = args[0]
+            sides = self.compare("lt", [x, 0]), -self._follow(func, "xlogy", [x, x], {})
+            return np.asarray(np.frompyfunc(where, 3, 1)(sides[0], -math.inf, sides[1]))
         is_logical = name in LOGICAL and all(t.dtype == torch.bool for t in _tensors(args))
         if name not in ELEMENTWISE and not is_logical:
             raise NotImplementedError

@@ -139,6 +139,87 @@ def test_a_float32_root_in_a_transform_has_a_value_at_a_face(ends):
     assert_best(result, of_mean(model), grid(ends, LINE).float(), slack=1e-2)
 
 
+def behind(links, bounds, sign=1, prior=None, dtype=torch.float64):
+    """Return a model of one input behind these transforms, with set hyperparameters."""
+    share = torch.linspace(0.03, 0.97, 14, dtype=dtype)[:, None]
+    with warnings.catch_warnings(action="ignore"):
+        model = SingleTaskGP(
+            bounds[0] + (bounds[1] - bounds[0]) * share,
+            sign * (5 * share).sin(),
+            mean_module=prior and stated_calls.Prior(lambda z: prior(z[..., 0])),
+            input_transform=ChainedInputTransform(
+                **{str(n): link for n, link in enumerate(links)}
+            ),
+        )
+    model.covar_module.lengthscale, model.likelihood.noise = 0.4, 0.02
+    return model.eval()
+
+
+def adding(function):
+    return stated_calls.Last(lambda z: 4 * function(z[..., 0]))
+
+
+def scaled(lower, upper, dtype=torch.float64):
+    return Normalize(1, bounds=torch.tensor([[lower], [upper]], dtype=dtype))
+
+
+def mixing(z):
+    return -9 * (torch.special.entr(z) + torch.special.entr(1 - z))
+
+
+LOG_5 = math.log10(5)
+BEHIND = {
+    "a root at a face": ([Log10([0]), adding(lambda v: (v - LOG_5).sqrt())], (5, 100)),
+    "an entropy": ([scaled(20, 80)], (20, 80), 1, mixing),
+    "a step at a face": (
+        [Log10([0]), adding(lambda v: 1.25 * (v > -5).to(v)), scaled(-6, -1)],
+        (1e-5, 1e-4),
+        1,
+        lambda v: -4 * v,
+    ),
+    "a step after a step": (
+        [adding(lambda v: (v >= 0.7) / 4), adding(lambda v: (v > 0.7) / 4)],
+        (0, 0.7),
+        -1,
+    ),
+}
+
+
+@pytest.mark.parametrize("name", BEHIND)
+@pytest.mark.parametrize("maximize", [True, False])
+def test_one_input_closes_behind_transforms(name, maximize):
+    model, (lower, upper) = behind(*BEHIND[name]), BEHIND[name][1]
+    result = optimize(model, [[lower], [upper]], maximize=maximize)
+    values = predict(model, grid(torch.linspace(lower, upper, 500, dtype=torch.float64)))
+    sign = 1 if maximize else -1
+    assert result.status == "optimal"
+    assert result.value == pytest.approx(float(predict(model, result.candidate)))
+    assert sign * result.bound >= (sign * values).max() - 1e-9
+
+
+@pytest.mark.parametrize("level", [0.3, 5.0])
+def test_a_float32_level_on_the_edge_of_a_prior_means_root_is_kept(level):
+    edge = float(torch.tensor(level, dtype=torch.float32).log10())
+    model = behind(
+        [Log10([0])], (level, 99), 1, lambda v: -3 * (v - edge).sqrt(), torch.float32
+    )
+    result = optimize(
+        model,
+        [[0.1], [99]],
+        objective=lambda Y, X: Y[..., 0] - 50 * X[..., 0],
+        discrete_dims={0: [0.1, level, 30]},
+    )
+    assert result.status == "optimal"
+    assert result.candidate == torch.tensor(level, dtype=torch.float32)
+
+
+def test_the_value_has_the_rounding_that_a_float32_transform_magnifies(limits_expected):
+    links = [scaled(0.1, 0.9, torch.float32), adding(lambda v: (v - 0.75).abs() ** 0.25)]
+    model = behind(links, (0.1, 0.9), dtype=torch.float32)
+    result = optimize(model, [[0.1], [0.9]], discrete_dims={0: [0.7]})
+    assert result.value == pytest.approx(float(predict(model, result.candidate)), abs=1e-4)
+
+
 def test_a_float32_prior_mean_computes_with_an_appended_constant():
     x = sample(unit_box(3), 20).float()
     model = single(
