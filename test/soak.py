@@ -15,6 +15,7 @@ from test.bounding import features as on_features
 from test.bounding.shells import check_shells, check_spheres
 from test.formula import checks as rules
 from test.formula import quotients
+from test.formula.test_statements import check_comparisons
 from test.problems import KERNELS, STYLES, random_boxes, random_sum
 from test.search.test_invariants import check_search
 
@@ -109,7 +110,7 @@ def main():
         boxes = soak_boxes(arguments.boxes, first)
         print(f"No violation in {boxes.total():,} boxes: {dict(boxes)}", flush=True)
         soak(check_random_search, arguments.problems, first)
-        for check in quotients.CHECKS:
+        for check in (*quotients.CHECKS, check_comparisons):
             soak(check, arguments.calls, first)
         for check in (check_call, *stated_calls.CHECKS):
             soak(check, arguments.calls, first)

@@ -157,6 +157,10 @@ class Greater(Jump):
     def direction(self, position: int) -> int:
         return -1 if position else 1
 
+    def directions(self, x: Range) -> Tensor:
+        """It is false where a side is NaN, which is in no order."""
+        return super().directions(x) * (x.defined == ALWAYS).all(0)
+
     def needs(self, x: Range, own: Range) -> Tensor:
         return (own.low > 0).expand_as(x.low)
 
@@ -273,6 +277,12 @@ class Where(Rule):
     def defined(self, x: Range) -> Tensor:
         either = x.defined[1].where(x.defined[1] == x.defined[2], MAYBE)
         return self._choose(x, x.defined, either)
+
+    def directions(self, x: Range) -> Tensor:
+        """Where the condition is decided, it rises with one branch and ignores the rest."""
+        true, false = x.low[0] > 0.5, x.high[0] < 0.5
+        is_taken = torch.stack([torch.zeros_like(true), true, false])
+        return is_taken.to(x.low).masked_fill_(is_taken.any(0) & ~is_taken, torch.nan)
 
     def line(self, weight: Tensor, x: Range, own: Range, turn: Tensor) -> Line:
         least, most = (

@@ -129,9 +129,7 @@ class Replay(Jump):
         boxes, own = box.unique(return_inverse=True)
         trends = self._formula.trends(whole[..., boxes])[:, :, self._formula.shown]
         rises, falls = trends[:, :, which, own]  # columns x ties
-        is_wide = (low != high)[:, box]
-        is_monotone = ~(is_wide & rises & falls).any(0) & is_defined[which, box]
-        rows = (is_monotone | ~(is_wide & (rises | falls)).any(0)).nonzero()[:, 0]
+        rows = (~((low != high)[:, box] & rises & falls).any(0)).nonzero()[:, 0]
         end, which, box, rises, falls = (
             x[..., rows] for x in (end, which, box, rises, falls)
         )

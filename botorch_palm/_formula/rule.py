@@ -127,6 +127,7 @@ class Rule(ABC):
     def directions(self, x: Range) -> Tensor:
         """Return the same for all arguments on these ranges, if it survives rounding.
 
+        NaN marks an argument that has no effect there.
         Torch's `sigmoid`, for one, reverses the order of some neighbouring floats.
         """
         return x.low.new_tensor([*map(self.direction, range(len(x.low)))])[:, None, None]

@@ -28,7 +28,6 @@ from botorch_palm._formula.node import (
     in_order,
     maximum,
     minimum,
-    readers,
     rebuilt,
     substitute,
     substitute_all,
@@ -163,8 +162,14 @@ class Simplifier:
         return sum(not arg.is_constant for arg in node.args) == 1
 
     def _split(self, output: Node, comparison: Node) -> Node:
-        """Split the smallest part of the formula that holds all uses of a comparison."""
-        reading = dict.fromkeys([comparison, *readers(output, [comparison])])
+        """Split the smallest part of the formula that holds all uses of a comparison.
+
+        A traced comparison that reads it stays whole, since that is how it is replayed.
+        """
+        reading = {comparison: None}
+        for node in in_order(output):
+            if not node.origin and any(arg in reading for arg in node.args):
+                reading[node] = None
         node, part = output, None
         while len(args := [arg for arg in node.args if arg in reading]) == 1:
             node, part = args[0], node if node.rule == Product() else part

@@ -177,6 +177,12 @@ BEHIND = {
         1,
         lambda v: -4 * v,
     ),
+    "a step at a cap": (
+        [Log10([0])],
+        (1, 10),
+        1,
+        lambda v: 2 * (v.where(v <= 0.5, 0.5) > 0.5).to(v),
+    ),
     "a step after a step": (
         [adding(lambda v: (v >= 0.7) / 4), adding(lambda v: (v > 0.7) / 4)],
         (0, 0.7),

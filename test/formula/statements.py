@@ -1,6 +1,7 @@
 """Small objectives with jumps, poles and removable singularities, as users write them."""
 
 import math
+import operator
 
 import numpy as np
 import torch
@@ -167,6 +168,9 @@ SINGULAR = {
 }
 _SMOOTHED = ConstrainedMCObjective(lambda Z, X=None: Z[..., 0], [lambda Z: Z[..., 1] - 0.5])
 JUMPING = {
+    "a charge on the mean": lambda y, x: (
+        y - 0.4 * (on := (y > 0.45).to(x)) - 3 * (x[..., 0] + 0.25 * on > 0.71).to(x)
+    ),
     "smoothed constraint": lambda y, x: _SMOOTHED(torch.stack([y, x.sum(-1) + y / 9], -1)),
     "minus infinity": lambda y, x: torch.where(x.sum(-1) <= 0.5, y, -math.inf),
     "no number": lambda y, x: torch.where(x.sum(-1) <= 0.5, y, math.nan),
@@ -230,6 +234,14 @@ TIES = {
     "root": lambda y, x: torch.where(x.norm(dim=-1) <= 0.5, y, y + 2),
     "logarithm": lambda y, x: y + ((10 * x[..., 0]).log() >= math.log(3)),
     "in float32": lambda y, x: y + (x.float().sum(-1) > 0.9),
+    "choice": lambda y, x: y + ((x[1] + 0.2).where(x[0] < 0.5, 0.9 - x[1]) > 0.5),
+    "cap": lambda y, x: y + (x[0].where(x[0] <= 0.3, 0.3) + x[1] >= 0.7),
+    "gated": lambda y, x: y + (x[0] * (x[1] > 0.1) == 0.8),
+    "gated by a root": lambda y, x: y + (x[0] * ((x[1] - 0.3).sqrt() <= 0.8) >= 0.6),
+    "fixed charge": lambda y, x: (
+        y - 0.4 * (on := (x[1] > 0.4).to(x)) - 3 * (x[0] + 0.2 * on > 0.7).to(x)
+    ),
+    "step": lambda y, x: y + (x[1] - 0.2 * (x[0] > 0.4).to(x) > 0.5),
 }
 
 _STEPS = [
@@ -269,5 +281,47 @@ def random_function(seed):
         for step, places in steps:
             values.append(step(*(values[place] for place in places)))
         return values[-1]
+
+    return function
+
+
+_COMPARISONS = operator.gt, operator.ge, operator.lt, operator.le, operator.eq, operator.ne
+# From two values and two conditions to a value.
+_WITH_CONDITIONS = (
+    lambda a, b, p, q: a.where(p, b),
+    lambda a, b, p, q: a.where(p, 0.4),
+    lambda a, b, p, q: (a + 0.2).where(p | q, a),
+    lambda a, b, p, q: a - 0.3 * p.to(a),
+    lambda a, b, p, q: a * p,
+    lambda a, b, p, q: a * (p & q) + b * ~p,
+    lambda a, b, p, q: a + b,
+    lambda a, b, p, q: a * b,
+    lambda a, b, p, q: 1 - a,
+    lambda a, b, p, q: (a - b).abs(),
+    lambda a, b, p, q: a.clamp(0.2, 0.7),
+    lambda a, b, p, q: (a - 0.3).sqrt(),
+    lambda a, b, p, q: 0.1 / (a - 0.5),
+)
+
+
+def random_comparisons(seed):
+    """Comparisons of columns with ties on tenths, which read each other and are shared."""
+
+    def function(y, x):
+        rng, values, conditions = np.random.default_rng(seed), [x[0], x[1]], []
+
+        def pick(options):
+            return options[rng.integers(len(options))]
+
+        for is_comparison in (True, *(rng.uniform(size=3 + seed % 6) < 0.35), True):
+            a, b = pick([values[-1], pick(values)]), pick(values)
+            if is_comparison:
+                limit = int(rng.integers(11)) / 10
+                conditions.append(pick(_COMPARISONS)(a, pick([limit, limit, b])))
+            else:
+                step = pick(_WITH_CONDITIONS)
+                values.append(step(a, b, pick(conditions), pick(conditions)))
+        charges = (pick([0, 0, 1, -0.4]) * own.to(x) for own in conditions[:-1])
+        return y + conditions[-1] + sum(charges)
 
     return function

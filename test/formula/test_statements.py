@@ -15,7 +15,14 @@ from botorch_palm._formula.formula import Formula
 from botorch_palm._formula.node import Node, column
 from botorch_palm._formula.subdivision import subdivided_floor
 from botorch_palm._formula.trace import trace
-from test.formula.statements import JUMPING, SINGULAR, TIES, UNBOUNDED, random_function
+from test.formula.statements import (
+    JUMPING,
+    SINGULAR,
+    TIES,
+    UNBOUNDED,
+    random_comparisons,
+    random_function,
+)
 from test.models import fitted, predict, unit_box
 from test.mutation import mutate
 
@@ -55,6 +62,18 @@ def check_boxes(function, seed, dtype=torch.float64, count=60):
             assert not ((claims > above) & (truth + slack <= cutoff)).any()
 
 
+def check_comparisons(seed):
+    check_boxes(
+        random_comparisons(seed), seed, (torch.float32, torch.float64)[seed % 2], 40
+    )
+    return "valid"
+
+
+@pytest.mark.parametrize("seed", range(40))
+def test_bounds_hold_on_comparisons_that_read_each_other(seed):
+    assert check_comparisons(seed) == "valid"
+
+
 @pytest.mark.parametrize("name", JUMPING)
 def test_bounds_hold_at_jumps(name):
     check_boxes(JUMPING[name], 0)
@@ -83,6 +102,7 @@ def test_a_tie_is_decided_as_the_user_decides_it(name, dtype):
     [
         ("(8 + longest) * max(", "0 * max("),
         ("rises == (end == 1)", "rises == (end == 0)"),
+        ("self._is_unread[:, which]", "~(rises | falls)"),
         ("[-error, error]", "[0 * error, 0 * error]"),
     ],
 )
