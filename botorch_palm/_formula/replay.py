@@ -169,8 +169,24 @@ class Replay(Jump):
 
 
 def replayed(output: Node) -> Node:
-    """Hand each recorded comparison that reads only columns to a `Replay`."""
+    """Hand each recorded comparison that reads only columns to a `Replay`.
+
+    The innermost go first, so that their ties are decided for those that read them. The
+    rest share one, since each further round would double the work.
+    """
     read = columns_read(in_order(*(node for node in in_order(output) if node.origin)))
+    outer: set[Node] = set()
+    for node in read:
+        if any(arg.origin or arg in outer for arg in node.args):
+            outer.add(node)
+    if any(node.origin for node in outer):
+        output = _handed_over(output, {n: own for n, own in read.items() if n not in outer})
+        read = columns_read(in_order(*(node for node in in_order(output) if node.origin)))
+    return _handed_over(output, read)
+
+
+def _handed_over(output: Node, read: dict[Node, set[int]]) -> Node:
+    """Give one `Replay` the comparisons among these nodes, whose columns are known."""
     comparisons = [node for node, own in read.items() if node.origin and own]
     tape = next((node.origin[0] for node in comparisons if node.origin), None)
     if tape is None:

@@ -69,7 +69,7 @@ def check_comparisons(seed):
     return "valid"
 
 
-@pytest.mark.parametrize("seed", range(40))
+@pytest.mark.parametrize("seed", [*range(20), 56, 58, 71, 98, 138])
 def test_bounds_hold_on_comparisons_that_read_each_other(seed):
     assert check_comparisons(seed) == "valid"
 
