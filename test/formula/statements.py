@@ -168,6 +168,11 @@ SINGULAR = {
 }
 _SMOOTHED = ConstrainedMCObjective(lambda Z, X=None: Z[..., 0], [lambda Z: Z[..., 1] - 0.5])
 JUMPING = {
+    "a tariff under a budget": lambda y, x: torch.where(
+        x[..., 0] * (1 + (hot := x[..., 0] > 0.6)) + x[..., 1] <= 1.5,
+        y + 0.8 * hot.to(x),
+        -9,
+    ),
     "a charge on the mean": lambda y, x: (
         y - 0.4 * (on := (y > 0.45).to(x)) - 3 * (x[..., 0] + 0.25 * on > 0.71).to(x)
     ),
