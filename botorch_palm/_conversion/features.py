@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
+from math import isnan
 from typing import Any
 
 from botorch.exceptions import UnsupportedError
@@ -13,7 +14,8 @@ from torch import Tensor
 
 from botorch_palm._conversion.members import pick
 from botorch_palm._conversion.tracing import trace_part
-from botorch_palm._formula.curves import Power
+from botorch_palm._formula.branches import Where
+from botorch_palm._formula.curves import needs_sign
 from botorch_palm._formula.node import (
     Node,
     affine_forms,
@@ -173,23 +175,22 @@ def _follow_traced(
             "model with fewer, or use optimize_acqf, which gives no proof."
         )
     before = upstream_of(features, leaves, run)
-    nodes = rewrite(
-        trace_part(link, example, leaves, name, member, 2, before), _clamped_root
-    )
+    nodes = rewrite(trace_part(link, example, leaves, name, member, 2, before), _past_edge)
     formulas = substitute_all(nodes, lambda leaf: getattr(leaf.source, "node", None))
     new = [*map(_feature, nodes, formulas)]
     return [_apart(new[start : start + count]) for start in range(0, len(new), count)]
 
 
-def _clamped_root(_: Node, node: Node) -> Node:
-    """Give a root a value where only the model's rounding does, as `sqrt(1 - z)` at a face.
+def _past_edge(_: Node, node: Node) -> Node:
+    """Extend a domain, since rounding may give `sqrt(1 - z)` a value just past a face.
 
     That loses no point, and the judge lets none pass at which the model has no value.
     """
-    if not (isinstance(node.rule, Power) and node.rule.is_fractional):
-        return node
-    (base,) = node.args
-    return node if isinstance(base.source, int) else rebuilt(node, [base.clamp(min=0)])
+    if node.rule == Where() and node.args[2].is_constant and isnan(node.args[2].source):
+        return node.args[1]
+    if needs_sign(node.rule) and not isinstance(node.args[0].source, int):
+        return rebuilt(node, [node.args[0].clamp(min=0)])
+    return node
 
 
 def upstream_of(features: Sequence[Feature], leaves: Sequence[Node], run: Run) -> Upstream:

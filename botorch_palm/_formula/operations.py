@@ -63,8 +63,14 @@ def _gelu(x: Node, approximate: str = "none") -> Node:
 
 def _xlogy(x: Node, y: Node) -> Node:
     """Stating the domain of `x log x` outside the choice lets it narrow the ranges."""
-    product = where(equal(x, 0), 0, x * y.log())
-    return where(greater(x, 0, True), product, math.nan) if x is y else product
+    if x is y:
+        size = x.clamp(min=0)
+        return where(greater(x, 0, True), _product_with_log(size, size), math.nan)
+    return _product_with_log(x, y)
+
+
+def _product_with_log(x: Node, y: Node) -> Node:
+    return where(equal(x, 0), 0, x * y.log())
 
 
 def _sinc(x: Node) -> Node:

@@ -28,6 +28,8 @@ from botorch_palm._formula.tape import Tape, operands, run
 _MEMORY = 4096
 # For so few points and operations, running those again is quicker than intervals.
 _FEW_POINTS, _FEW_OPERATIONS = 4, 32
+# Comparisons that are nested deeper share a `Replay`, since each one doubles the work.
+_ROUNDS = 4
 
 
 class Replay(Jump):
@@ -168,21 +170,18 @@ class Replay(Jump):
         return table[slots].T
 
 
-def replayed(output: Node) -> Node:
+def replayed(output: Node, rounds: int = _ROUNDS) -> Node:
     """Hand each recorded comparison that reads only columns to a `Replay`.
 
-    The innermost go first, so that their ties are decided for those that read them. The
-    rest share one, since each further round would double the work.
+    The innermost go first, so that their ties are decided for those that read them.
     """
     read = columns_read(in_order(*(node for node in in_order(output) if node.origin)))
     outer: set[Node] = set()
-    for node in read:
+    for node in read if rounds > 1 else ():
         if any(arg.origin or arg in outer for arg in node.args):
             outer.add(node)
-    if any(node.origin for node in outer):
-        output = _handed_over(output, {n: own for n, own in read.items() if n not in outer})
-        read = columns_read(in_order(*(node for node in in_order(output) if node.origin)))
-    return _handed_over(output, read)
+    output = _handed_over(output, {n: own for n, own in read.items() if n not in outer})
+    return replayed(output, rounds - 1) if outer else output
 
 
 def _handed_over(output: Node, read: dict[Node, set[int]]) -> Node:

@@ -127,12 +127,13 @@ def test_random_jumps_and_roots_behind_transforms(seed):
 
 
 @pytest.mark.parametrize("ends", [(0.1, 0.8), (0.3, 0.7)])
-def test_a_float32_root_in_a_transform_has_a_value_at_a_face(ends):
+@pytest.mark.parametrize("root", [torch.sqrt, lambda t: t.xlogy(t)])
+def test_a_float32_root_in_a_transform_has_a_value_at_a_face(ends, root):
     bounds = BOX.new_tensor([ends, (0, 1)]).T
     x = sample(bounds, 20).float()
     transform = ChainedInputTransform(
         scale=Normalize(2, bounds=bounds.float()),
-        root=stated_calls.Last(lambda z: (1 - z[..., 0]).sqrt()),
+        root=stated_calls.Last(lambda z: root(1 - z[..., 0])),
     )
     model = single(x, 9 * x[:, :1] + (5 * x[:, 1:]).sin(), input_transform=transform)
     result = optimize(model, bounds, discrete_dims={0: ends})
@@ -255,6 +256,19 @@ def test_a_float32_level_on_the_edge_of_an_entropy_is_kept(entropy):
 
     result = optimize(model, BOX, objective=objective, discrete_dims={0: [0, 0.1, 0.3, 1]})
     assert_best(result, of_mean(model, objective), grid([0.3], LINE).float(), slack=1e-4)
+
+
+def test_a_tie_on_a_level_is_decided_for_the_comparisons_that_read_it(model):
+    def objective(Y, X):
+        is_short = X[..., 0] + 2 * (X[..., 1] <= 0.4).to(X) < 0.4
+        is_paid = 0.7 * is_short.to(X) * X[..., 1] >= 0.3
+        return Y[..., 0] + 3 * (is_short | is_paid).to(X)
+
+    levels = [0.4, 0.6, 1.0]
+    result = optimize(
+        model, BOX, objective=objective, discrete_dims={0: levels}, max_nodes=5000
+    )
+    assert_best(result, of_mean(model, objective), grid(levels, LINE))
 
 
 def test_a_float32_jump_at_a_value_that_only_one_entry_fixes():
