@@ -43,11 +43,16 @@ def end_preparation() -> None:
     _current.get(_Preparation(math.inf)).deadline = math.inf
 
 
+def is_late() -> bool:
+    """Say whether the limit has passed, so that optional work should end."""
+    return time.monotonic() > _current.get(_Preparation(math.inf)).deadline + _GRACE
+
+
 def check_time(traced: int = 0) -> None:
     """Count so many more traced operations, and raise if the call is large and late."""
     own = _current.get(_Preparation(math.inf))
     own.operations += traced
-    if own.operations > _FEW_OPERATIONS and time.monotonic() > own.deadline + _GRACE:
+    if own.operations > _FEW_OPERATIONS and is_late():
         raise CandidateGenerationError(
             f"The time limit came before the search began, after {own.operations:,} "
             "operations of your functions had been traced. Raise timeout_sec, or simplify "

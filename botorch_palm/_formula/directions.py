@@ -60,6 +60,7 @@ class OnDirections:
         self.directions = [Node(source="direction") for _ in columns]
         pairs = zip(columns, self.directions, strict=True)
         self._forms = {column: _Form(leaf, Fraction(1)) for column, leaf in pairs}
+        self._visited = set(columns)
         self._differences: set[Node] = set()
         self._size = maximum([apply(Abs(), column) for column in columns])
         self.columns, self.box = columns, box[:, [column.source for column in columns]]
@@ -70,9 +71,10 @@ class OnDirections:
         return node if "direction" in sources(node) else None
 
     def _visit(self, output: Node) -> _Form | None:
-        for node in in_order(output, known=self._forms):
+        for node in in_order(output, known=self._visited):
             if node.args and (form := self._form(node) or self._as_multiple(node)):
                 self._forms[node] = form
+            self._visited.add(node)
         return self._forms.get(output)
 
     def _form(self, node: Node) -> _Form | None:

@@ -12,6 +12,7 @@ from botorch_palm._formula.curves import Power
 from botorch_palm._formula.formula import Formula
 from botorch_palm._formula.node import Node, column, greater, identity, in_order, sources
 from botorch_palm._formula.replay import as_compared
+from botorch_palm._preparation import is_late
 from botorch_palm._rounding import round_up
 
 # Each round cuts a range into so many parts, and keeps so many ranges at most.
@@ -74,7 +75,7 @@ def _narrowed(
     output = Node(tuple(comparisons), weights=(1.0,) * len(comparisons))
     formula = Formula(output, [*map(column, read)], grid.device, comparisons)
     left = grid[:, :1]
-    while len(moved):
+    while len(moved) and not is_late():
         points = start[..., None].repeat(1, *grid.shape)
         points[moved, torch.arange(len(moved))] = grid
         outcomes = formula.values(points.flatten(1))[formula.shown].unflatten(1, grid.shape)

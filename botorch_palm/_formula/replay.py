@@ -28,8 +28,8 @@ from botorch_palm._formula.tape import Tape, operands, run
 _MEMORY = 4096
 # For so few points and operations, running those again is quicker than intervals.
 _FEW_POINTS, _FEW_OPERATIONS = 4, 32
-# Comparisons that are nested deeper share a `Replay`, since each one doubles the work.
-_ROUNDS = 4
+# Comparisons that are nested deeper share a `Replay`, as each one multiplies the work.
+_ROUNDS = 3
 
 
 class Replay(Jump):

@@ -36,6 +36,7 @@ from botorch_palm import (
 )
 from botorch_palm import optimize_posterior_mean_global as optimize
 from botorch_palm._conversion.rounding import Comparer
+from botorch_palm._formula.directions import OnDirections
 from botorch_palm._formula.node import column
 from botorch_palm._problem.expression import Expression
 from test import sets, stated_calls
@@ -269,6 +270,24 @@ def test_a_tie_on_a_level_is_decided_for_the_comparisons_that_read_it(model):
         model, BOX, objective=objective, discrete_dims={0: levels}, max_nodes=5000
     )
     assert_best(result, of_mean(model, objective), grid(levels, LINE))
+
+
+def test_the_work_on_nested_comparisons_is_not_exponential(
+    model, monkeypatch, limits_expected
+):
+    def objective(Y, X):
+        amount = X[..., 0] + X[..., 1] / 2
+        for step in range(12):
+            amount = torch.where(amount > 1.2 - step / 12, 0.9 * amount - 0.03, amount)
+        return Y[..., 0] + amount
+
+    visits, real = [], OnDirections._comparison
+    monkeypatch.setattr(
+        OnDirections, "_comparison", lambda *a: visits.append(a) or real(*a)
+    )
+    result = optimize(model, BOX, objective=objective, max_nodes=1, num_restarts=1)
+    assert result.bound >= of_mean(model, objective)(grid(LINE, LINE)).max()
+    assert 0 < len(visits) < 100
 
 
 def test_a_float32_jump_at_a_value_that_only_one_entry_fixes():
