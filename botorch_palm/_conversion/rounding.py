@@ -278,7 +278,7 @@ def _rounding_scale(mean: Mean, points: Tensor, eps: float, with_features: bool)
             lever += (distance + 3) * (distance + _shift(factor)) + _exponent(factor)
         total += 4 * sizes.sum(-1) + 2 * (sizes * lever).norm(dim=-1)
         total += 2 * component.weights.abs().mean().nan_to_num()
-        if with_features:
+        if with_features and component.features is not None:
             total += 4 * sizes.sum(-1) * _feature_shift(component, points, eps)
     for waves in mean.waves:
         reach = waves.features(points).abs() + waves.features.doubt(points, 2 * eps) / eps

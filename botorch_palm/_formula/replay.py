@@ -137,7 +137,9 @@ class Replay(Jump):
         )
         if len(end):
             corners = high[:, box].where(rises == (end == 1), low[:, box])
-            corners = corners.masked_fill_(self._is_unread[:, which], 0).T
+            # One value for unread columns saves runs. A transform may have none at zero.
+            blank = 0.0 if self._upstream is None else low[:, :1]
+            corners = corners.where(~self._is_unread[:, which], blank).T
             corners, rows = corners.unique(dim=0, return_inverse=True)
             ends[end, which, box] = self._outcomes(corners)[rows, which]
         return ends

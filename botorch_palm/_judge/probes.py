@@ -54,11 +54,12 @@ def probes_around(
 def as_read(points: Tensor, space: Space) -> Tensor:
     """Put in what float32 levels and fixed values stand for: decimals, or themselves."""
     read = points.cpu().clone()
-    for column in range(space.dim):
+    is_fixed = space.settings.isfinite().any(0).tolist()
+    for column in (c for c in range(space.dim) if is_fixed[c] or c in space.levels):
         known = space.levels.get(column, space.settings[:, column])
-        if len(known := known[known.isfinite()].unique()):
-            own, nearest = read[:, column], known[nearest_level(known, read[:, column])]
-            # A column that only some entries fix has the tolerance of its bounds.
-            sizes = space.box[:, column] if column in space.continuous else known
-            own.copy_(nearest.where((nearest - own).abs() <= 1e-6 * sizes.abs().max(), own))
+        known = known[known.isfinite()].unique()
+        own, nearest = read[:, column], known[nearest_level(known, read[:, column])]
+        # A column that only some entries fix has the tolerance of its bounds.
+        sizes = space.box[:, column] if column in space.continuous else known
+        own.copy_(nearest.where((nearest - own).abs() <= 1e-6 * sizes.abs().max(), own))
     return read.to(points.device)

@@ -290,6 +290,25 @@ def test_the_work_on_nested_comparisons_is_not_exponential(
     assert 0 < len(visits) < 100
 
 
+def test_a_comparison_with_a_zero_weight_on_a_logarithm():
+    edge = float(BOX.new_tensor(0.7).log10())
+
+    def steps(z):
+        weighted = (z * z.new_tensor([1.0, 0.0])).sum(-1)
+        return 3 * (weighted >= edge).to(z) + (z[..., 1] > -0.5).to(z)
+
+    bounds = BOX.new_tensor([[0.1, 0.1], [0.7, 1]])
+    x = sample(bounds, 20)
+    transform = ChainedInputTransform(log=Log10([0, 1]), last=stated_calls.Last(steps))
+    y = (5 * x).sin().sum(-1, keepdim=True)
+    model = single(x, y, input_transform=transform)
+    points = grid([0.1, 0.3, 0.7], LINE[5:])
+    result = optimize(
+        model, choices=points, objective=lambda Y, X: Y[..., 0] + 9 * X[..., 0]
+    )
+    assert_best(result, of_mean(model, lambda Y, X: Y[..., 0] + 9 * X[..., 0]), points)
+
+
 def test_a_float32_jump_at_a_value_that_only_one_entry_fixes():
     x = sample(BOX, 20).float()
     model = single(x, (5 * x).sin().sum(-1, keepdim=True))
