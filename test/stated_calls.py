@@ -226,6 +226,7 @@ class Call:
         confidence = self.pick(None, 0.95)
         score = NormalDist().inv_cdf(confidence or 0.5)
         values = (self.means + score * self.deviations)[:, 1].double()
+        values = values.nan_to_num() if values.isnan().all() else values
         limit = float(values.nanquantile(self.rng.uniform(0.2, 0.8))) + 0.01 * self.unit
         row = scale * self.bounds.new_tensor([[0, 1, limit]])
         self.keywords["outcome_constraints"] = row[:, :2], row[:, 2:]

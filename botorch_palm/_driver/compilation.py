@@ -59,7 +59,8 @@ class Compilation:
         nodes = *(o.node for o in problem.objectives), *problem.constraints
         leaves = sources(*nodes)
         functions = [leaf for leaf in leaves if not isinstance(leaf, int)]
-        nodes += tuple(n for f in functions for own in f.features for n in own.nodes)
+        features = [n for f in functions for own in f.features for n in own.nodes]
+        nodes += tuple(features)
         self.coordinates = Coordinates(
             problem.space,
             functions,
@@ -71,7 +72,7 @@ class Compilation:
         self.compiler = Compiler(self.coordinates)
         self._jumps = self.compiler.jumps(nodes)
         self._stated = [Expression(c, problem.device) for c in problem.constraints]
-        own = decided_in(*(objective.node for objective in problem.objectives))
+        own = decided_in(*(objective.node for objective in problem.objectives), *features)
         outcomes = weighted_sum(own, range(1, len(own) + 1))
         self._outcomes = Expression(outcomes, problem.device) if own else None
         self._limits: list[tuple[Node, float]] = []

@@ -126,8 +126,8 @@ def _comparing_columns(outputs: list[Node], tape: Tape) -> list[Node]:
 
 
 def _with_own_constants(nodes: Nodes, result: Tensor) -> Nodes:
-    """Take a constant, such as `0 * x + 0.1`, as the function's dtype has rounded it."""
-    if result.dtype == torch.float64 or not any(node.is_constant for node in nodes.flat):
+    """Take a constant, such as `0 * x + 0.1`, as the function itself has rounded it."""
+    if not any(node.is_constant for node in nodes.flat):
         return nodes
     pairs = zip(nodes.flat, result.flatten().tolist(), strict=True)
     return np.array([as_node(own) if node.is_constant else node for node, own in pairs])

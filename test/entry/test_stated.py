@@ -112,7 +112,7 @@ def test_random_statements_on_matern_kernels(seed):
     assert stated_calls.check_matern(seed) in ("optimal", "infeasible")
 
 
-@pytest.mark.parametrize("seed", [*range(10), 183])
+@pytest.mark.parametrize("seed", [*range(10), 183, 3102870])
 def test_random_known_outputs(seed):
     assert stated_calls.check_known_outputs(seed) in ("optimal", "infeasible")
 
@@ -122,7 +122,7 @@ def test_random_prior_means(seed):
     assert stated_calls.check_prior_means(seed) in ("optimal", "infeasible")
 
 
-@pytest.mark.parametrize("seed", [*range(5), 10, 16, 29, 43, 52, 81, 121, 222])
+@pytest.mark.parametrize("seed", [*range(5), 10, 16, 29, 43, 52, 81, 121, 222, 3203026])
 def test_random_jumps_and_roots_behind_transforms(seed):
     assert stated_calls.check_after_transforms(seed) in ("optimal", "infeasible")
 
