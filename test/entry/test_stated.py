@@ -303,10 +303,12 @@ def test_a_comparison_with_a_zero_weight_on_a_logarithm():
     y = (5 * x).sin().sum(-1, keepdim=True)
     model = single(x, y, input_transform=transform)
     points = grid([0.1, 0.3, 0.7], LINE[5:])
-    result = optimize(
-        model, choices=points, objective=lambda Y, X: Y[..., 0] + 9 * X[..., 0]
-    )
-    assert_best(result, of_mean(model, lambda Y, X: Y[..., 0] + 9 * X[..., 0]), points)
+
+    def objective(Y, X):
+        return Y[..., 0] + 9 * X[..., 0]
+
+    result = optimize(model, choices=points, objective=objective)
+    assert_best(result, of_mean(model, objective), points)
 
 
 def test_a_float32_jump_at_a_value_that_only_one_entry_fixes():

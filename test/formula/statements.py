@@ -1,11 +1,12 @@
 """Small objectives with jumps, poles and removable singularities, as users write them."""
 
 import math
-import operator
 
 import numpy as np
 import torch
 from botorch.acquisition.objective import ConstrainedMCObjective
+
+from test.stated_calls import COMPARISONS
 
 
 def _intermediate(first, second, time):
@@ -290,7 +291,6 @@ def random_function(seed):
     return function
 
 
-_COMPARISONS = operator.gt, operator.ge, operator.lt, operator.le, operator.eq, operator.ne
 # From two values and two conditions to a value.
 _WITH_CONDITIONS = (
     lambda a, b, p, q: a.where(p, b),
@@ -322,7 +322,7 @@ def random_comparisons(seed):
             a, b = pick([values[-1], pick(values)]), pick(values)
             if is_comparison:
                 limit = int(rng.integers(11)) / 10
-                conditions.append(pick(_COMPARISONS)(a, pick([limit, limit, b])))
+                conditions.append(pick(COMPARISONS)(a, pick([limit, limit, b])))
             else:
                 step = pick(_WITH_CONDITIONS)
                 values.append(step(a, b, pick(conditions), pick(conditions)))
